@@ -19,7 +19,7 @@ def sampled_share(problem: tolerance.Problem, result: tolerance.Result) -> tuple
     """The median share of each worst deviation that random outcomes reach, and their seconds."""
     began = time.process_time()
     box = ToleranceBox(problem.tolerances, problem.start)
-    points = box.points(box.random_offsets(np.random.default_rng(0), SAMPLES))
+    points = box.values_at_offsets(box.random_offsets(np.random.default_rng(0), SAMPLES))
     shares = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         values = limit.spec.measurement.evaluate(problem.model, points, np.zeros(1)).value

@@ -12,7 +12,7 @@ from benchmarks.commands import measured
 from tests.cascades import corners, outcomes
 from tests.examples import CASES
 from tests.netlists import ladder, problem_text, random_netlist
-from tolerance.formats.raw import raw_columns
+from tolerance.formats.raw import read_raw_ac_vectors
 
 BAND, LOWER = (1e4, 1.5e6), -3
 
@@ -38,7 +38,7 @@ def against_ngspice(folder: Path) -> None:
         (folder / "a.cir").write_text(ladder(3, values=values) + sweep)
         words = ["ngspice", "-b", "-r", "a.raw", "a.cir"]
         subprocess.run(words, cwd=folder, check=True, capture_output=True)
-        out = raw_columns((folder / "a.raw").read_bytes())[1]["v(out)"]
+        out = read_raw_ac_vectors((folder / "a.raw").read_bytes())[1]["v(out)"]
         least = min(least, 20 * np.log10(np.abs(out) / 2).min())
     took = time.perf_counter() - began
     print(f"12 parts: {ours.seconds:.2f} s, {ours.worst_error:.9f}, {ours.guarantee}")

@@ -21,7 +21,7 @@ OUTCOMES = 256
 def batches() -> None:
     problem = tolerance.load_problem(CONFIGS / "amplifier.toml")
     offsets = np.random.default_rng(0).uniform(-1, 1, (OUTCOMES, len(problem.start)))
-    points = problem.tolerances.outcomes(problem.start, offsets)
+    points = problem.tolerances.values_at_offsets(problem.start, offsets)
     at, found, rates = np.geomspace(10, 1e6, 26), [], []
     for batch in (problem.model.batch, 1):
         model = replace(problem.model, batch=batch)

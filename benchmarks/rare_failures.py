@@ -17,18 +17,18 @@ import tolerance
 from cluster import Backend
 from tests.tolerance.yields.rare.problems import PROBLEMS
 from tolerance.yields.evaluation import USUAL_POINTS, YieldEvaluator
-from tolerance.yields.rare.limit_state import LimitState
+from tolerance.yields.rare.limit_state import LimitStateFunctions
 
 ACCURACY = 0.1
 MOST_OUTCOMES = 20_000
 BATCH = 100
 
 
-def design_point(state: LimitState, limit: int, rng: np.random.Generator) -> np.ndarray:
+def design_point(state: LimitStateFunctions, limit: int, rng: np.random.Generator) -> np.ndarray:
     """Find one limit's design point. The start is off the centre, where a null has no slope."""
 
     def errors(points: np.ndarray) -> np.ndarray:
-        return state.judge(np.atleast_2d(points).clip(-12, 12)).error[:, limit]
+        return state.evaluate_normal_points(np.atleast_2d(points).clip(-12, 12)).error[:, limit]
 
     def slopes(point: np.ndarray) -> np.ndarray:
         values = errors(np.vstack([point, point + 0.01 * np.eye(len(point))]))
@@ -46,7 +46,9 @@ def design_point(state: LimitState, limit: int, rng: np.random.Generator) -> np.
 def form_with_sampling(problem: tolerance.Problem, seed: int) -> tuple[float, int]:
     """Return the peer's estimate, and the outcomes that it took."""
     rng = np.random.default_rng(seed)
-    state = LimitState(YieldEvaluator(problem, Backend(problem), USUAL_POINTS), problem.start)
+    state = LimitStateFunctions(
+        YieldEvaluator(problem, Backend(problem), USUAL_POINTS), problem.start
+    )
     state.outcomes = 0
     points = np.nan_to_num([design_point(state, limit, rng) for limit in state.limits])
     squares = (points**2).sum(axis=1)
@@ -60,7 +62,9 @@ def form_with_sampling(problem: tolerance.Problem, seed: int) -> tuple[float, in
         drawn = points[rng.choice(len(points), BATCH, p=shares)]
         drawn += rng.standard_normal(drawn.shape)
         weights = 1 / (np.exp(drawn @ points.T - squares / 2) @ shares)
-        terms = np.append(terms, weights * state.judge(drawn).failures(problem).any(axis=1))
+        terms = np.append(
+            terms, weights * state.evaluate_normal_points(drawn).failure_mask(problem).any(axis=1)
+        )
         if terms.any() and terms.std() <= ACCURACY * terms.mean() * np.sqrt(len(terms)):
             break
     return float(terms.mean()), state.outcomes

@@ -17,8 +17,8 @@ from tests.examples import CONFIGS, ROOT, written
 from tests.filters import filter_netlists, random_filter
 from tests.long_filters import LongFilter
 from tests.tolerance.external.test_functions import both_ways
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 
 SATURATED = 100  # past 100 dB or a VSWR of 100 the response is at a zero, and has no finite worst
 FIRST_FILTER = 10_000  # the search was developed on lower seeds
@@ -36,11 +36,14 @@ def falls_short(found: float, truth: float, share: float) -> bool:
 def searched_misses(seed: int) -> bool:
     rng = np.random.default_rng(seed)
     size = int(rng.integers(6, 21))
-    problem, none = written(text_of(random_cascade(rng, size, widest=0.1))), Cases.empty(size)
+    problem, none = (
+        written(text_of(random_cascade(rng, size, widest=0.1))),
+        WorstCaseTable.empty(size),
+    )
     searched, exact = (
-        Searches(open_backend("serial", problem), 0, policy)
-        .cases(problem, problem.start, none, none.key, "thorough")
-        .cases.worst
+        WorstCaseSearcher(open_backend("serial", problem), 0, policy)
+        .search_spec_limits(problem, problem.start, none, none.key, "thorough")
+        .cases.worst_error
         for policy in ("search", "all")
     )
     return falls_short(searched, exact, 1e-6)

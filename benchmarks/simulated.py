@@ -21,7 +21,7 @@ from cluster import Backend, open_backend
 from tests.examples import CONFIGS, ROOT
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.jobs import run_job
-from tolerance.centering.settings import Settings
+from tolerance.centering.settings import RunSettings
 from tolerance.runs.writer import RunWriter
 
 CASES = ROOT / "tests/cases/speed"
@@ -63,7 +63,7 @@ def measure(name: str, command: str = "check") -> str:
 
     with tempfile.TemporaryDirectory() as folder:
         tolerance.check(WARM_UP, backend="serial", out=f"{folder}/warm-up")
-        Backend.each = timed_each
+        Backend.run_with_result_callback = timed_each
         began = processor_seconds()
         job = getattr(tolerance, command)
         result = job(CASES / f"{name}.toml", backend="serial", out=f"{folder}/run")
@@ -108,12 +108,12 @@ def measure_yield(samples: int) -> str:
 
 def wall_seconds(path: Path, backend: Backend) -> float:
     """Return the time from reading a problem to storing its check, on workers that have started."""
-    settings = Settings("check")
+    settings = RunSettings("check")
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         problem = tolerance.load_problem(path)
         with RunWriter.create(folder, problem, vars(settings)) as writer:
-            run_job(problem, settings, ExecutionOptions(), writer, workers=backend)
+            run_job(problem, settings, ExecutionOptions(), writer, open_workers=backend)
         return time.perf_counter() - began
 
 

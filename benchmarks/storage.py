@@ -13,7 +13,7 @@ import pandas as pd
 
 import tolerance
 from tests.examples import example
-from tolerance.runs.tables import TABLES, stored_steps
+from tolerance.runs.tables import TABLES, read_stored_steps
 from tolerance.runs.writer import RunWriter
 
 ITERATIONS = 10_000
@@ -50,10 +50,10 @@ def main(folder: Path) -> None:
     storing_share(tolerance.center, "multiplexer5", folder / "c", max_evaluations=20)
 
     run = tolerance.load_run(short.run)
-    *_, step = stored_steps(run.problem, run)
+    *_, step = read_stored_steps(run.problem, run)
     with RunWriter.create(folder / "long", run.problem, {"command": "center"}) as writer:
         for iteration in range(ITERATIONS):
-            writer.append(replace(step, iteration=iteration))
+            writer.append_iteration(replace(step, iteration=iteration))
     for name, read in (
         ("load_run", lambda table: getattr(tolerance.load_run(folder / "long"), table)),
         ("pandas", lambda table: pd.read_parquet(folder / "long" / table)),

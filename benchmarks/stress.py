@@ -19,7 +19,7 @@ from cluster import Backend
 from tests.examples import CASES
 from tests.rated_circuits import LED_BANK_PROBLEM, MESH_PROBLEM, led_bank, mesh
 from tolerance.worstcase.analytic import AnalyticSearch
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.search import SearchRequest
 
 SAMPLED_LIMITS = 12
@@ -48,7 +48,7 @@ def linear(folder: Path) -> None:
     result, seconds = checked(folder, mesh(500), MESH_PROBLEM)
     print(f"500 linear parts, {len(result['margins'])} limits: {seconds:.1f} s")
     problem = tolerance.load_problem(folder / "rated.toml")
-    nothing = Cases.empty(len(problem.start))
+    nothing = WorstCaseTable.empty(len(problem.start))
     sample = np.random.default_rng(0).choice(len(problem.limits), SAMPLED_LIMITS, replace=False)
     misses = []
     began = time.process_time()
@@ -56,8 +56,10 @@ def linear(folder: Path) -> None:
         request = SearchRequest(
             problem, (index,), problem.start, nothing, nothing.key, "thorough", Backend(problem)
         )
-        shared = -result["margins"][index]["margin"] * abs(problem.limits[index].factor)
-        misses.append(AnalyticSearch(request).run().cases.worst - shared)
+        shared = -result["margins"][index]["margin"] * abs(
+            problem.limits[index].signed_error_weight
+        )
+        misses.append(AnalyticSearch(request).run().cases.worst_error - shared)
     each = (time.process_time() - began) / SAMPLED_LIMITS
     print(
         f"The full search of each limit would take {each * len(problem.limits) / seconds:.0f} "

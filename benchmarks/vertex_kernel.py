@@ -8,8 +8,8 @@ import numpy as np
 
 import tolerance
 from design.arrays import Floats
-from design.circuits.cascade.split import SplitVertexSearch
-from design.vertices import all_vertices
+from design.circuits.cascade.split import MeetInTheMiddleVertexSearch
+from design.vertices import all_corner_masks
 from tests.transformers import transformer
 
 FREQUENCY, BATCH = 0.8e9, 8192
@@ -29,11 +29,11 @@ def main() -> None:
         Path(folder, "p.toml").write_text(transformer(10))
         problem = tolerance.load_problem(Path(folder, "p.toml"))
     low, high = 0.95 * problem.start, 1.05 * problem.start
-    points = np.where(all_vertices(range(20), 20), high, low)
-    oracle = SplitVertexSearch(problem.model, True, 1, np.ones(20, bool))
+    points = np.where(all_corner_masks(range(20), 20), high, low)
+    oracle = MeetInTheMiddleVertexSearch(problem.model, True, 1, np.ones(20, bool))
 
     def ours() -> float:
-        is_high = oracle.worst(low, high, np.array([FREQUENCY]), 0)
+        is_high = oracle.find_worst_corners(low, high, np.array([FREQUENCY]), 0)
         return reflection(np.where(is_high, high, low)).item()
 
     def peer() -> float:

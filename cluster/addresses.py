@@ -34,25 +34,25 @@ def split_address(address: str) -> tuple[str, int]:
     return host, port
 
 
-def require_listener(address: str, if_refused: str = "") -> bool:
+def require_address_reachable(address: str, hint_if_refused: str = "") -> bool:
     """Raise ClusterError unless `address` accepts a TCP connection.
 
-    Returns whether the address is a loopback address. `if_refused` is added to the message when the
-    machine answers but the port is closed.
+    Returns whether the address is a loopback address. `hint_if_refused` is added to the message
+    when the machine answers but the port is closed.
     """
     host, port = split_address(address)
     try:
         with socket.create_connection((host, port), _CONNECT_SECONDS) as connection:
             return ipaddress.ip_address(connection.getpeername()[0]).is_loopback
     except OSError as error:
-        advice = if_refused if isinstance(error, ConnectionRefusedError) else ""
+        advice = hint_if_refused if isinstance(error, ConnectionRefusedError) else ""
         raise ClusterError(
             f"cannot reach a Ray cluster at {host}:{port} ({error.strerror or error}). "
             f"Check the address, and that the cluster is running. {advice}".rstrip()
         ) from None
 
 
-def await_head(address: str) -> bool:
+def head_node_answers_in_time(address: str) -> bool:
     """Say whether the Ray head node at `address` accepts a connection, retrying for a while."""
     began = time.monotonic()
     while True:
@@ -67,7 +67,7 @@ def await_head(address: str) -> bool:
             return True
 
 
-def is_ray_node() -> bool:
+def is_this_machine_a_ray_node() -> bool:
     """Say whether a Ray node runs on this machine. A driver that joins a cluster needs one."""
     for process in psutil.process_iter(["name"]):
         if process.info["name"] in ("raylet", "raylet.exe"):

@@ -25,7 +25,7 @@ _WORTH_SECONDS = 3.0
 class AutomaticBackend(Backend):
     """Runs tasks in this process until they have taken long enough to justify workers.
 
-    It then calls `start` with the context, to get a pool of workers.
+    It then gets a pool of workers by calling `start` with the data that all tasks share.
     """
 
     def __init__(self, context: Any, workers: int, start: Callable[[Any], Pool]) -> None:
@@ -36,10 +36,10 @@ class AutomaticBackend(Backend):
         self._shareable = 0.0  # seconds of past work that other workers could have taken
         self._shipper = ThreadPoolExecutor(1)
 
-    def set_context(self, context: Any) -> None:
-        super().set_context(context)
+    def set_shared_task_data(self, shared_task_data: Any) -> None:
+        super().set_shared_task_data(shared_task_data)
         if self._pool:
-            self._pool.set_context(context)
+            self._pool.set_shared_task_data(shared_task_data)
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         if self._alone or len(tasks) < 2:
@@ -58,32 +58,33 @@ class AutomaticBackend(Backend):
             total += took
             longest = max(longest, took)
         if self._pool:
-            with self._count_startup(self._pool):
-                return answers + self._run_here_then_on_pool(
+            with self._track_pool_startup_time(self._pool):
+                return answers + self._run_locally_then_on_pool(
                     self._pool, function, tasks[len(answers) :]
                 )
         if total - longest > ROUND_TRIP_SECONDS:
             self._shareable += total - longest
         return answers
 
-    def each(
+    def run_with_result_callback(
         self,
         function: Callable[[Any, Task], Answer],
         tasks: Sequence[Task],
-        arrived: Callable[[int, Answer], None],
-        lost: Callable[[int, ClusterError], None] | None = None,
+        on_result: Callable[[int, Answer], None],
+        on_task_lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
         """Run long tasks, starting workers at once, since such tasks repay the start-up time.
 
-        `arrived` and `lost` are called as in `Backend.each`.
+        `on_result` is called with each task's index and result. `on_task_lost`, if given, is called
+        with the index and the error of a task that keeps crashing its worker.
         """
         if self._pool is None and not self._alone and len(tasks) > 1:
             self._start_workers()
         if self._pool is None:
-            super().each(function, tasks, arrived)
+            super().run_with_result_callback(function, tasks, on_result)
             return
-        with self._count_startup(self._pool):
-            self._pool.each(function, tasks, arrived, lost)
+        with self._track_pool_startup_time(self._pool):
+            self._pool.run_with_result_callback(function, tasks, on_result, on_task_lost)
 
     def _start_workers(self) -> None:
         began = time.perf_counter()
@@ -97,14 +98,14 @@ class AutomaticBackend(Backend):
         self.startup_seconds = time.perf_counter() - began
 
     @contextmanager
-    def _count_startup(self, pool: Pool) -> Iterator[None]:
+    def _track_pool_startup_time(self, pool: Pool) -> Iterator[None]:
         """Add to `startup_seconds` any start-up time that `pool` spends in a `with` block."""
         pool.setup_clock = self.setup_clock
         before = pool.startup_seconds
         yield
         self.startup_seconds += pool.startup_seconds - before
 
-    def _run_here_then_on_pool(
+    def _run_locally_then_on_pool(
         self, pool: Pool, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
         """Start running `tasks` in this process, and send `pool` any left after about 2 ms.

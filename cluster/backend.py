@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
-from cluster.hosts import Host, Programs
+from cluster.hosts import HostProgramVersions, Programs
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -39,48 +39,49 @@ class Backend:
         # On a worker, this gives the time spent compiling so far, which counts as start-up.
         self.setup_clock: Callable[[], float] = float
 
-    def set_context(self, context: Any) -> None:
+    def set_shared_task_data(self, shared_task_data: Any) -> None:
         """Replace the data that all tasks share, on every worker and for all later tasks."""
-        self.context = context
+        self.context = shared_task_data
 
-    def require_programs(self, programs: Programs) -> None:
-        """Send all later tasks only to the machines that can run these outside `programs`.
+    def use_only_hosts_with_programs(self, programs: Programs) -> None:
+        """Send later tasks only to machines that can run these `programs`, such as ngspice.
 
-        A remote backend raises MissingProgramError if it has nodes, and none of them can. Any other
-        has no machine to choose, and leaves it to the tasks to report a missing program.
+        A remote backend raises MissingProgramError if it has nodes, and none of them can. A local
+        backend has only one machine, and leaves it to the tasks to report a missing program.
         """
 
-    def hosts(self) -> list[Host]:
+    def program_versions_per_host(self) -> list[HostProgramVersions]:
         """Return each cluster node's name, with its versions of the required outside programs.
 
         Nodes that have left the cluster since the programs were required are included.
         """
         return []
 
-    def require_contact(self) -> None:
+    def require_cluster_reachable(self) -> None:
         """Raise ClusterError if the whole cluster has been lost, and not just one worker."""
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        """Return `function(context, task)` for each task, in order.
+        """Call `function` with the tasks' shared data and each task. Return the results.
 
-        A task may run more than once, as when its worker is lost, so it must have no side effects.
+        They are in the order of the tasks. A task may run more than once, as when its worker is
+        lost, so it must have no side effects.
         """
         return [function(self.context, task) for task in tasks]
 
-    def each(
+    def run_with_result_callback(
         self,
         function: Callable[[Any, Task], Answer],
         tasks: Sequence[Task],
-        arrived: Callable[[int, Answer], None],
-        lost: Callable[[int, ClusterError], None] | None = None,
+        on_result: Callable[[int, Answer], None],
+        on_task_lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        """Run long tasks, and call `arrived(index, answer)` as soon as each one is done.
+        """Run long tasks, and call `on_result` with each one's index and result when it is done.
 
-        A task that keeps crashing its worker raises ClusterError. If `lost` is given, it is called
-        with the task's index and that error instead.
+        A task that keeps crashing its worker raises ClusterError. If `on_task_lost` is given, it is
+        called with the task's index and that error instead.
         """
         for index, task in enumerate(tasks):
-            arrived(index, function(self.context, task))
+            on_result(index, function(self.context, task))
 
     def close(self) -> None:
         """End the workers."""

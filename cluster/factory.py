@@ -18,7 +18,10 @@ _MOST_WORKERS = 4096  # more is a slip of the hand, which would exhaust the mach
 
 
 def check_backend(name: str, workers: int | None, address: str | None) -> None:
-    """Raise ValueError for arguments that `open_backend` would refuse."""
+    """Raise ValueError if the backend's name, worker count or cluster address is invalid.
+
+    These are the checks that `open_backend` makes, but nothing is started.
+    """
     if name not in BACKENDS:
         raise ValueError(f"unknown backend {name!r}; choose from {', '.join(BACKENDS)}")
     if workers is not None and not (isinstance(workers, int) and 1 <= workers <= _MOST_WORKERS):
@@ -28,22 +31,26 @@ def check_backend(name: str, workers: int | None, address: str | None) -> None:
 
 
 def open_backend(
-    name: str, context: Any, workers: int | None = None, address: str | None = None
+    name: str, shared_task_data: Any, workers: int | None = None, address: str | None = None
 ) -> Backend:
-    """Start a backend whose workers each receive `context` once. Use it in a `with` statement."""
+    """Start a backend that runs tasks serially, in local processes or on Ray.
+
+    `shared_task_data` is the data that all tasks share, and each worker receives it once. Use the
+    backend in a `with` statement.
+    """
     check_backend(name, workers, address)
     if name == "serial":
-        return Backend(context)
+        return Backend(shared_task_data)
     if name == "ray" or address is not None:
-        return _start_pool(context, workers, address, on_ray=True)
+        return _start_pool(shared_task_data, workers, address, on_ray=True)
     if name == "process":
-        return _start_pool(context, workers)
+        return _start_pool(shared_task_data, workers)
     start = partial(_start_pool, workers=workers)
-    return AutomaticBackend(context, workers or _count_cores(), start)
+    return AutomaticBackend(shared_task_data, workers or _count_cores(), start)
 
 
 def _start_pool(
-    context: Any, workers: int | None, address: str | None = None, on_ray: bool = False
+    shared_task_data: Any, workers: int | None, address: str | None = None, on_ray: bool = False
 ) -> Pool:
     """Start workers on Ray or as local processes, and note how long that took."""
     began = time.perf_counter()
@@ -51,11 +58,11 @@ def _start_pool(
     if on_ray:
         from cluster.ray_pool import RayPool
 
-        pool = RayPool(context, workers, address)
+        pool = RayPool(shared_task_data, workers, address)
     else:
         from cluster.processes import ProcessPool
 
-        pool = ProcessPool(context, workers or _count_cores())
+        pool = ProcessPool(shared_task_data, workers or _count_cores())
     try:
         pool.start()
     except BaseException:

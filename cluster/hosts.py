@@ -12,7 +12,7 @@ Programs = Mapping[str, Callable[[], str | None]]
 _MOST_NAMED = 10  # machines in one sentence; a large cluster's would fill the screen
 
 
-class Host(NamedTuple):
+class HostProgramVersions(NamedTuple):
     """One machine's name, and the version that it has of each outside program, such as ngspice."""
 
     name: str
@@ -24,12 +24,17 @@ class Host(NamedTuple):
         return None not in self.versions.values()
 
 
-def describe_this_host(name: str, programs: Programs) -> Host:
-    """Ask each of the `programs` for its version, and return this machine under `name`."""
-    return Host(name, {program: ask_version() for program, ask_version in programs.items()})
+def query_local_program_versions(name: str, programs: Programs) -> HostProgramVersions:
+    """Return the version that this machine has of each of the `programs`, such as ngspice.
+
+    `name` is the machine's name in the result.
+    """
+    return HostProgramVersions(
+        name, {program: ask_version() for program, ask_version in programs.items()}
+    )
 
 
-def host_warnings(hosts: Sequence[Host]) -> list[str]:
+def program_mismatch_warnings(hosts: Sequence[HostProgramVersions]) -> list[str]:
     """Return a sentence for each program that some hosts lack, or have in different versions."""
     warnings = []
     for program, names_by_version in _group_by_version(hosts).items():
@@ -49,7 +54,7 @@ def host_warnings(hosts: Sequence[Host]) -> list[str]:
     return warnings
 
 
-def describe_missing_programs(hosts: Sequence[Host]) -> str:
+def describe_missing_programs(hosts: Sequence[HostProgramVersions]) -> str:
     """Say which program is missing where, for a cluster on which no host has all of them."""
     clauses = [
         f"{program} cannot be run on {_join_names(names_by_version[None])}"
@@ -62,7 +67,9 @@ def describe_missing_programs(hosts: Sequence[Host]) -> str:
     )
 
 
-def _group_by_version(hosts: Sequence[Host]) -> dict[str, dict[str | None, list[str]]]:
+def _group_by_version(
+    hosts: Sequence[HostProgramVersions],
+) -> dict[str, dict[str | None, list[str]]]:
     """Return the hosts' names by program, and within that by the program's version."""
     groups: dict[str, dict[str | None, list[str]]] = {}
     for host in sorted(hosts, key=lambda host: host.name):

@@ -12,7 +12,7 @@ _DIGITS = 12  # of the digest: enough to tell installs apart, and short enough f
 
 
 @cache
-def installed_build() -> str:
+def version_with_source_digest() -> str:
     """Return the release with a digest of its source files, such as "0.2.0+3f9c0a71b2de".
 
     Two installs from different commits can carry one version number, but their digests differ.

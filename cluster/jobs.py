@@ -15,10 +15,15 @@ from typing import Any
 
 import psutil
 
-from cluster.addresses import require_listener
+from cluster.addresses import require_address_reachable
 from cluster.backend import ClusterError
 from cluster.ray_connection import describe_failure
-from cluster.ray_environment import private_folder, ray_variables, ray_within, require_ray
+from cluster.ray_environment import (
+    import_ray_in_environment,
+    ray_environment_variables,
+    require_ray_installed,
+    temporary_ray_home,
+)
 
 _ANSWER_SECONDS = 20.0  # Ray's client would wait for ever on a dashboard that has fallen silent
 _DOWNLOAD_SECONDS = 3600  # Ray would cut a download off after 30 s
@@ -38,14 +43,17 @@ def job_client(address: str) -> Iterator[Any]:
     The client has one added method, `offered_file`, which downloads a file that a job has left. A
     request raises OSError while the connection is down.
     """
-    require_ray()
+    require_ray_installed()
     if not address.startswith(("http://", "https://")):
         raise ClusterError(f"{address!r} is not a dashboard's URL; write it like http://HOST:8265")
-    loopback = require_listener(address, if_refused=_NO_DASHBOARD)
-    with private_folder() as home:
+    loopback = require_address_reachable(address, hint_if_refused=_NO_DASHBOARD)
+    with temporary_ray_home() as home:
         # Ray would let these override the address that it is given.
         chosen = {"RAY_ADDRESS": address, "RAY_API_SERVER_ADDRESS": address}
-        with ray_within(ray_variables(home, starting=False, loopback=loopback) | chosen):
+        with import_ray_in_environment(
+            ray_environment_variables(home, starts_new_cluster=False, loopback_only=loopback)
+            | chosen
+        ):
             from ray.exceptions import RayError
             from ray.job_submission import JobSubmissionClient
 
@@ -61,7 +69,7 @@ def job_client(address: str) -> Iterator[Any]:
                     return answer
 
                 def offered_file(self, job: Any, name: str) -> bytes | None:
-                    """Return a file from the job's `offering_folder`, if it is there."""
+                    """Return a file from the job's `job_download_folder`, if it is there."""
                     if not job.driver_node_id:
                         return None
                     asked = {"node_id": job.driver_node_id, "filename": name, "lines": -1}
@@ -81,7 +89,7 @@ def job_client(address: str) -> Iterator[Any]:
                 logging.disable(logging.NOTSET)
 
 
-def offering_folder() -> Path:
+def job_download_folder() -> Path:
     """Return Ray's log folder, where a running job can leave files for the client to fetch.
 
     It is found as the folder of the job's own output log.

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cluster.backend import ROUND_TRIP_SECONDS, Answer, Backend, ClusterError, Task
-from cluster.serialization import pack, pack_batch, unpack_reply
+from cluster.serialization import pack_batch, pickle_for_transfer, unpack_reply
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def failed_future(error: Exception) -> Future[Any]:
 
 
 @dataclass
-class _MapProgress:
+class _TaskListProgress:
     """The bookkeeping for one list of tasks on a pool: waiting tasks, crashes and timings."""
 
     function: Callable[[Any, Any], Any]
@@ -71,12 +71,12 @@ class _MapProgress:
     width: int = 1  # the most workers that had a batch at once
 
     @property
-    def heavy(self) -> bool:
+    def is_worth_more_workers(self) -> bool:
         """Whether these tasks have taken long enough to be worth asking for more workers."""
         return self.work_seconds > _HEAVY_SECONDS or self.staffed_seconds > _WARM_UP_SECONDS
 
     @property
-    def warm_up_delay(self) -> float:
+    def seconds_lost_to_code_loading(self) -> float:
         """The seconds by which these tasks were delayed while workers loaded or compiled code."""
         beyond_work = self.staffed_seconds - self.work_seconds / self.width
         return max(0.0, min(beyond_work, max(self.setup_seconds.values(), default=0.0)))
@@ -87,7 +87,7 @@ class Pool(Backend, ABC):
 
     def __init__(self, context: Any) -> None:
         super().__init__(context)
-        self._packed_context = pack(context)
+        self._packed_context = pickle_for_transfer(context)
         self._starting: dict[Future[Any], Worker] = {}
         self._busy: dict[Future[Any], tuple[Worker, list[int]]] = {}
         self._idle: list[Worker] = []
@@ -96,29 +96,29 @@ class Pool(Backend, ABC):
         self._announced = False  # that the run is waiting in a queue
 
     @abstractmethod
-    def _workers_wanted(self, usable: int) -> int:
-        """Return how many workers to have, given that the work could keep `usable` of them busy."""
+    def _target_worker_count(self, useful_worker_count: int) -> int:
+        """Return how many workers to have, if the work could keep `useful_worker_count` busy."""
 
     @abstractmethod
     def _new_worker(self) -> Worker:
         """Ask for one more worker, without waiting for it."""
 
     @abstractmethod
-    def _send_context(self) -> None:
-        """See to it that the workers have the new context before they run another batch."""
+    def _send_shared_data_to_workers(self) -> None:
+        """Make sure that the workers get the tasks' new shared data before their next batch."""
 
     def _wait_out_outage(self, failed: Future[Any]) -> bool:
         """If a call `failed` because no worker can be reached just now, wait until that is over.
 
         Return whether that was the cause. Raise ClusterError if the whole cluster is lost.
         """
-        self.require_contact()
+        self.require_cluster_reachable()
         return False
 
-    def set_context(self, context: Any) -> None:
-        self._packed_context = pack(context)
-        super().set_context(context)
-        self._send_context()
+    def set_shared_task_data(self, shared_task_data: Any) -> None:
+        self._packed_context = pickle_for_transfer(shared_task_data)
+        super().set_shared_task_data(shared_task_data)
+        self._send_shared_data_to_workers()
 
     def start(self) -> None:
         """Start the workers and wait for them."""
@@ -127,7 +127,7 @@ class Pool(Backend, ABC):
             return
         done, pending = wait(self._starting, _GATHER_SECONDS)
         if not pending and all(ready.exception() for ready in done):
-            raise start_failure(done.pop())
+            raise worker_start_error(done.pop())
         for ready in done:
             self._admit_started_worker(ready)
 
@@ -135,43 +135,53 @@ class Pool(Backend, ABC):
         self,
         function: Callable[[Any, Task], Answer],
         tasks: Sequence[Task],
-        abandoned: threading.Event | None = None,
+        cancel_event: threading.Event | None = None,
     ) -> list[Answer]:
         """Return the tasks' answers in order.
 
-        Another thread can stop this by setting `abandoned`.
+        Another thread can stop this by setting `cancel_event`.
         """
         answers: list[Any] = [None] * len(tasks)
         self._run_until_done(
-            _MapProgress(function, tasks, answers.__setitem__, batching=True, abandoned=abandoned)
+            _TaskListProgress(
+                function, tasks, answers.__setitem__, batching=True, abandoned=cancel_event
+            )
         )
         return answers
 
-    def each(
+    def run_with_result_callback(
         self,
         function: Callable[[Any, Task], Answer],
         tasks: Sequence[Task],
-        arrived: Callable[[int, Answer], None],
-        lost: Callable[[int, ClusterError], None] | None = None,
+        on_result: Callable[[int, Answer], None],
+        on_task_lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        self._run_until_done(_MapProgress(function, tasks, arrived, batching=False, lost=lost))
+        self._run_until_done(
+            _TaskListProgress(function, tasks, on_result, batching=False, lost=on_task_lost)
+        )
 
-    def _run_until_done(self, work: _MapProgress) -> None:
+    def _run_until_done(self, task_progress: _TaskListProgress) -> None:
         """Hand out batches and collect their answers until every task is done."""
-        work.waiting.extend(range(len(work.tasks)))
+        task_progress.waiting.extend(range(len(task_progress.tasks)))
         queued = 0.0  # seconds for which there has been no worker at all
         try:
-            while work.waiting or self._busy:
-                if work.abandoned and work.abandoned.is_set():
+            while task_progress.waiting or self._busy:
+                if task_progress.abandoned and task_progress.abandoned.is_set():
                     raise CancelledError
-                heavy = work.heavy or self._last_was_heavy or not work.batching
-                self._adjust_worker_count(len(work.waiting) + len(self._busy) if heavy else 1)
-                self._dispatch_batches(work)
+                heavy = (
+                    task_progress.is_worth_more_workers
+                    or self._last_was_heavy
+                    or not task_progress.batching
+                )
+                self._adjust_worker_count(
+                    len(task_progress.waiting) + len(self._busy) if heavy else 1
+                )
+                self._dispatch_batches(task_progress)
                 began = time.monotonic()
                 done = wait([*self._busy, *self._starting], _POLL_SECONDS, FIRST_COMPLETED).done
                 waited = time.monotonic() - began
                 if self._busy:
-                    work.staffed_seconds += waited
+                    task_progress.staffed_seconds += waited
                     queued = 0.0
                 else:
                     self.startup_seconds += waited
@@ -183,92 +193,100 @@ class Pool(Backend, ABC):
                     if future in self._starting:
                         self._admit_started_worker(future)
                     else:
-                        self._collect(future, work)
+                        self._collect_batch_results(future, task_progress)
         except BaseException:
             for worker, _ in self._busy.values():  # their answers must not reach a later map
                 worker.stop()
             self._busy.clear()
             raise
-        self._last_was_heavy = work.heavy
-        self.startup_seconds += work.warm_up_delay
+        self._last_was_heavy = task_progress.is_worth_more_workers
+        self.startup_seconds += task_progress.seconds_lost_to_code_loading
 
-    def _dispatch_batches(self, work: _MapProgress) -> None:
+    def _dispatch_batches(self, task_progress: _TaskListProgress) -> None:
         """Give each idle worker a batch of the waiting tasks."""
-        waiting = work.waiting
+        waiting = task_progress.waiting
         present = len(self._idle) + len(self._busy)
         while waiting and self._idle:
             # A task that has lost a worker goes alone, to show whether it was the cause.
-            alone = not work.batching or work.losses[waiting[0]] > 0
-            size = 1 if alone else max(1, round(work.share * len(waiting) / present))
+            alone = not task_progress.batching or task_progress.losses[waiting[0]] > 0
+            size = 1 if alone else max(1, round(task_progress.share * len(waiting) / present))
             batch = [waiting.popleft() for _ in range(size)]
-            payload = pack_batch(work.function, [work.tasks[i] for i in batch], self.setup_clock)
+            payload = pack_batch(
+                task_progress.function, [task_progress.tasks[i] for i in batch], self.setup_clock
+            )
             worker = self._idle.pop()
             self._busy[worker.submit(payload)] = worker, batch
-        work.width = max(work.width, len(self._busy))
+        task_progress.width = max(task_progress.width, len(self._busy))
 
-    def _collect(self, future: Future[Any], work: _MapProgress) -> None:
+    def _collect_batch_results(self, future: Future[Any], task_progress: _TaskListProgress) -> None:
         """Deliver a finished batch's answers, and queue again any tasks that it did not run."""
         worker, batch = self._busy.pop(future)
         if future.exception() is not None:
             worker.stop()
-            self._requeue_lost_tasks(future, batch, work)
+            self._requeue_lost_tasks(future, batch, task_progress)
             return
         if future.result() is None:
-            work.waiting.extendleft(reversed(batch))
+            task_progress.waiting.extendleft(reversed(batch))
             return
         self._idle.append(worker)
         reply = unpack_reply(future.result())
-        work.share = 1.0 if reply.seconds < ROUND_TRIP_SECONDS else _SHARE
-        work.work_seconds += reply.seconds
-        work.setup_seconds[worker] = work.setup_seconds.get(worker, 0.0) + reply.setup_seconds
-        work.waiting.extendleft(reversed(batch[len(reply.answers) :]))
-        self._dispatch_batches(work)  # so that the worker does not wait while answers are stored
+        task_progress.share = 1.0 if reply.seconds < ROUND_TRIP_SECONDS else _SHARE
+        task_progress.work_seconds += reply.seconds
+        task_progress.setup_seconds[worker] = (
+            task_progress.setup_seconds.get(worker, 0.0) + reply.setup_seconds
+        )
+        task_progress.waiting.extendleft(reversed(batch[len(reply.answers) :]))
+        # Send more first, so that the worker does not wait while answers are stored.
+        self._dispatch_batches(task_progress)
         for index, answer in zip(batch, reply.answers, strict=False):
-            work.arrived(index, answer)
+            task_progress.arrived(index, answer)
 
     def _requeue_lost_tasks(
-        self, failed: Future[Any], batch: list[int], work: _MapProgress
+        self, crashed_future: Future[Any], batch: list[int], task_progress: _TaskListProgress
     ) -> None:
         """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
-        self._wait_out_outage(failed)
-        work.losses.update(batch)
-        if work.losses[batch[0]] < _MOST_LOSSES:
+        self._wait_out_outage(crashed_future)
+        task_progress.losses.update(batch)
+        if task_progress.losses[batch[0]] < _MOST_LOSSES:
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
-            work.waiting.extend(batch)
+            task_progress.waiting.extend(batch)
             return
         error = ClusterError(
             f"one task ended {_MOST_LOSSES} workers in a row. It may crash or run out of "
-            f"memory; the serial backend will show how. ({_last_error_line(failed)})"
+            f"memory; the serial backend will show how. ({_last_error_line(crashed_future)})"
         )
-        if work.lost is None:
+        if task_progress.lost is None:
             raise error
-        work.lost(batch[0], error)
+        task_progress.lost(batch[0], error)
 
-    def _admit_started_worker(self, ready: Future[Any]) -> None:
+    def _admit_started_worker(self, startup_future: Future[Any]) -> None:
         """Add a worker whose start-up has finished to the idle workers, if it succeeded.
 
         Raises ClusterError if too many in a row have failed to start.
         """
-        worker = self._starting.pop(ready)
-        if ready.exception() is None:
-            if ready.result() is not None:
+        worker = self._starting.pop(startup_future)
+        if startup_future.exception() is None:
+            if startup_future.result() is not None:
                 self._idle.append(worker)
                 self._failed_starts = 0
             return
         worker.stop()
-        if self._wait_out_outage(ready):
+        if self._wait_out_outage(startup_future):
             return
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:
-            raise start_failure(ready)
+            raise worker_start_error(startup_future)
 
-    def _adjust_worker_count(self, usable: int) -> None:
+    def _adjust_worker_count(self, useful_worker_count: int) -> None:
         """Start more workers, or cancel some that are still starting, to reach the wanted number.
 
-        `usable` is how many workers the present work could keep busy.
+        `useful_worker_count` is how many workers the present work could keep busy.
         """
         missing = (
-            self._workers_wanted(usable) - len(self._starting) - len(self._busy) - len(self._idle)
+            self._target_worker_count(useful_worker_count)
+            - len(self._starting)
+            - len(self._busy)
+            - len(self._idle)
         )
         for _ in range(missing):
             worker = self._new_worker()
@@ -283,14 +301,17 @@ class Pool(Backend, ABC):
         self._idle = []
 
 
-def start_failure(ready: Future[Any]) -> ClusterError:
-    """Return the error for a call that failed because this package could not be run remotely."""
+def worker_start_error(startup_future: Future[Any]) -> ClusterError:
+    """Return a ClusterError that says that workers fail to start, and what they need.
+
+    It quotes the exception with which `startup_future` failed.
+    """
     return ClusterError(
         "workers fail as they start. Every machine needs the same version of this package, and "
-        f"any module that the problem uses. ({_last_error_line(ready)})"
+        f"any module that the problem uses. ({_last_error_line(startup_future)})"
     )
 
 
-def _last_error_line(failed: Future[Any]) -> str:
-    lines = str(failed.exception()).strip().splitlines()
-    return lines[-1] if lines else type(failed.exception()).__name__
+def _last_error_line(crashed_future: Future[Any]) -> str:
+    lines = str(crashed_future.exception()).strip().splitlines()
+    return lines[-1] if lines else type(crashed_future.exception()).__name__

@@ -33,16 +33,16 @@ class ProcessPool(Pool):
         super().__init__(context)
         self.workers = workers
 
-    def _workers_wanted(self, usable: int) -> int:
+    def _target_worker_count(self, useful_worker_count: int) -> int:
         return self.workers
 
     def _new_worker(self) -> Worker:
         return _ProcessWorker(self._packed_context)
 
-    def _send_context(self) -> None:
+    def _send_shared_data_to_workers(self) -> None:
         for worker in (*self._starting.values(), *self._idle):
             assert isinstance(worker, _ProcessWorker)
-            worker.set_context(self._packed_context)
+            worker.send_shared_task_data(self._packed_context)
 
 
 class _ProcessWorker(Worker):
@@ -61,22 +61,25 @@ class _ProcessWorker(Worker):
 
     def submit(self, batch: bytes) -> Future[bytes]:
         try:
-            with _hold_interrupts():  # the first batch starts the process
-                return self._executor.submit(_run, batch)
+            with _block_keyboard_interrupts():  # the first batch starts the process
+                return self._executor.submit(_run_batch_in_worker, batch)
         except BrokenProcessPool as error:
             return failed_future(error)
 
-    def set_context(self, packed_context: bytes) -> None:
-        """Replace the worker's context. It runs its calls in order, so nothing is awaited."""
+    def send_shared_task_data(self, pickled_shared_data: bytes) -> None:
+        """Send the worker new pickled data for all tasks to share, without waiting.
+
+        The worker runs its calls in order, so every later batch sees the new data.
+        """
         with suppress(BrokenProcessPool):  # the next batch finds that out
-            self._executor.submit(_keep_context, packed_context)
+            self._executor.submit(_store_shared_data_in_worker, pickled_shared_data)
 
     def stop(self) -> None:
         self._executor.shutdown(kill_workers=True)
 
 
 @contextmanager
-def _hold_interrupts() -> Iterator[None]:
+def _block_keyboard_interrupts() -> Iterator[None]:
     """Block the Ctrl-C signal within a `with` block.
 
     A worker process that is started in the block inherits this, so only the main process is
@@ -93,31 +96,31 @@ def _hold_interrupts() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _initialise_worker(packed_context: bytes, driver: int) -> None:
+def _initialise_worker(pickled_shared_data: bytes, driver_pid: int) -> None:
     """Set up a new worker process with the pickled data that all tasks share.
 
-    The worker ignores Ctrl-C, and exits when the main process does. `driver` is the id of the main
-    process.
+    The worker ignores Ctrl-C, and exits when the main process does. `driver_pid` is the id of the
+    main process.
     """
-    _keep_context(packed_context)
+    _store_shared_data_in_worker(pickled_shared_data)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
+    threading.Thread(target=_exit_when_driver_ends, args=(driver_pid,), daemon=True).start()
 
 
-def _keep_context(packed_context: bytes) -> None:
+def _store_shared_data_in_worker(pickled_shared_data: bytes) -> None:
     global _runner
-    _runner = BatchRunner(packed_context)
+    _runner = BatchRunner(pickled_shared_data)
 
 
-def _exit_with_driver(driver: int) -> None:
-    """Wait until the main process, whose id is `driver`, has ended, and then exit this worker."""
+def _exit_when_driver_ends(driver_pid: int) -> None:
+    """Wait until the main process, whose id is `driver_pid`, has ended. Then exit this worker."""
     # The driver is watched directly, since on Windows an orphan keeps its parent's id.
     with suppress(psutil.NoSuchProcess):
-        watched = psutil.Process(driver)
+        watched = psutil.Process(driver_pid)
         while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
             time.sleep(_WATCH_SECONDS)
     os._exit(1)
 
 
-def _run(batch: bytes) -> bytes:
+def _run_batch_in_worker(batch: bytes) -> bytes:
     return _runner.run(batch)

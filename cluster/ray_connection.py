@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
-from cluster.addresses import is_ray_node, require_listener, split_address
+from cluster.addresses import is_this_machine_a_ray_node, require_address_reachable, split_address
 from cluster.backend import ClusterError
 from cluster.ray_environment import (
-    private_folder,
-    ray_variables,
-    ray_within,
-    without_automatic_start,
+    disable_ray_auto_init,
+    import_ray_in_environment,
+    ray_environment_variables,
+    temporary_ray_home,
 )
 
 CLIENT_SCHEME = "ray://"
@@ -33,10 +33,12 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
     It joins the cluster at `address`. If that is None, it starts a local Ray with `cpus` processors
     for this process alone.
     """
-    loopback = address is None or (address != "auto" and _check_head(address))
+    loopback = address is None or (address != "auto" and _require_joinable_cluster(address))
     with ExitStack() as cleanup:
-        folder = cleanup.enter_context(private_folder())
-        variables = ray_variables(folder, starting=address is None, loopback=loopback)
+        folder = cleanup.enter_context(temporary_ray_home())
+        variables = ray_environment_variables(
+            folder, starts_new_cluster=address is None, loopback_only=loopback
+        )
         settings: dict[str, Any] = {"address": address}
         if address is None:
             settings = {
@@ -46,27 +48,30 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
                 "object_store_memory": _OBJECT_STORE_BYTES,
                 "_temp_dir": str(folder),
             }
-        with _shield_from_ray(), ray_within(variables | (_SHORT_RETRIES if address else {})) as ray:
-            cleanup.enter_context(without_automatic_start())
+        with (
+            _protect_stdout_and_sigterm(),
+            import_ray_in_environment(variables | (_SHORT_RETRIES if address else {})) as ray,
+        ):
+            cleanup.enter_context(disable_ray_auto_init())
             cleanup.callback(ray.shutdown)
-            _initialise(ray, settings, address or "this machine")
+            _init_ray_with_retries(ray, settings, address or "this machine")
         yield
 
 
-def _initialise(ray: Any, settings: dict[str, Any], where: str) -> None:
+def _init_ray_with_retries(ray: Any, settings: dict[str, Any], cluster_description: str) -> None:
     """Call `ray.init`, and retry if the head node fails to start a server for this client."""
     for tries_left in reversed(range(_CLIENT_TRIES)):
         try:
             ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **settings)
         except Exception as error:
             if not (tries_left and "Starting Ray client server failed" in str(error)):
-                raise ClusterError(describe_failure(error, where)) from None
+                raise ClusterError(describe_failure(error, cluster_description)) from None
             ray.shutdown()
         else:
             return
 
 
-def _check_head(address: str) -> bool:
+def _require_joinable_cluster(address: str) -> bool:
     """Raise ClusterError unless this machine can join the Ray cluster at `address`.
 
     Returns whether the address is on loopback.
@@ -74,18 +79,20 @@ def _check_head(address: str) -> bool:
     if address.startswith(("http://", "https://")):
         raise ClusterError(
             f"{address} is a dashboard's address, which is for submitting jobs. To run from here, "
-            f"give {_client_address(address)}, or HOST:6379 on one of the cluster's own machines."
+            f"give {_ray_client_server_address(address)}, or HOST:6379 on one of the cluster's "
+            "own machines."
         )
-    loopback = require_listener(address)
-    if not address.startswith(CLIENT_SCHEME) and not is_ray_node():
+    loopback = require_address_reachable(address)
+    if not address.startswith(CLIENT_SCHEME) and not is_this_machine_a_ray_node():
         raise ClusterError(
             f"{address} can be used only on a machine that is a node of the cluster, and this one "
-            f"is not. Give --address {_client_address(address)}, or use `tolerance submit`."
+            f"is not. Give --address {_ray_client_server_address(address)}, or use "
+            "`tolerance submit`."
         )
     return loopback
 
 
-def _client_address(address: str) -> str:
+def _ray_client_server_address(address: str) -> str:
     """Return the usual address of Ray's client server on the same host."""
     host = split_address(address)[0]
     if ":" in host:  # an IPv6 address
@@ -93,18 +100,19 @@ def _client_address(address: str) -> str:
     return f"{CLIENT_SCHEME}{host}:10001"
 
 
-def describe_failure(error: Exception, where: str) -> str:
-    """Describe in one line a failure to use the cluster at `where`."""
+def describe_failure(error: Exception, cluster_description: str) -> str:
+    """Describe in one line a failure to use the cluster at `cluster_description`."""
     text = " ".join(str(error).split())
     if "auth" in type(error).__name__.lower() or "token" in text.lower():
         return (
-            f"the Ray cluster at {where} did not accept the token, or this machine has none. Copy "
-            "~/.ray/auth_token here from the head node, or set RAY_AUTH_TOKEN to its content."
+            f"the Ray cluster at {cluster_description} did not accept the token, or this machine "
+            "has none. Copy ~/.ray/auth_token here from the head node, or set "
+            "RAY_AUTH_TOKEN to its content."
         )
-    return f"cannot use Ray at {where}: {text[:500]}"
+    return f"cannot use Ray at {cluster_description}: {text[:500]}"
 
 
-def is_lost_contact(error: BaseException) -> bool:
+def is_connection_lost_error(error: BaseException) -> bool:
     """Say whether Ray raised `error` because the cluster or an actor on it cannot be reached."""
     from ray import exceptions
 
@@ -119,17 +127,17 @@ def is_lost_contact(error: BaseException) -> bool:
 
 
 @contextmanager
-def ignore_lost_contact() -> Iterator[None]:
+def suppress_connection_lost_errors() -> Iterator[None]:
     """Leave the block quietly if the cluster cannot be reached. Any other error is raised."""
     try:
         yield
     except Exception as error:
-        if not is_lost_contact(error):
+        if not is_connection_lost_error(error):
             raise
 
 
 @contextmanager
-def _shield_from_ray() -> Iterator[None]:
+def _protect_stdout_and_sigterm() -> Iterator[None]:
     """Keep Ray's messages off standard output, and afterwards restore our handler of SIGTERM."""
     handler = signal.getsignal(signal.SIGTERM)
     try:

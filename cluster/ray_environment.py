@@ -25,7 +25,7 @@ _HOMES = ("HOME", "USERPROFILE")  # Windows heeds only the second
 _LONGEST_PARENT = 20  # a socket's path has about 104 bytes, and Ray adds some 70 to its folder's
 
 
-def require_ray() -> None:
+def require_ray_installed() -> None:
     """Raise ClusterError if Ray is not installed."""
     if find_spec("ray") is None:
         raise ClusterError(
@@ -34,7 +34,7 @@ def require_ray() -> None:
         )
 
 
-def real_home() -> dict[str, str]:
+def real_home_environment_variables() -> dict[str, str]:
     """Return HOME and USERPROFILE, set to the user's real home folder, as a dict.
 
     A Ray that this package starts has a temporary home folder. Its workers get these variables, so
@@ -44,7 +44,7 @@ def real_home() -> dict[str, str]:
 
 
 @contextmanager
-def private_folder() -> Iterator[Path]:
+def temporary_ray_home() -> Iterator[Path]:
     """Yield a temporary folder to serve as Ray's HOME, and delete it after the `with` block.
 
     Ray's sockets go there too, so the path is kept short.
@@ -56,20 +56,24 @@ def private_folder() -> Iterator[Path]:
         yield Path(name)
 
 
-def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str, str]:
+def ray_environment_variables(
+    home: Path, starts_new_cluster: bool, loopback_only: bool = True
+) -> dict[str, str]:
     """Return the environment variables with which to start or join a Ray cluster.
 
-    `home` is Ray's private home folder, and `starting` is true for a new local cluster. `loopback`
-    is false only to join a cluster on other machines, which must reach this one.
+    `home` is Ray's private home folder, and `starts_new_cluster` is true for a new local cluster.
+    `loopback_only` is false only to join a cluster on other machines, which must reach this one.
     """
-    variables = _QUIET | (_LOOPBACK_ONLY if loopback else {}) | dict.fromkeys(_HOMES, str(home))
+    variables = (
+        _QUIET | (_LOOPBACK_ONLY if loopback_only else {}) | dict.fromkeys(_HOMES, str(home))
+    )
     saved = Path.home() / ".ray" / "auth_token"
     has_token = "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ
     if not has_token and saved.is_file():
         variables["RAY_AUTH_TOKEN_PATH"] = str(saved)
         has_token = True
-    elif not has_token and starting:
-        variables["RAY_AUTH_TOKEN"] = _process_token()
+    elif not has_token and starts_new_cluster:
+        variables["RAY_AUTH_TOKEN"] = _auth_token_of_this_process()
         has_token = True
     if has_token:
         variables["RAY_AUTH_MODE"] = os.environ.get("RAY_AUTH_MODE", "token")
@@ -77,7 +81,7 @@ def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str
 
 
 @cache
-def _process_token() -> str:
+def _auth_token_of_this_process() -> str:
     """Return the random authentication token for every Ray that this process starts.
 
     They share one because Ray reads it only once.
@@ -86,12 +90,12 @@ def _process_token() -> str:
 
 
 @contextmanager
-def ray_within(variables: Mapping[str, str]) -> Iterator[Any]:
+def import_ray_in_environment(variables: Mapping[str, str]) -> Iterator[Any]:
     """Set the environment `variables` for a `with` block, and yield the `ray` module.
 
     They take effect even if the caller has imported Ray before.
     """
-    with _environment(variables):
+    with _temporary_environment(variables):
         import ray
         from ray._private import ray_constants
 
@@ -101,7 +105,7 @@ def ray_within(variables: Mapping[str, str]) -> Iterator[Any]:
 
 
 @contextmanager
-def without_automatic_start() -> Iterator[None]:
+def disable_ray_auto_init() -> Iterator[None]:
     """Keep Ray's calls from starting a new Ray, as many do once their connection is gone.
 
     That Ray would have none of our settings. In this block, such a call raises an error instead.
@@ -117,7 +121,7 @@ def without_automatic_start() -> Iterator[None]:
 
 
 @contextmanager
-def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+def _temporary_environment(variables: Mapping[str, str]) -> Iterator[None]:
     """Set `variables`, and afterwards put the whole environment back as it was."""
     before = dict(os.environ)
     os.environ.update(variables)

@@ -13,17 +13,30 @@ from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from cluster.addresses import await_head
+from cluster.addresses import head_node_answers_in_time
 from cluster.backend import ONE_THREAD, ClusterError, MissingProgramError
-from cluster.hosts import Host, Programs, describe_missing_programs, host_warnings
-from cluster.installation import installed_build
-from cluster.pool import Pool, Worker, failed_future, start_failure
-from cluster.ray_connection import ignore_lost_contact, is_lost_contact, ray_session
-from cluster.ray_environment import real_home, require_ray, without_automatic_start
-from cluster.serialization import pack
+from cluster.hosts import (
+    HostProgramVersions,
+    Programs,
+    describe_missing_programs,
+    program_mismatch_warnings,
+)
+from cluster.installation import version_with_source_digest
+from cluster.pool import Pool, Worker, failed_future, worker_start_error
+from cluster.ray_connection import (
+    is_connection_lost_error,
+    ray_session,
+    suppress_connection_lost_errors,
+)
+from cluster.ray_environment import (
+    disable_ray_auto_init,
+    real_home_environment_variables,
+    require_ray_installed,
+)
+from cluster.serialization import pickle_for_transfer
 
 if TYPE_CHECKING:
-    from cluster.ray_turns import RelayStatus, RunContext
+    from cluster.ray_turns import RayWorkerSetup, RelayActorStatusReport
 
 _log = logging.getLogger(__name__)
 
@@ -64,10 +77,11 @@ class RayPool(Pool):
         self._private = False  # whether this Ray was started for this pool alone
         self._head: str | None = None  # its address, while it is watched
         self._relay: Any = None
-        self._run: RunContext  # as the relay should have it
+        self._run: RayWorkerSetup  # as the relay should have it
         self._cpus = 1  # of the nodes that can do the work
-        self._next_status: Future[RelayStatus] | None = None
-        self._hosts: dict[str, Host] = {}  # by the node's id; a restarted relay forgets them
+        self._next_status: Future[RelayActorStatusReport] | None = None
+        # These are kept by the node's id, since a restarted relay forgets them.
+        self._hosts: dict[str, HostProgramVersions] = {}
         self._shown_warnings: set[str] = set()
         self._counted_at = -_RECOUNT_SECONDS
         self._demand = 0  # the most workers that the recent work could keep busy
@@ -76,7 +90,7 @@ class RayPool(Pool):
         self._cleanup = ExitStack()
 
     def start(self) -> None:
-        require_ray()
+        require_ray_installed()
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             self._cleanup.enter_context(ray_session(self._address, self._asked))
             self._private = self._address is None
@@ -85,127 +99,145 @@ class RayPool(Pool):
             _log.info("Ray is initialised already, and is used in place of %s.", self._address)
         import ray
 
-        from cluster.ray_turns import RELAY_PREFIX, Relay, RunContext
+        from cluster.ray_turns import RELAY_PREFIX, BatchRelayActor, RayWorkerSetup
 
-        self._cleanup.enter_context(without_automatic_start())  # on the caller's Ray too
+        self._cleanup.enter_context(disable_ray_auto_init())  # on the caller's Ray too
         if self._head == "auto":
             self._head = ray.get_runtime_context().gcs_address
-        variables = ONE_THREAD | (real_home() if self._private else {})
+        variables = ONE_THREAD | (real_home_environment_variables() if self._private else {})
         context = zlib.compress(self._packed_context)
-        self._run = RunContext(secrets.token_hex(8), 0, context, b"", variables, installed_build())
-        relay = ray.remote(**_RELAY_OPTIONS)(Relay)
+        self._run = RayWorkerSetup(
+            secrets.token_hex(8), 0, context, b"", variables, version_with_source_digest()
+        )
+        relay = ray.remote(**_RELAY_OPTIONS)(BatchRelayActor)
         self._relay = relay.options(name=RELAY_PREFIX + self._run.name).remote(self._run)
         self.is_remote = not self._private
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it
             super().start()
 
-    def _send_context(self) -> None:
-        self._revise(packed_context=zlib.compress(self._packed_context))
+    def _send_shared_data_to_workers(self) -> None:
+        self._update_worker_setup(packed_context=zlib.compress(self._packed_context))
 
-    def require_programs(self, programs: Programs) -> None:
-        packed = pack(dict(programs)) if programs and self.is_remote else b""
+    def use_only_hosts_with_programs(self, programs: Programs) -> None:
+        packed = pickle_for_transfer(dict(programs)) if programs and self.is_remote else b""
         if packed != self._run.packed_programs:
             self._hosts.clear()
-            self._revise(packed_programs=packed)
-        hosts = self.hosts()
+            self._update_worker_setup(packed_programs=packed)
+        hosts = self.program_versions_per_host()
         if hosts and not any(host.has_all_programs for host in hosts):
             raise MissingProgramError(describe_missing_programs(hosts))
 
-    def hosts(self) -> list[Host]:
+    def program_versions_per_host(self) -> list[HostProgramVersions]:
         if not self._run.packed_programs:
             return []
         while True:
-            status = self._ask_relay(lambda: self._relay.status.remote(complete=True))
-            if self._accept_status(status):
+            status = self._call_relay_actor_and_wait(
+                lambda: self._relay.status.remote(complete=True)
+            )
+            if self._apply_cluster_status(status):
                 return list(self._hosts.values())
 
-    def _revise(self, **changes: Any) -> None:
-        """Change fields of the run's context, and wait until the relay has it."""
-        self._run = self._run._replace(revision=self._run.revision + 1, **changes)
-        self._ask_relay(lambda: self._relay.revise.remote(self._run))
-        self._next_status = _future_of(self._relay.status.remote)
+    def _update_worker_setup(self, **changes: Any) -> None:
+        """Change the data or settings that Ray workers are given, and wait until that is done.
 
-    def _ask_relay(self, call: Callable[[], Any]) -> Any:
-        """Make a `call` of the relay and wait for its answer, unless the head node is lost."""
+        `changes` are fields of `RayWorkerSetup`. They go to the Ray actor that starts the workers.
+        """
+        self._run = self._run._replace(revision=self._run.revision + 1, **changes)
+        self._call_relay_actor_and_wait(lambda: self._relay.revise.remote(self._run))
+        self._next_status = _remote_call_future(self._relay.status.remote)
+
+    def _call_relay_actor_and_wait(self, call: Callable[[], Any]) -> Any:
+        """Make a `call` to the Ray actor that manages the workers, and return its result.
+
+        A call whose connection fails is tried again. Raises ClusterError if the head node is lost.
+        """
         began = time.monotonic()
         for _ in range(_MOST_TRIES):
-            answer = _future_of(call)
+            answer = _remote_call_future(call)
             while not wait([answer], _RECOUNT_SECONDS).done:
-                self.require_contact()
+                self.require_cluster_reachable()
             error = answer.exception()
-            if error is None or not is_lost_contact(error):
+            if error is None or not is_connection_lost_error(error):
                 self.startup_seconds += time.monotonic() - began
                 return answer.result()
-            self.require_contact()
+            self.require_cluster_reachable()
             if getattr(error, "actor_init_failed", False):  # Ray does not restart it after that
                 break
             time.sleep(_RECOUNT_SECONDS)
-        raise start_failure(answer)
+        raise worker_start_error(answer)
 
     def _wait_out_outage(self, failed: Future[Any]) -> bool:
-        self.require_contact()
+        self.require_cluster_reachable()
         error = failed.exception()
-        if error is None or not is_lost_contact(error):  # a worker's own failure is a ClusterError
+        # A worker's own failure is a ClusterError.
+        if error is None or not is_connection_lost_error(error):
             return False
-        self._accept_status(self._ask_relay(self._relay.status.remote))
+        self._apply_cluster_status(self._call_relay_actor_and_wait(self._relay.status.remote))
         return True
 
-    def _workers_wanted(self, usable: int) -> int:
+    def _target_worker_count(self, useful_worker_count: int) -> int:
         now = time.monotonic()
         if now - self._counted_at > _RECOUNT_SECONDS:
-            self.require_contact()
+            self.require_cluster_reachable()
             self._counted_at = now
-            self._poll_status()
+            self._poll_cluster_status()
         if self._private:
             return self.workers
-        if usable >= self._demand or now - self._demanded_at > _DEMAND_SECONDS:
-            self._demand = usable
+        if useful_worker_count >= self._demand or now - self._demanded_at > _DEMAND_SECONDS:
+            self._demand = useful_worker_count
             self._demanded_at = now
         return self._cpus_to_request
 
     @property
     def _cpus_to_request(self) -> int:
-        """The number of CPUs to ask a shared Ray for."""
+        """The number of CPUs to ask for, on a Ray cluster that other jobs may be using too."""
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
-    def _poll_status(self) -> None:
-        """Apply the relay actor's latest report on the cluster, and request the next one.
+    def _poll_cluster_status(self) -> None:
+        """Take in the latest report on the cluster, and request the next without waiting.
 
-        The next report is not waited for. Ray itself is asked directly only the first time. A
-        direct call would hang if the head node had just died, until Ray ended this process with no
-        message.
+        The reports come from the Ray actor that manages the workers. Ray itself is asked directly
+        only the first time. A direct call would hang if the head node had just died, until Ray
+        ended this process with no message.
         """
-        from cluster.ray_turns import cluster_cpus
+        from cluster.ray_turns import count_cluster_cpus
 
         asked = self._next_status
         if asked is not None and not asked.done():
             return
-        self._next_status = _future_of(self._relay.status.remote)
-        with ignore_lost_contact():  # which `require_contact` reports, if it lasts
+        self._next_status = _remote_call_future(self._relay.status.remote)
+        # If a lost connection lasts, `require_cluster_reachable` reports it.
+        with suppress_connection_lost_errors():
             if asked is None:
-                self._set_cpus(cluster_cpus())
+                self._record_cluster_cpu_count(count_cluster_cpus())
             else:
-                self._accept_status(asked.result())
+                self._apply_cluster_status(asked.result())
 
-    def _accept_status(self, status: RelayStatus) -> bool:
-        """Take in a status of the relay. Return false if the relay had lost the run's context."""
+    def _apply_cluster_status(self, status: RelayActorStatusReport) -> bool:
+        """Update the CPU count from a report on the cluster, and warn of mismatched programs.
+
+        The report comes from the Ray actor that manages the workers. If that actor has lost the
+        workers' current data and settings, they are sent again instead, and the result is false.
+        """
         if status.revision != self._run.revision:  # Ray has restarted the relay
-            self._revise()
+            self._update_worker_setup()
             return False
-        self._set_cpus(status.cpus)
+        self._record_cluster_cpu_count(status.cpus)
         self._hosts |= status.hosts
-        for warning in host_warnings(list(self._hosts.values())):
+        for warning in program_mismatch_warnings(list(self._hosts.values())):
             if warning not in self._shown_warnings:
                 self._shown_warnings.add(warning)
                 _log.warning("%s", warning)
         return True
 
-    def _set_cpus(self, cpus: int) -> None:
+    def _record_cluster_cpu_count(self, cpus: int) -> None:
         self._cpus = cpus
         self.workers = self._asked or cpus
 
-    def require_contact(self) -> None:
-        if sys.modules["ray"].is_initialized() and (not self._head or await_head(self._head)):
+    def require_cluster_reachable(self) -> None:
+        if sys.modules["ray"].is_initialized() and (
+            not self._head or head_node_answers_in_time(self._head)
+        ):
             return
         place = f" at {self._head}" if self._head else ""
         raise ClusterError(
@@ -224,7 +256,11 @@ class RayPool(Pool):
         It kills the actor that relays the batches. Ray then ends all worker tasks that the actor
         submitted, whether they are running or queued.
         """
-        with self._cleanup, ignore_lost_contact():  # which must not hide the error that reports it
+        # A lost connection must not hide the error that reports it.
+        with (
+            self._cleanup,
+            suppress_connection_lost_errors(),
+        ):
             relay = self._relay
             self._relay = None
             if relay is not None and sys.modules["ray"].is_initialized():
@@ -232,7 +268,7 @@ class RayPool(Pool):
 
 
 class _RayWorker(Worker):
-    """A worker that waits in Ray's queue for a CPU, and gives it back after `seconds`."""
+    """A worker that is a Ray task. It queues for a CPU, and frees it again after `seconds`."""
 
     def __init__(self, relay: Any, number: int, seconds: float, revision: int) -> None:
         self._relay = relay
@@ -243,22 +279,25 @@ class _RayWorker(Worker):
 
     def submit(self, batch: bytes) -> Future[Any]:
         if self._begun:
-            return _future_of(lambda: self._relay.run.remote(self._number, batch))
+            return _remote_call_future(lambda: self._relay.run.remote(self._number, batch))
         self._begun = True
-        return _future_of(
+        return _remote_call_future(
             lambda: self._relay.begin.remote(self._number, batch, self._seconds, self._revision)
         )
 
     def stop(self) -> None:
-        with ignore_lost_contact():  # without a connection, the turn has ended already
+        with suppress_connection_lost_errors():  # without a connection, the turn has ended already
             self._relay.cancel.remote(self._number)
 
 
-def _future_of(call: Callable[[], Any]) -> Future[Any]:
-    """Make a remote `call`, and return its future. That has failed if the connection is gone."""
+def _remote_call_future(call: Callable[[], Any]) -> Future[Any]:
+    """Make a remote `call` on Ray, and return a future of its result.
+
+    If the connection is gone, the future holds the error.
+    """
     try:
         return call().future()
     except Exception as error:
-        if not is_lost_contact(error):
+        if not is_connection_lost_error(error):
             raise
         return failed_future(error)

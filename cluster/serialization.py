@@ -23,7 +23,7 @@ from cluster.backend import ClusterError
 _BATCH_SECONDS = 1.0
 
 
-def pack(content: Any) -> bytes:
+def pickle_for_transfer(content: Any) -> bytes:
     """Pickle `content` with any functions in it, or raise ClusterError."""
     try:
         return bytes(cloudpickle.dumps(content))
@@ -35,28 +35,28 @@ def pack(content: Any) -> bytes:
 
 
 def pack_batch(
-    function: Callable[..., Any], tasks: list[Any], setup_clock: Callable[[], float] = float
+    function: Callable[..., Any], tasks: list[Any], get_compile_seconds: Callable[[], float] = float
 ) -> bytes:
     """Pickle a function and its tasks for `BatchRunner.run`.
 
-    The worker calls `setup_clock` to learn how many seconds it has spent compiling.
+    The worker calls `get_compile_seconds` to learn how many seconds it has spent compiling.
     """
-    return pack((function, tasks, setup_clock))
+    return pickle_for_transfer((function, tasks, get_compile_seconds))
 
 
-class Reply(NamedTuple):
-    """What a worker sends back for one batch."""
+class BatchReply(NamedTuple):
+    """What a worker sends back after running one batch of tasks."""
 
     answers: list[Any]  # to the batch's first tasks; the rest were not begun
     seconds: float  # that the tasks themselves took
     setup_seconds: float  # spent loading and compiling code
 
 
-def unpack_reply(reply: bytes) -> Reply:
+def unpack_reply(reply: bytes) -> BatchReply:
     """Return a batch's reply, or raise what a task raised."""
     outcome = pickle.loads(reply)
     if isinstance(outcome, _TaskFailure):
-        raise outcome.rebuild()
+        raise outcome.rebuild_exception()
     return outcome
 
 
@@ -68,17 +68,18 @@ class BatchRunner:
         self.setup_seconds = 0.0  # spent loading and compiling code so far
 
     @cached_property
-    def _context(self) -> Any:
+    def _unpickled_shared_data(self) -> Any:
         return pickle.loads(self._packed)
 
     def run(self, batch: bytes) -> bytes:
-        """Run a packed batch and return the packed reply.
+        """Run a pickled batch of tasks, and return the pickled reply.
 
-        It raises only if the context cannot be loaded, which makes the worker useless.
+        It raises only if the data that all tasks share cannot be unpickled, which makes the worker
+        useless.
         """
         received = time.perf_counter()
         modules = len(sys.modules)
-        context = self._context
+        context = self._unpickled_shared_data
         try:
             function, tasks, setup_clock = pickle.loads(batch)
             setup_before = setup_clock()
@@ -92,9 +93,9 @@ class BatchRunner:
             compiling = setup_clock() - setup_before
             self.setup_seconds += loading + compiling
             seconds = time.perf_counter() - began - compiling
-            return pack(Reply(answers, seconds, loading + compiling))
+            return pickle_for_transfer(BatchReply(answers, seconds, loading + compiling))
         except (Exception, SystemExit) as error:
-            return pack(_TaskFailure(error))
+            return pickle_for_transfer(_TaskFailure(error))
 
 
 class _TaskFailure:
@@ -108,11 +109,11 @@ class _TaskFailure:
         self._forms = []
         for form in (error, (type(error), error.args, vars(error))):
             try:
-                self._forms.append(pack(form))
+                self._forms.append(pickle_for_transfer(form))
             except ClusterError:
                 continue
 
-    def rebuild(self) -> BaseException:
+    def rebuild_exception(self) -> BaseException:
         """Return the exception that the task raised, with the worker's traceback attached.
 
         If the exception cannot be unpickled, a ClusterError with the same text is returned.
@@ -133,10 +134,10 @@ class _WorkerTraceback(Exception):
     """The traceback of an exception that was raised on a worker."""
 
 
-def _restore_exception(form: Any) -> BaseException:
-    if isinstance(form, BaseException):
-        return form
-    kind, args, attributes = form
+def _restore_exception(exception_or_parts: Any) -> BaseException:
+    if isinstance(exception_or_parts, BaseException):
+        return exception_or_parts
+    kind, args, attributes = exception_or_parts
     error = kind.__new__(kind)
     error.args = args
     vars(error).update(attributes)

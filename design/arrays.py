@@ -10,6 +10,6 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 
 
-def first_rows(table: Floats | Ints) -> Ints:
+def distinct_row_indices(table: Floats | Ints) -> Ints:
     """Return the index of the first occurrence of each distinct row, in rising order."""
     return np.sort(np.unique(table, axis=0, return_index=True)[1])

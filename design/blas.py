@@ -22,38 +22,38 @@ _callers_settings: dict[str, tuple[Any, int]] = {}  # each limited library and i
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def limit_blas_to_one_thread() -> Iterator[None]:
     """Limit the loaded BLAS libraries to one thread, in a `with` block or as a decorator."""
-    before = _set_running_our_code(ours=True)
+    before = _set_blas_limit_for_caller(should_limit=True)
     try:
         yield
     finally:
-        _set_running_our_code(before)
+        _set_blas_limit_for_caller(before)
 
 
 @contextmanager
-def callers_blas_threads() -> Iterator[None]:
+def restore_user_blas_threads() -> Iterator[None]:
     """Restore the user's number of BLAS threads within a `with` block that runs their code."""
-    before = _set_running_our_code(ours=False)
+    before = _set_blas_limit_for_caller(should_limit=False)
     try:
         yield
     finally:
-        _set_running_our_code(before)
+        _set_blas_limit_for_caller(before)
 
 
-def _set_running_our_code(ours: bool) -> bool:
-    """Limit BLAS to one thread if `ours` is true, or else withdraw this thread's limit.
+def _set_blas_limit_for_caller(should_limit: bool) -> bool:
+    """Turn the calling thread's request for single-threaded BLAS on or off.
 
-    `ours` says whether the calling thread is about to run this package's code, as opposed to the
-    user's. The user's BLAS settings are restored once no thread runs this package's code. Returns
-    the previous value of `ours` for the calling thread.
+    `should_limit` is true if the thread is about to run this package's code, and false for the
+    user's code. The user's BLAS settings are restored once no thread runs this package's code.
+    Returns the thread's previous request.
     """
     thread = threading.get_ident()
     with _lock:
         before = thread in _in_our_code
-        if ours:
+        if should_limit:
             _in_our_code.add(thread)
-            _limit_libraries()
+            _set_libraries_to_one_thread()
         else:
             _in_our_code.discard(thread)
         while _callers_settings and not _in_our_code:
@@ -62,15 +62,15 @@ def _set_running_our_code(ours: bool) -> bool:
     return before
 
 
-def _limit_libraries() -> None:
-    for library in _loaded_libraries("scipy.linalg" in sys.modules):
+def _set_libraries_to_one_thread() -> None:
+    for library in _loaded_blas_libraries("scipy.linalg" in sys.modules):
         if library.filepath not in _callers_settings:
             _callers_settings[library.filepath] = library, library.num_threads
             library.set_num_threads(1)
 
 
 @cache
-def _loaded_libraries(with_scipy: bool) -> list[Any]:
+def _loaded_blas_libraries(with_scipy: bool) -> list[Any]:
     """Return the BLAS libraries that are loaded. The search is slow, so it is cached.
 
     `with_scipy` is only the cache's key: SciPy brings a BLAS of its own, so the search is repeated

@@ -10,26 +10,26 @@ from typing import Any
 
 from design.arrays import Bools, Floats
 from design.model import (
-    CallLog,
     Capabilities,
     Derivatives,
+    ExternalCallCounts,
     Model,
-    ModelUsage,
-    NoEnclosure,
-    OutcomeBounds,
-    PoleEvidence,
-    Values,
-    VertexOracle,
+    ModelEvaluationRanges,
+    NoProvableBounds,
+    ParameterRangesForProof,
+    ResonanceIndicators,
+    ValuesAndDerivatives,
+    WorstCornerSearch,
 )
-from design.poles import Stability
+from design.poles import StabilityModel
 from design.responses import NamedSource, Response
-from design.symbolic.systems import Contour, LinearSystem
+from design.symbolic.systems import LinearSystem, SPlaneContour
 
 MAIN = ""  # the bench of the problem's own circuit
 
 
 @dataclass(frozen=True)
-class CombinedModel(Model):
+class MultiBenchModel(Model):
     """A model that holds one model per test bench, and forwards each request to the right one.
 
     All those models take the same parameters in the same order, and know nothing of one another. A
@@ -40,16 +40,16 @@ class CombinedModel(Model):
     members: Mapping[str, Model]  # by bench, with `MAIN` first
     unchecked: frozenset[str] = frozenset()  # the benches that are meant to be unstable as drawn
 
-    def member(self, bench: str) -> Model:
+    def model_of_bench(self, bench: str) -> Model:
         return self.members[bench]
 
     @property
-    def benches(self) -> tuple[str, ...]:
+    def bench_names(self) -> tuple[str, ...]:
         return tuple(self.members)
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """The capabilities that all the test benches share, with the highest of their costs."""
+        """The features that every test bench's model has, with the run cost of the slowest."""
         each = [member.capabilities for member in self.members.values()]
         return Capabilities(
             derivatives=all(one.derivatives for one in each),
@@ -62,16 +62,18 @@ class CombinedModel(Model):
         )
 
     @cached_property
-    def stability(self) -> Stability:
-        ignored = Stability(unknown='the problem file has stability = "ignore"')
+    def stability(self) -> StabilityModel:
+        ignored = StabilityModel(unknown='the problem file has stability = "ignore"')
         each = {
             bench: ignored if bench in self.unchecked else member.stability
             for bench, member in self.members.items()
         }
         reasons = [
-            f"{_bench_phrase(bench)} {one.unknown}" for bench, one in each.items() if one.unknown
+            f"{_describe_bench_for_message(bench)} {one.unknown}"
+            for bench, one in each.items()
+            if one.unknown
         ]
-        return Stability(
+        return StabilityModel(
             groups=tuple(group for one in each.values() for group in one.groups),
             unknown=", and ".join(reasons),
             warnings=tuple(_merge_warnings({bench: one.warnings for bench, one in each.items()})),
@@ -80,29 +82,35 @@ class CombinedModel(Model):
         )
 
     @property
-    def custom_units(self) -> Mapping[str, str]:
-        return self.members[MAIN].custom_units
+    def custom_response_units(self) -> Mapping[str, str]:
+        return self.members[MAIN].custom_response_units
 
     def unit_of(self, response: Response) -> str:
-        return self.member_for(response).unit_of(_without_bench(response))
+        return self.bench_model_for_response(response).unit_of(_strip_bench_name(response))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(_merge_warnings({bench: one.warnings for bench, one in self.members.items()}))
 
     @property
-    def programs(self) -> Mapping[str, Callable[[], str | None]]:
-        return dict(pair for member in self.members.values() for pair in member.programs.items())
+    def required_external_programs(self) -> Mapping[str, Callable[[], str | None]]:
+        return dict(
+            pair
+            for member in self.members.values()
+            for pair in member.required_external_programs.items()
+        )
 
     @property
-    def log(self) -> CallLog:
-        """The calls and failures of all test benches, added up.
+    def external_call_counts(self) -> ExternalCallCounts:
+        """The counts of simulator calls and of their failures, summed over all test benches.
 
-        The message of the latest failure is only in each bench's own log.
+        The message of the latest failure is kept only in each bench's own counts.
         """
-        total = CallLog()
-        total.calls = sum(member.log.calls for member in self.members.values())
-        total.failures = sum(member.log.failures for member in self.members.values())
+        total = ExternalCallCounts()
+        total.calls = sum(member.external_call_counts.calls for member in self.members.values())
+        total.failures = sum(
+            member.external_call_counts.failures for member in self.members.values()
+        )
         return total
 
     @property
@@ -119,115 +127,155 @@ class CombinedModel(Model):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
-        member = self.member_for(response)
-        return member.evaluate(_without_bench(response), points, frequencies, derivatives)
+    ) -> ValuesAndDerivatives:
+        member = self.bench_model_for_response(response)
+        return member.evaluate(_strip_bench_name(response), points, frequencies, derivatives)
 
-    def cost(self, response: Response) -> float:
-        return self.member_for(response).cost(_without_bench(response))
+    def seconds_per_evaluation(self, response: Response) -> float:
+        return self.bench_model_for_response(response).seconds_per_evaluation(
+            _strip_bench_name(response)
+        )
 
-    def prepare_for(self, usage: ModelUsage) -> CombinedModel:
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> MultiBenchModel:
         members = {}
         for bench, member in self.members.items():
-            share = usage._replace(
-                responses=tuple(_without_bench(r) for r in usage.responses if r.bench == bench),
-                span=dict(usage.bench_spans).get(bench, usage.span),
+            share = evaluation_ranges._replace(
+                responses=tuple(
+                    _strip_bench_name(r) for r in evaluation_ranges.responses if r.bench == bench
+                ),
+                span=dict(evaluation_ranges.bench_spans).get(bench, evaluation_ranges.span),
                 bench_spans=(),
             )
-            with _naming_the_bench(bench):
+            with _add_bench_name_to_errors(bench):
                 members[bench] = member.prepare_for(share)
         return replace(self, members=members)
 
-    def calibrate(self) -> CombinedModel:
+    def with_simulator_calibrated(self) -> MultiBenchModel:
         members = {}
         for bench, member in self.members.items():
-            with _naming_the_bench(bench):
-                members[bench] = member.calibrate()
+            with _add_bench_name_to_errors(bench):
+                members[bench] = member.with_simulator_calibrated()
         return replace(self, members=members)
 
-    def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        return self.members[MAIN].resolve(name, output, driven)
+    def look_up_response(
+        self, name: str, output: str | int | None, input_name: str | int | None
+    ) -> Response:
+        return self.members[MAIN].look_up_response(name, output, input_name)
 
-    def resolve_source(self, name: str | int) -> NamedSource:
-        return self.members[MAIN].resolve_source(name)
+    def look_up_source(self, name: str | int) -> NamedSource:
+        return self.members[MAIN].look_up_source(name)
 
-    def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
-        members = {name: one.connect_to(backend, store, name) for name, one in self.members.items()}
+    def with_workers_and_result_store(
+        self, backend: Any, store: Any, bench: str = MAIN
+    ) -> MultiBenchModel:
+        members = {
+            name: one.with_workers_and_result_store(backend, store, name)
+            for name, one in self.members.items()
+        }
         return replace(self, members=members)
 
-    def state_count(self, points: Floats) -> int:
-        return max(member.state_count(points) for member in self.members.values())
+    def count_stable_operating_points(self, parameter_vectors: Floats) -> int:
+        return max(
+            member.count_stable_operating_points(parameter_vectors)
+            for member in self.members.values()
+        )
 
-    def recalibrate(self, points: Floats) -> CombinedModel:
-        members = {bench: one.recalibrate(points) for bench, one in self.members.items()}
+    def recalibrated_for_worst_cases(self, points: Floats) -> MultiBenchModel:
+        members = {
+            bench: one.recalibrated_for_worst_cases(points) for bench, one in self.members.items()
+        }
         is_same = all(members[bench] is one for bench, one in self.members.items())
         return self if is_same else replace(self, members=members)
 
-    def review(self, points: Floats) -> list[str]:
-        return _merge_warnings({bench: one.review(points) for bench, one in self.members.items()})
+    def warnings_at_worst_cases(self, points: Floats) -> list[str]:
+        return _merge_warnings(
+            {bench: one.warnings_at_worst_cases(points) for bench, one in self.members.items()}
+        )
 
-    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
+    def simulated_frequency_grids(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
         if response is None:
-            return self.members[MAIN].sweep_grids(points)
-        return self.member_for(response).sweep_grids(points, _without_bench(response))
+            return self.members[MAIN].simulated_frequency_grids(points)
+        return self.bench_model_for_response(response).simulated_frequency_grids(
+            points, _strip_bench_name(response)
+        )
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
-        return self.member_for(response).with_poles(_without_bench(response), points, frequencies)
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        return self.bench_model_for_response(response).values_and_resonance_indicators(
+            _strip_bench_name(response), points, frequencies
+        )
 
-    def netlist(
-        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    def netlist_for_measurement(
+        self,
+        point: Floats,
+        measurement: Any,
+        band: tuple[float, float],
+        frequency_or_time: float | None,
     ) -> str | None:
-        member = self.member_for(measurement.response)
-        return member.netlist(point, measurement.on_bench(MAIN), band, at)
+        member = self.bench_model_for_response(measurement.response)
+        return member.netlist_for_measurement(
+            point, measurement.for_test_bench(MAIN), band, frequency_or_time
+        )
 
-    def tables(self) -> dict[str, Floats]:
+    def measured_data_frequencies(self) -> dict[str, Floats]:
         return {
-            name: at for member in self.members.values() for name, at in member.tables().items()
+            name: at
+            for member in self.members.values()
+            for name, at in member.measured_data_frequencies().items()
         }
 
-    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
-        return self.members[MAIN].scattering(point, frequencies)
+    def s_parameters(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
+        return self.members[MAIN].s_parameters(point, frequencies)
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
-    ) -> VertexOracle | None:
-        return self.member_for(response).vertex_oracle(_without_bench(response), sign, varied, sure)
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
+    ) -> WorstCornerSearch | None:
+        return self.bench_model_for_response(response).make_worst_corner_searcher(
+            _strip_bench_name(response), sign, toleranced_mask, must_not_give_up
+        )
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        return self.member_for(response).enclosure(_without_bench(response), extent)
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
+        return self.bench_model_for_response(response).linear_system_for_proof(
+            _strip_bench_name(response), parameter_ranges
+        )
 
-    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
+    def contours_for_stability_proof(
+        self, parameter_ranges: ParameterRangesForProof
+    ) -> list[SPlaneContour]:
         contours = []
         for bench, member in self.members.items():
             try:
                 if bench in self.unchecked:
-                    raise NoEnclosure('the problem file has stability = "ignore"')
-                contours += member.pole_contours(extent)
-            except NoEnclosure as reason:
-                raise NoEnclosure(f"{_bench_phrase(bench)} {reason}") from None
+                    raise NoProvableBounds('the problem file has stability = "ignore"')
+                contours += member.contours_for_stability_proof(parameter_ranges)
+            except NoProvableBounds as reason:
+                raise NoProvableBounds(f"{_describe_bench_for_message(bench)} {reason}") from None
         return contours
 
 
-def _without_bench(response: Response) -> Response:
+def _strip_bench_name(response: Response) -> Response:
     """Return the response without its bench's name, as that bench's model expects it."""
     return response._replace(bench=MAIN) if response.bench else response
 
 
-def _bench_phrase(bench: str) -> str:
+def _describe_bench_for_message(bench: str) -> str:
     return f"on the bench {bench!r}" if bench else "in the main circuit"
 
 
 @contextmanager
-def _naming_the_bench(bench: str) -> Iterator[None]:
+def _add_bench_name_to_errors(bench: str) -> Iterator[None]:
     """Add the name of the test bench to a ValueError, unless it is the main circuit."""
     try:
         yield
     except ValueError as error:
         if bench == MAIN:
             raise
-        raise ValueError(f"{_bench_phrase(bench)}, {error}") from None
+        raise ValueError(f"{_describe_bench_for_message(bench)}, {error}") from None
 
 
 def _merge_warnings(by_bench: Mapping[str, Iterable[str]]) -> list[str]:

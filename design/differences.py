@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Values
+from design.model import ValuesAndDerivatives
 
 # A value that shrinks towards zero keeps the step of this share of its start, since a step in
 # proportion to the value itself would be lost in rounding.
@@ -16,17 +16,19 @@ _SAME_STEP = 1e-9  # of a step, which is what the rounding of a value does to it
 _FEWEST_DISPLACED = 3  # Two such rows may be the ends of a tolerance that happens to be one step.
 
 
-def step_sizes(share: float, points: Floats, start: Floats, half_widths: Floats | float) -> Floats:
-    """Return each parameter's finite-difference step: the fraction `share` of its value.
+def finite_difference_steps(
+    relative_step: float, points: Floats, starting_values: Floats, half_widths: Floats | float
+) -> Floats:
+    """Return each parameter's finite-difference step: the fraction `relative_step` of its value.
 
     So that a value near zero still gets a usable step, the fraction is taken of the largest of
     three: the value, the tolerance's half width, and 1% of the starting value.
     """
-    floor = np.maximum(half_widths, _LEAST_OF_START * np.abs(start))
-    return share * np.maximum(np.abs(points), np.where(floor > 0, floor, 1.0))
+    floor = np.maximum(half_widths, _LEAST_OF_START * np.abs(starting_values))
+    return relative_step * np.maximum(np.abs(points), np.where(floor > 0, floor, 1.0))
 
 
-def displaced_points(points: Floats, steps: Floats) -> Floats:
+def finite_difference_points(points: Floats, steps: Floats) -> Floats:
     """Return the perturbed parameter vectors for finite differences, one per nonzero step.
 
     Each is a row of `points` with one parameter moved by its step. `points` and `steps` are both
@@ -38,10 +40,11 @@ def displaced_points(points: Floats, steps: Floats) -> Floats:
     return moved
 
 
-def origins_of_differences(points: Floats, share: float) -> Floats:
-    """Return, for each row of `points`, the row that it was displaced from, or else the row itself.
+def unperturbed_base_points(points: Floats, relative_step: float) -> Floats:
+    """For a batch of finite-difference points, return the unperturbed point of each.
 
-    A displaced row follows its origin, and has one value moved by exactly `share` of itself.
+    A row of `points` counts as perturbed if it follows its base point in the batch, and has one
+    parameter moved by exactly the fraction `relative_step`. Any other row is its own base point.
     """
     origin_rows = np.arange(len(points))
     for row, point in enumerate(points):
@@ -49,7 +52,7 @@ def origins_of_differences(points: Floats, share: float) -> Floats:
             continue
         rows = row + 1 + np.flatnonzero((points[row + 1 :] != point).sum(axis=1) == 1)
         moves = np.abs(points[rows] - point)
-        steps = share * np.abs(point)
+        steps = relative_step * np.abs(point)
         displaced = rows[(np.abs(moves - steps) < _SAME_STEP * steps).any(axis=1)]
         if len(displaced) >= _FEWEST_DISPLACED:
             origin_rows[displaced] = row
@@ -57,12 +60,12 @@ def origins_of_differences(points: Floats, share: float) -> Floats:
 
 
 def finite_differences(
-    evaluate: Callable[[Floats, Floats], Values],
+    evaluate: Callable[[Floats, Floats], ValuesAndDerivatives],
     points: Floats,
     frequencies: Floats,
     steps: Floats,
     period: float = 0.0,
-) -> Values:
+) -> ValuesAndDerivatives:
     """Return a response at `points`, and its derivatives by one-sided finite differences.
 
     `points` and `steps` are both shaped (points, parameters), and all points are evaluated in one
@@ -71,7 +74,7 @@ def finite_differences(
     """
     frequencies = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
     rows, columns = np.nonzero(steps)
-    moved = displaced_points(points, steps)
+    moved = finite_difference_points(points, steps)
     moved_rows = np.arange(len(rows))
     responses = evaluate(
         np.vstack([points, moved]), np.vstack([frequencies, frequencies[rows]])
@@ -81,12 +84,13 @@ def finite_differences(
     actual_steps = moved[moved_rows, columns] - points[rows, columns]
     with np.errstate(invalid="ignore"):
         slopes[rows, :, columns] = (
-            wrap_around(responses[len(points) :] - value[rows], period) / actual_steps[:, None]
+            wrap_to_half_period(responses[len(points) :] - value[rows], period)
+            / actual_steps[:, None]
         )
-    return Values(value, None, slopes)
+    return ValuesAndDerivatives(value, None, slopes)
 
 
-def wrap_around(value: Floats, period: float) -> Floats:
+def wrap_to_half_period(value: Floats, period: float) -> Floats:
     """Shift `value` by whole periods to within half a `period` of zero.
 
     A period of 0 leaves the value as it is.

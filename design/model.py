@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.poles import Stability
+from design.poles import StabilityModel
 from design.responses import NamedSource, Response
-from design.symbolic.systems import Contour, LinearSystem
+from design.symbolic.systems import LinearSystem, SPlaneContour
 
 Derivatives = Literal["none", "frequency", "all"]
 
 
-class Values(NamedTuple):
+class ValuesAndDerivatives(NamedTuple):
     """A response's values at P parameter vectors and F frequencies, with their derivatives.
 
     A derivative that was not asked for is None.
@@ -27,7 +27,7 @@ class Values(NamedTuple):
     by_parameter: Floats | None = None  # (P, F, n)
 
 
-class PoleEvidence(NamedTuple):
+class ResonanceIndicators(NamedTuple):
     """Signs of resonances near the sampled frequencies, read from a circuit's denominator.
 
     The denominator D(f) is a smooth complex function that is zero at each pole. However narrow a
@@ -44,7 +44,8 @@ class Capabilities(NamedTuple):
 
     The defaults are those of a built-in circuit. Five further features are optional, but have no
     flag here, because the `Model` member itself reports when it is unsupported: `stability`,
-    `with_poles`, `vertex_oracle`, `enclosure` and `pole_contours`.
+    `values_and_resonance_indicators`, `make_worst_corner_searcher`, `linear_system_for_proof` and
+    `contours_for_stability_proof`.
     """
 
     derivatives: bool = True  # it gives derivatives by parameter without finite differences
@@ -59,7 +60,7 @@ class Capabilities(NamedTuple):
     outcomes_fail: bool = False
 
 
-class ModelUsage(NamedTuple):
+class ModelEvaluationRanges(NamedTuple):
     """The parameter ranges, responses and frequencies at which a model will be evaluated."""
 
     start: Floats  # (n,) the nominal values as given
@@ -73,12 +74,11 @@ class ModelUsage(NamedTuple):
     bench_spans: tuple[tuple[str, tuple[float, float]], ...] = ()  # narrower spans, by bench
 
 
-UNUSED = ModelUsage(
-    np.empty(0), np.empty(0), np.empty(0, bool), (), (0.0, 0.0)
-)  # until `prepare_for`
+# The placeholder that a model holds until `prepare_for` is called.
+UNUSED = ModelEvaluationRanges(np.empty(0), np.empty(0), np.empty(0, bool), (), (0.0, 0.0))
 
 
-class OutcomeBounds(NamedTuple):
+class ParameterRangesForProof(NamedTuple):
     """The range of each parameter over all the manufactured circuits that a proof must cover."""
 
     centre: Floats  # (n,) one of the outcomes
@@ -89,7 +89,7 @@ class OutcomeBounds(NamedTuple):
 Requirement = Literal["not zero", "not negative", "positive"]
 
 
-class Hazard(NamedTuple):
+class FormulaDomainHazard(NamedTuple):
     """An intermediate value that could make a formula undefined, such as a zero divisor."""
 
     response: Response  # gives the operand, or NaN where it is not used. Its name is the formula's
@@ -98,7 +98,7 @@ class Hazard(NamedTuple):
     frequencies: Floats  # at which it must be met
 
 
-class CallLog:
+class ExternalCallCounts:
     """The count of a model's calls to a simulator or to the user's code, and of failures."""
 
     calls = 0  # parameter points that were run
@@ -110,7 +110,7 @@ class ModelError(RuntimeError):
     """Raised when a circuit model cannot be evaluated. The message is written for the user."""
 
 
-class NoEnclosure(Exception):
+class NoProvableBounds(Exception):
     """Raised when a response has no provable bounds over the tolerances. The message says why."""
 
 
@@ -118,7 +118,7 @@ class TooManyVertices(Exception):
     """Raised when a worst-corner search gives up, because it can rule out too few corners."""
 
 
-class VertexOracle(Protocol):
+class WorstCornerSearch(Protocol):
     """An exact search for the corner of the tolerance box at which a response is extreme."""
 
     @property
@@ -135,26 +135,26 @@ class VertexOracle(Protocol):
 
     @property
     def uses_floor(self) -> bool:
-        """Whether the search is much faster if it is given a `floor` to prune against.
+        """Whether the search is much faster if it is given a bound to prune against.
 
-        A floor is a value of the response that some corner is already known to reach. If this is
-        true, the caller should estimate one before calling `worst`.
+        The bound is a value of the response that some corner is already known to reach. If this is
+        true, the caller should estimate one before calling `find_worst_corners`.
         """
 
-    def worst(
+    def find_worst_corners(
         self,
         low: Floats,
         high: Floats,
         frequencies: Floats,
-        piece: int,
-        floor: Floats | None = None,
+        piece_index: int,
+        pruning_bound: Floats | None = None,
     ) -> Bools:
         """Find the worst corner of the box from `low` to `high`, at each of the frequencies.
 
         The result is a mask (frequencies, parameters), true where a parameter is at its high end.
         The corners are divided into `slices` subsets for parallel work, and only subset number
-        `piece` is searched. At a frequency where no corner takes the response beyond `floor`, any
-        corner may be returned.
+        `piece_index` is searched. At a frequency where no corner takes the response beyond
+        `pruning_bound`, any corner may be returned.
         """
 
 
@@ -171,35 +171,35 @@ class Model(ABC):
         return Capabilities()
 
     @property
-    def benches(self) -> tuple[str, ...]:
+    def bench_names(self) -> tuple[str, ...]:
         """The names of the test benches. The first is the empty name of the main circuit."""
         return ("",)
 
-    def member(self, bench: str) -> Model:
-        """Return the model of one of the `benches`."""
+    def model_of_bench(self, bench: str) -> Model:
+        """Return the model of one of the `bench_names`."""
         return self
 
-    def member_for(self, response: Response) -> Model:
+    def bench_model_for_response(self, response: Response) -> Model:
         """Return the model of the test bench that computes `response`.
 
         Test benches can differ in their capabilities, operating points, sweeps and call counts. So
         those should be read from the returned model.
         """
-        return self.member(response.bench)
+        return self.model_of_bench(response.bench)
 
     @property
     @abstractmethod
-    def stability(self) -> Stability:
-        """The groups of poles to check for instability, or the reason why they are unknown."""
+    def stability(self) -> StabilityModel:
+        """The poles to check for instability, by subcircuit, or why they are unknown."""
 
     @property
-    def custom_units(self) -> Mapping[str, str]:
+    def custom_response_units(self) -> Mapping[str, str]:
         """The unit of each response that the model defines for itself, by the response's name."""
         return {}
 
     def unit_of(self, response: Response) -> str:
         """Return the unit of a standard response, or of one that the model defines."""
-        return self.custom_units.get(response.label, response.type.unit)
+        return self.custom_response_units.get(response.label, response.type.unit)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -207,7 +207,7 @@ class Model(ABC):
         return ()
 
     @property
-    def programs(self) -> Mapping[str, Callable[[], str | None]]:
+    def required_external_programs(self) -> Mapping[str, Callable[[], str | None]]:
         """The outside programs that the model runs, by name.
 
         Each has a function that returns its version on the machine where that is called. The
@@ -216,9 +216,9 @@ class Model(ABC):
         return {}
 
     @property
-    def log(self) -> CallLog:
+    def external_call_counts(self) -> ExternalCallCounts:
         """The count of calls to a simulator or to the user's code. It is 0 for other models."""
-        return CallLog()
+        return ExternalCallCounts()
 
     @property
     @abstractmethod
@@ -232,36 +232,39 @@ class Model(ABC):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         """Return the response at each row of parameter values in `points`.
 
         `frequencies` is one vector that all points share, or has a row for each point.
         """
 
-    def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
-        """Return the DC response `levels[i]` at the parameters `points[i]`, for every i.
+    def evaluate_paired_dc_responses(
+        self, dc_responses: Sequence[Response], points: Floats
+    ) -> tuple[Floats, Floats]:
+        """Evaluate a different DC voltage, current or power for each parameter vector.
 
-        The result is the values (points,) and their gradients (points, parameters).
+        `dc_responses[i]` is evaluated at `points[i]`. The result is the values (points,) and their
+        gradients (points, parameters).
         """
         each = [
             self.evaluate(level, point[None], np.zeros(1), "all")
-            for level, point in zip(levels, points, strict=True)
+            for level, point in zip(dc_responses, points, strict=True)
         ]
         gradients = np.array([one.by_parameter for one in each]).reshape(points.shape)
         return np.array([one.value.item() for one in each]), gradients
 
     @abstractmethod
-    def cost(self, response: Response) -> float:
+    def seconds_per_evaluation(self, response: Response) -> float:
         """Estimate the seconds for one point at one frequency, by a formula and never a timer."""
 
-    def prepare_for(self, usage: ModelUsage) -> Model:
-        """Return the model set up for the responses and the parameter ranges in `usage`.
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> Model:
+        """Return the model set up for the responses and parameter ranges in `evaluation_ranges`.
 
         Raises ValueError if the model cannot compute them.
         """
         return self
 
-    def calibrate(self) -> Model:
+    def with_simulator_calibrated(self) -> Model:
         """Return the model with its simulator's settings chosen by trial simulations.
 
         The trials use the problem that the model was prepared for. Raises ValueError if the nominal
@@ -269,11 +272,13 @@ class Model(ABC):
         """
         return self
 
-    def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
+    def look_up_response(
+        self, name: str, output: str | int | None, input_name: str | int | None
+    ) -> Response:
         """Look up the `Response` for a specification's response name, output and input.
 
-        `output` is the observed port or node, and `driven` is the input port or source. None for
-        either means the circuit's default. Raises ValueError, saying what to write instead.
+        `output` is the observed port or node, and `input_name` is the input port or source. None
+        for either means the circuit's default. Raises ValueError, saying what to write instead.
         """
         channels = {known.channel: known for known in self.responses if known.name == name}
         if (output or 0) not in channels:
@@ -282,26 +287,26 @@ class Model(ABC):
                 if max(channels)
                 else f"for {name}, leave it out"
             )
-        if driven not in (None, 1):
+        if input_name not in (None, 1):
             raise ValueError("this circuit is driven at its first port only; leave the input out")
         return channels[int(output or 0)]
 
-    def resolve_loop(self, name: str, loop: str) -> Response:
-        """Return the `Response`, such as gain or phase, of the loop gain measured at `loop`.
+    def look_up_loop_gain_response(self, name: str, probe_name: str) -> Response:
+        """Return the `Response`, such as gain or phase, of the loop gain measured at `probe_name`.
 
-        `loop` names a source or an op-amp in the loop. Raises ValueError, saying what to write
-        instead.
+        `probe_name` names a source or an op-amp in the loop. Raises ValueError, saying what to
+        write instead.
         """
         raise ValueError("names a source in a netlist, and this circuit has none; leave it out")
 
-    def resolve_source(self, name: str | int) -> NamedSource:
+    def look_up_source(self, name: str | int) -> NamedSource:
         """Look up one of the netlist's sources, by name or by its number in `Response.input`.
 
         Raises ValueError, saying what to write instead.
         """
         raise ValueError('only a circuit of kind = "spice" has sources that can be named')
 
-    def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
+    def with_workers_and_result_store(self, backend: Any, store: Any, bench: str = "") -> Model:
         """Return a model that runs its simulations on `backend` and caches them in `store`.
 
         This only affects a model that calls a simulator or the user's code. The returned model
@@ -310,15 +315,15 @@ class Model(ABC):
         """
         return self
 
-    def state_count(self, points: Floats) -> int:
-        """Return the largest number of stable DC operating points at any row of `points`.
+    def count_stable_operating_points(self, parameter_vectors: Floats) -> int:
+        """Return the largest number of stable DC operating points among `parameter_vectors`.
 
         `Response.state` selects one operating point by its index. For parameter values that have
         too few operating points for that index, the first is used.
         """
         return 1
 
-    def recalibrate(self, points: Floats) -> Model:
+    def recalibrated_for_worst_cases(self, points: Floats) -> Model:
         """Return a model whose simulator settings are adequate at the worst-case `points`.
 
         The simulator may turn out to have missed an operating point there, or to have taken too
@@ -327,14 +332,16 @@ class Model(ABC):
         """
         return self
 
-    def review(self, points: Floats) -> list[str]:
+    def warnings_at_worst_cases(self, points: Floats) -> list[str]:
         """Return warnings about the simulation's reliability at a run's worst-case `points`.
 
         One example is a transient that has not settled by the end of its window.
         """
         return []
 
-    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
+    def simulated_frequency_grids(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
         """Return the frequencies that a simulator sweeps, as one array per row of `points`.
 
         The result is None for a model that can be evaluated at any frequency the caller chooses. If
@@ -343,7 +350,7 @@ class Model(ABC):
         """
         return None
 
-    def simulation_of(self, response: Response) -> int:
+    def simulation_index_of(self, response: Response) -> int:
         """Return the index of the simulation that computes `response`.
 
         Asking for a response runs only that simulation, which also gives every other response with
@@ -351,34 +358,42 @@ class Model(ABC):
         """
         return 0
 
-    def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
+    def sampled_frequencies_or_times(
+        self, points: Floats, responses: Sequence[Response]
+    ) -> list[Floats] | None:
         """Return the frequencies or times at which a simulator samples these `responses`.
 
-        There is one array for each row of `points`. It is like `sweep_grids`, but runs only the
-        simulations that these responses need.
+        There is one array for each row of `points`. It is like `simulated_frequency_grids`, but
+        runs only the simulations that these responses need.
         """
-        return self.sweep_grids(points)
+        return self.simulated_frequency_grids(points)
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
         """Return the response with its derivative by frequency, and indicators of resonances.
 
-        The indicators are a `PoleEvidence`, or None if the model cannot give them.
+        The indicators are a `ResonanceIndicators`, or None if the model cannot give them.
         """
         return self.evaluate(response, points, frequencies, "frequency"), None
 
-    def netlist(
-        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    def netlist_for_measurement(
+        self,
+        point: Floats,
+        measurement: Any,
+        band: tuple[float, float],
+        frequency_or_time: float | None,
     ) -> str | None:
         """Return SPICE text that reproduces `measurement` at the parameter values `point`.
 
-        The netlist prints the value at the frequency or the time `at`, or else all through the
-        `band`. The result is None if the model has no netlist.
+        The netlist prints the value at `frequency_or_time`, or else all
+        through the `band`. The result is None if the model has no netlist.
         """
         return None
 
-    def hazards(self, low: Floats, high: Floats, bands: Mapping[str, Floats]) -> list[Hazard]:
+    def formula_domain_hazards(
+        self, low: Floats, high: Floats, bands: Mapping[str, Floats]
+    ) -> list[FormulaDomainHazard]:
         """Return the operands that could make a user's formula undefined, such as divisors.
 
         The parameters range from `low` to `high`. `bands` maps each formula's name to the
@@ -386,7 +401,7 @@ class Model(ABC):
         """
         return []
 
-    def switches(
+    def discontinuity_indicator_responses(
         self, response: Response, low: Floats, high: Floats, frequencies: Floats
     ) -> list[Response]:
         """Return auxiliary responses that change sign wherever `response` may be discontinuous.
@@ -397,7 +412,7 @@ class Model(ABC):
         """
         return []
 
-    def tables(self) -> dict[str, Floats]:
+    def measured_data_frequencies(self) -> dict[str, Floats]:
         """Map the name of each measured data set in the circuit to its sample frequencies.
 
         The model is valid only within the range of those frequencies. The data are interpolated
@@ -405,42 +420,53 @@ class Model(ABC):
         """
         return {}
 
-    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
+    def s_parameters(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
         """Return the S-parameters (F, ports, ports) at one point, and the ports' impedances."""
         raise ModelError("this circuit gives no S-parameters")
 
-    def reflections(self, port: int, points: Floats, frequencies: Floats) -> Any:
+    def reflection_coefficients(self, port: int, points: Floats, frequencies: Floats) -> Any:
         """Return the complex reflection coefficient (points, frequencies) at a port.
 
         `port` counts from 0, and the circuit has its actual source and load.
         """
-        return np.array([self.scattering(point, frequencies)[0][:, port, port] for point in points])
+        return np.array(
+            [self.s_parameters(point, frequencies)[0][:, port, port] for point in points]
+        )
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
-    ) -> VertexOracle | None:
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
+    ) -> WorstCornerSearch | None:
         """Return a fast exact search for the tolerance corner that maximises `sign * response`.
 
-        `varied` marks the parameters that have a tolerance. The result is None if the model has no
-        such search. Unless `sure` is true, the search may give up by raising TooManyVertices.
+        `toleranced_mask` marks the parameters that have a tolerance. The result is None if the
+        model has no such search. Unless `must_not_give_up` is true, the search may give up by
+        raising
+        TooManyVertices.
         """
         return None
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        """Return the linear equations behind `response`, in a form that a proof can bound.
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
+        """Return the circuit's linear equations, to get guaranteed bounds on `response`.
 
-        `extent` holds the parameters' ranges. Raises NoEnclosure if the model has no such form.
+        `parameter_ranges` holds the parameters' ranges. Raises NoProvableBounds if the model has no
+        such equations.
         """
-        raise NoEnclosure("a proof covers only cascades and linear netlists")
+        raise NoProvableBounds("a proof covers only cascades and linear netlists")
 
-    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
+    def contours_for_stability_proof(
+        self, parameter_ranges: ParameterRangesForProof
+    ) -> list[SPlaneContour]:
         """Return the s-plane paths that a proof of stability must show to be free of poles.
 
-        If no circuit within `extent` has a pole on any of them, all are stable. The list is empty
-        for a passive circuit. Raises NoEnclosure if no paths can show stability.
+        If no circuit within `parameter_ranges` has a pole on any of them, all are stable. The list
+        is empty for a passive circuit. Raises NoProvableBounds if no paths can show stability.
         """
         if not self.stability.passive:
-            raise NoEnclosure(self.stability.unknown or "the circuit is not known to be passive")
+            raise NoProvableBounds(
+                self.stability.unknown or "the circuit is not known to be passive"
+            )
         return []
 
     def __getstate__(self) -> dict[str, Any]:

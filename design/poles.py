@@ -26,7 +26,7 @@ MARGINAL = -1.0
 UNLOCATED = -2e-6
 
 
-class PoleGroup(ABC):
+class SubcircuitPoles(ABC):
     """The poles of one subcircuit that gets no feedback from the rest, such as a filter stage."""
 
     parameters: list[int]  # that they depend on
@@ -34,25 +34,26 @@ class PoleGroup(ABC):
     cost: float  # the estimated seconds for one outcome
 
     @abstractmethod
-    def instability(
-        self, points: Floats, ranks: Ints, slopes: bool
+    def instability_measure(
+        self, points: Floats, pole_ranks: Ints, with_gradients: bool
     ) -> tuple[Floats, Floats | None]:
         """Return a measure of instability for chosen poles, which is positive if unstable.
 
-        The measure is about minus the damping ratio. `ranks` has a row of pole indices for each row
-        of `points`, where index 0 is the least stable pole. The first result has the shape of
-        `ranks`. The second holds the derivatives by parameter if `slopes` is true, and is otherwise
-        None.
+        The measure is about minus the damping ratio. `pole_ranks` has a row of pole indices for
+        each row of `points`, where index 0 is the least stable pole. The first result has the shape
+        of `pole_ranks`. The second holds the derivatives by parameter if `with_gradients` is true,
+        and is otherwise None.
         """
 
     @abstractmethod
     def least_stable_pole(self, point: Floats) -> complex:
         """Return the least stable pole in radians per second, or NaN if it cannot be located."""
 
-    def is_surely_stable(self, points: Floats) -> bool:
-        """Say whether a quick test shows the circuit well damped over the range of `points`.
+    def is_surely_stable(self, parameter_vectors: Floats) -> bool:
+        """Say whether a quick test shows that the circuit is well damped.
 
-        False does not mean unstable. It only means that the poles have to be computed to find out.
+        The test covers the range of `parameter_vectors`. False does not mean unstable. It only
+        means that the poles have to be computed to find out.
         """
         return False
 
@@ -64,19 +65,19 @@ class PoleGroup(ABC):
         return np.array([[self.least_stable_pole(point)] for point in points])
 
 
-class Stability(NamedTuple):
-    """The groups of poles that must be checked to decide whether a circuit is stable.
+class StabilityModel(NamedTuple):
+    """The poles that decide whether a circuit is stable, in one group for each subcircuit.
 
     If the poles cannot be found, `unknown` gives the reason. A circuit with no groups and no such
     reason is always stable.
     """
 
-    groups: tuple[PoleGroup, ...] = ()
+    groups: tuple[SubcircuitPoles, ...] = ()
     unknown: str = ""  # why the groups cannot show that it is stable, as a clause
     warnings: tuple[str, ...] = ()
     passive: bool = False  # its responses are those of S-parameters that never exceed 1
     benches: tuple[str, ...] = ()  # that of each group, where the circuit has several
 
-    def bench_of(self, group: int) -> str:
-        """Return the name of the test bench that the pole group with this index belongs to."""
-        return self.benches[group] if self.benches else ""
+    def bench_name_of_subcircuit(self, subcircuit_index: int) -> str:
+        """Return the name of the test bench that holds subcircuit number `subcircuit_index`."""
+        return self.benches[subcircuit_index] if self.benches else ""

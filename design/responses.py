@@ -29,7 +29,7 @@ AnalysisName = Literal["op", "ac", "tran", "dc", "noise", "measure", ""]
 Scale = Literal["decibels", "magnitude", "standing_wave", "phase", "real", ""]
 
 
-class Waves(NamedTuple):
+class PowerWaves(NamedTuple):
     """The incident, reflected and transmitted power waves of a two-port, as formulas.
 
     They share one scale, so S11 = reflected / incident and S21 = transmitted / incident.
@@ -51,7 +51,7 @@ class ResponseType(NamedTuple):
     title: str = ""  # what a report calls it, where that is not its name
 
     # A small-signal ratio is a formula of the waves, and is about one of them.
-    formula: Callable[[Waves], Real] | None = None
+    formula: Callable[[PowerWaves], Real] | None = None
     wave: Literal["reflected", "transmitted"] | None = None
     direction: int = 0  # 1 or -1 if it rises or falls with |wave / incident| alone, and else 0
     period: float = 0.0  # the amount by which it wraps
@@ -70,7 +70,7 @@ class ResponseType(NamedTuple):
     hint: str = ""
 
     @property
-    def is_ratio(self) -> bool:
+    def is_from_transfer_function(self) -> bool:
         """Whether the response is computed from a complex AC transfer function or S-parameter."""
         return self.formula is not None
 
@@ -85,7 +85,7 @@ class ResponseType(NamedTuple):
         return self.wave == "reflected"
 
     @property
-    def is_level(self) -> bool:
+    def is_voltage_current_or_power(self) -> bool:
         """Whether the response is a voltage, a current or a power."""
         return self.reads_voltage or self.reads_current
 
@@ -94,7 +94,7 @@ class ResponseType(NamedTuple):
         """Whether the response is a loss in dB, which can be so large that a plot must clip it."""
         return self.direction < 0
 
-    def magnitude(self, value: Any) -> Any:
+    def to_linear_magnitude(self, value: Any) -> Any:
         """Convert a `value` of this response, such as a gain in dB or a VSWR, to |S21| or |S11|.
 
         This is valid only for a response that depends on that magnitude alone, which is one with a
@@ -123,20 +123,21 @@ class SourceSweep(NamedTuple):
     level: float
 
 
-class TraceReading(Protocol):
+class WaveformToNumberRule(Protocol):
     """A rule that reduces a simulated waveform or sweep to one number, such as a rise time.
 
-    `TraceMeasurement` describes its methods.
+    It also says how large a change of the number is only simulator noise, and when the number may
+    mislead. `TraceMeasurement` implements it, and describes its methods.
     """
 
     @property
     def name(self) -> str: ...
 
-    def read(self, axis: Floats, values: Floats) -> float: ...
+    def measure_trace(self, axis: Floats, values: Floats) -> float: ...
 
-    def resolution(self, values: Floats) -> float: ...
+    def negligible_change(self, values: Floats) -> float: ...
 
-    def doubt(self, axis: Floats, values: Floats) -> str: ...
+    def reliability_warning(self, axis: Floats, values: Floats) -> str: ...
 
 
 class Response(NamedTuple):
@@ -156,10 +157,10 @@ class Response(NamedTuple):
     state: int = 0  # the stable operating point that it is taken at, where there are several
     loop: str = ""  # the source at which a closed loop's gain is taken, as the ratio
     sweep: SourceSweep | None = None  # over which a level is followed, in place of a window
-    reading: TraceReading | None = None  # turns the level's trace into one number
+    reading: WaveformToNumberRule | None = None  # turns the level's trace into one number
 
     @property
-    def trace(self) -> Response:
+    def underlying_waveform(self) -> Response:
         """The response for the whole waveform or DC sweep that this one reduces to a number.
 
         For a rise time, it is the voltage waveform. A response that reduces no waveform is returned
@@ -180,7 +181,7 @@ class Response(NamedTuple):
         return "tran" if self.window else self.type.analysis
 
     @property
-    def period(self) -> float:
+    def wrap_period(self) -> float:
         """The amount by which the response wraps around: 360 for a phase, and otherwise 0."""
         return self.type.period
 
@@ -197,41 +198,41 @@ class Response(NamedTuple):
         return "_".join(str(word) for word in words if word)
 
 
-def _power_ratio(wave: Complex, waves: Waves) -> Real:
+def _power_relative_to_incident(wave: Complex, waves: PowerWaves) -> Real:
     return maximum(wave.abs2() / waves.incident.abs2(), POWER_FLOOR)
 
 
-def _reflection(waves: Waves) -> Real:
-    return sqrt(_power_ratio(waves.reflected, waves))
+def _reflection(waves: PowerWaves) -> Real:
+    return sqrt(_power_relative_to_incident(waves.reflected, waves))
 
 
-def _vswr(waves: Waves) -> Real:
+def _vswr(waves: PowerWaves) -> Real:
     above = 1.0 + _reflection(waves)
     return above * above / maximum(waves.absorbed / waves.incident.abs2(), POWER_FLOOR)
 
 
-def _return_loss(waves: Waves) -> Real:
-    return -_DB * log(_power_ratio(waves.reflected, waves))
+def _return_loss(waves: PowerWaves) -> Real:
+    return -_DB * log(_power_relative_to_incident(waves.reflected, waves))
 
 
-def _insertion_loss(waves: Waves) -> Real:
-    return -_DB * log(_power_ratio(waves.transmitted, waves))
+def _insertion_loss(waves: PowerWaves) -> Real:
+    return -_DB * log(_power_relative_to_incident(waves.transmitted, waves))
 
 
-def _gain(waves: Waves) -> Real:
+def _gain(waves: PowerWaves) -> Real:
     return -_insertion_loss(waves)
 
 
-def _magnitude(waves: Waves) -> Real:
-    return sqrt(_power_ratio(waves.transmitted, waves))
+def _magnitude(waves: PowerWaves) -> Real:
+    return sqrt(_power_relative_to_incident(waves.transmitted, waves))
 
 
-def _phase(waves: Waves) -> Real:
+def _phase(waves: PowerWaves) -> Real:
     turned = waves.transmitted * waves.incident.conjugate()
     return atan2(turned.im, turned.re) * (180 / math.pi)
 
 
-def _group_delay(waves: Waves) -> Real:
+def _group_delay(waves: PowerWaves) -> Real:
     lag = atan2(waves.incident.im, waves.incident.re)
     lag = lag - atan2(waves.transmitted.im, waves.transmitted.re)
     return gradient(lag, [waves.frequency])[0] / (2 * math.pi)
@@ -336,14 +337,16 @@ IMPEDANCE = Response("impedance")  # which only a netlist has
 RATIOS = tuple(
     Response(name)
     for name, kind in RESPONSE_TYPES.items()
-    if kind.is_ratio and not kind.is_impedance
+    if kind.is_from_transfer_function and not kind.is_impedance
 )
 TRANSMISSIONS = tuple(response for response in RATIOS if response.type.is_transmission)
 NOISE = Response("noise_density")
-LEVELS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_level)
+LEVELS = tuple(
+    Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_voltage_current_or_power
+)
 
 
-def formula_of(response: Response, waves: Waves) -> Real:
+def response_formula_from_waves(response: Response, waves: PowerWaves) -> Real:
     """Return the formula of a small-signal response, such as gain, in terms of the `waves`."""
     formula = response.type.formula
     assert formula is not None

@@ -9,15 +9,15 @@ Request = TypeVar("Request")
 Value = TypeVar("Value")
 
 
-def run_together(
+def run_generators_in_lockstep(
     generators: Sequence[Generator[Request, Any, Value]],
-    answer: Callable[[list[Request]], Sequence[Any]],
+    answer_requests: Callable[[list[Request]], Sequence[Any]],
 ) -> list[Value]:
     """Run several generators in lockstep, answering their requests in shared batches.
 
-    Each generator yields a request and is sent the answer. In each round, the function `answer`
-    gets a list with one request from every unfinished generator. The result is the list of the
-    generators' return values.
+    Each generator yields a request and is sent the answer. In each round, the function
+    `answer_requests` gets a list with one request from every unfinished generator. The result is
+    the list of the generators' return values.
     """
     values: dict[int, Value] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(generators)))
@@ -28,6 +28,6 @@ def run_together(
                 requests[index] = generators[index].send(reply)
             except StopIteration as stop:
                 values[index] = stop.value
-        replies = answer(list(requests.values())) if requests else []
+        replies = answer_requests(list(requests.values())) if requests else []
         answers = dict(zip(requests, replies, strict=True))
     return [values[index] for index in range(len(generators))]

@@ -7,7 +7,7 @@ command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tolerance.shadowing import require_our_packages
+from tolerance.shadowing import require_packages_not_shadowed
 from tolerance.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ _HOMES = {
     "resume": "api.resumption",
 }
 
-require_our_packages()
+require_packages_not_shadowed()
 
 
 def __getattr__(name: str) -> Any:

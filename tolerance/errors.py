@@ -17,17 +17,19 @@ class RunError(RuntimeError):
     """A run failed after it had started. What it had stored stays readable."""
 
 
-def reason_for(error: Exception) -> str:
+def user_facing_error_message(error: Exception) -> str:
     """Return an error's message, with its class if the message was not written for users."""
     is_ours = isinstance(error, InputError | RunError | ClusterError)
     return str(error) if is_ours else f"{type(error).__name__}: {error}"
 
 
-def suggestion(word: str, choices: Iterable[str], likeness: float = _USUAL_LIKENESS) -> str:
+def did_you_mean_hint(
+    word: str, choices: Iterable[str], min_similarity: float = _USUAL_LIKENESS
+) -> str:
     """Suggest the choice that `word` may be a misspelling of, or else list the choices."""
     listed = list(choices)
     by_lowercase = {choice.lower(): choice for choice in listed}
-    close = difflib.get_close_matches(word.lower(), by_lowercase, 1, likeness)
+    close = difflib.get_close_matches(word.lower(), by_lowercase, 1, min_similarity)
     if close:
         return f"did you mean {by_lowercase[close[0]]!r}?"
     more = ", ..." if len(listed) > _MOST_CHOICES else ""

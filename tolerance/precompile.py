@@ -27,10 +27,10 @@ from design.compiled import cache
 from tolerance.api.centering import center, check
 from tolerance.api.yields import estimate_yield
 from tolerance.files.problem import Problem
-from tolerance.spice.analyses.frequencies import interpolate
-from tolerance.worstcase.box import Box, box_of
+from tolerance.spice.analyses.frequencies import interpolate_frequency_response
+from tolerance.worstcase.box import LimitToleranceBox, box_for_limit
 from tolerance.worstcase.proof.obligations import limit_obligations
-from tolerance.worstcase.tasks import exact_vertices
+from tolerance.worstcase.tasks import worst_vertices_by_exact_method
 
 _SPECS = [
     {"response": "insertion_loss", "band": [0, "5 MHz"], "upper": "3 dB"},
@@ -48,35 +48,39 @@ _IN_BAND = 1e6  # hertz
 
 
 def compile_kernels() -> None:
-    """Run jobs that between them call every kernel, with every type of argument that it gets."""
+    """Fill numba's disk cache, by running small example jobs that use every compiled function.
+
+    Between them, the jobs call each function with every type of argument that it gets.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
 
         def options() -> dict[str, Any]:
             return {"backend": "serial", "out": tempfile.mkdtemp(dir=folder)}
 
-        center(_cascade(1), starts=1, prove=True, **options())
-        check(_cascade(4, q=50), vertices="all", **options())
-        check(_cascade(_LONG_CASCADE), vertices="all", **options())
-        check(_cascade(_LONG_CASCADE, q=50), vertices="all", **options())
+        center(_example_cascade_problem(1), starts=1, prove=True, **options())
+        check(_example_cascade_problem(4, q=50), vertices="all", **options())
+        check(_example_cascade_problem(_LONG_CASCADE), vertices="all", **options())
+        check(_example_cascade_problem(_LONG_CASCADE, q=50), vertices="all", **options())
         check(Problem.from_dict(_FORMULA), prove=True, **options())
-        check(_netlist(1, folder), prove=True, **options())
-        check(_netlist(_LONG_NETLIST, folder), vertices="all", **options())
-        estimate_yield(_netlist(1, folder), samples=100, **options())
+        check(_example_netlist_problem(1, folder), prove=True, **options())
+        check(_example_netlist_problem(_LONG_NETLIST, folder), vertices="all", **options())
+        estimate_yield(_example_netlist_problem(1, folder), samples=100, **options())
     frequencies = np.geomspace(1.0, 10.0, 10)
-    interpolate(frequencies, frequencies, frequencies)  # a job would need ngspice to reach this
+    # A job would need ngspice to reach this.
+    interpolate_frequency_response(frequencies, frequencies, frequencies)
 
 
 def compile_on_all_cores() -> None:
     """Compile the largest groups of kernels into the cache, each on one of this machine's cores."""
     # Nearly every group evaluates formulas, so those kernels are compiled first, and only once.
-    _box_of_first_limit(_cascade(1)).errors(np.zeros((1, 2)), np.array([_IN_BAND]))
+    _box_of_first_limit(_example_cascade_problem(1)).errors(np.zeros((1, 2)), np.array([_IN_BAND]))
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
         # loky takes the compiler's memory for a leak, and replaces the worker, which does no harm.
         warnings.filterwarnings("ignore", "A worker was restarted")
         groups = kernel_groups(Path(name))
         with open_backend("auto", None, min(cpu_count(), len(groups))) as backend:
-            backend.each(
+            backend.run_with_result_callback(
                 _compile_group, groups, lambda index, files: cache.used_files.extend(files)
             )
 
@@ -87,11 +91,11 @@ def kernel_groups(folder: Path) -> list[Callable[[], object]]:
     They keep their files in `folder`.
     """
     return [
-        partial(_bound_one_cell, _cascade(1)),
-        partial(_find_worst_vertex, _netlist(_LONG_NETLIST, folder)),
-        partial(_find_worst_vertex, _cascade(_LONG_CASCADE, q=50)),
-        partial(check, _cascade(1), backend="serial", out=folder / "run"),
-        partial(_find_worst_vertex, _cascade(_LONG_CASCADE)),
+        partial(_bound_one_cell, _example_cascade_problem(1)),
+        partial(_find_worst_vertex, _example_netlist_problem(_LONG_NETLIST, folder)),
+        partial(_find_worst_vertex, _example_cascade_problem(_LONG_CASCADE, q=50)),
+        partial(check, _example_cascade_problem(1), backend="serial", out=folder / "run"),
+        partial(_find_worst_vertex, _example_cascade_problem(_LONG_CASCADE)),
     ]
 
 
@@ -105,20 +109,22 @@ def _bound_one_cell(problem: Problem) -> None:
     """Call the kernels of a proof, without the search that comes before one."""
     box = _box_of_first_limit(problem)
     [obligation] = limit_obligations(problem.model, box, box.limit)
-    obligation.enclosure.bound(obligation.roots)
+    obligation.enclosure.bound_violations(obligation.roots)
 
 
 def _find_worst_vertex(problem: Problem) -> None:
     """Call the kernels of the exact vertex search that suits `problem`, and no other search's."""
-    exact_vertices(_box_of_first_limit(problem), np.array([_IN_BAND]), range(1), known=0.0)
+    worst_vertices_by_exact_method(
+        _box_of_first_limit(problem), np.array([_IN_BAND]), range(1), pruning_bound=0.0
+    )
 
 
-def _box_of_first_limit(problem: Problem) -> Box:
-    return box_of(problem, 0, problem.start)
+def _box_of_first_limit(problem: Problem) -> LimitToleranceBox:
+    return box_for_limit(problem, 0, problem.start)
 
 
-def _cascade(sections: int, **losses: float) -> Problem:
-    """Return a low-pass ladder as a cascade."""
+def _example_cascade_problem(sections: int, **losses: float) -> Problem:
+    """Return an example problem: a low-pass ladder, described as a cascade of two-ports."""
     parameters = {}
     elements = []
     for i in range(sections):
@@ -130,7 +136,7 @@ def _cascade(sections: int, **losses: float) -> Problem:
     return Problem.from_dict({"parameters": parameters, "circuit": circuit, "specs": _SPECS})
 
 
-def _netlist(sections: int, folder: Path) -> Problem:
+def _example_netlist_problem(sections: int, folder: Path) -> Problem:
     """Return an RC ladder with feedback as a netlist, which is written into `folder`."""
     lines = ["Ladder", "V1 in 0 AC 1", "RS in n0 50"]
     for i in range(sections):

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 
-def printable(text: str) -> str:
+def without_control_characters(text: str) -> str:
     """Return `text` without control characters that a terminal, font or comment would act on."""
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+def format_aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     """Lay rows out as aligned lines.
 
     No cell is wrapped or cut, so they can be searched and pasted.

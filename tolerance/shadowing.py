@@ -4,8 +4,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 
-def require_our_packages() -> None:
-    """Raise ImportError if a user's `design.py` or `cluster.py` would be imported for ours."""
+def require_packages_not_shadowed() -> None:
+    """Raise ImportError if a user's `design.py` or `cluster.py` hides our own package."""
     for package in ("design", "cluster"):
         spec = find_spec(package)
         if spec is None or spec.origin is None:

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.blas import one_blas_thread
+from design.blas import limit_blas_to_one_thread
 from design.differences import finite_differences
-from design.model import Values
-from design.poles import MARGINAL, UNLOCATED, PoleGroup
+from design.model import ValuesAndDerivatives
+from design.poles import MARGINAL, UNLOCATED, SubcircuitPoles
 
 PER_DECADE = 24  # of the samples
 # The least damped pole may be a sharp but harmless resonance, which would hide the one that is on
@@ -46,12 +46,12 @@ _ON_AXIS = 1e-7  # a real part under this share of a pole counts as zero
 _SECONDS = 0.015  # estimated, for the simulation and the fit of one outcome
 
 
-class FittedPoles(PoleGroup):
+class FittedPoles(SubcircuitPoles):
     """The poles of a simulated circuit, estimated by rational fits to its AC responses.
 
-    All poles form one `PoleGroup`. A fit cannot match up poles between two sets of part values, so
-    a pole has no typical magnitude to be normalised by. The measure of instability is therefore
-    simply minus the damping ratio.
+    The circuit is treated as a whole, and not split into subcircuits. Its measure of instability is
+    simply minus the damping ratio. That is not normalised by each pole's typical magnitude, because
+    a fit cannot match up poles between two sets of part values.
     """
 
     ranks = RANKS
@@ -62,18 +62,19 @@ class FittedPoles(PoleGroup):
     ) -> None:
         """Watch the poles of a circuit with `size` parameters.
 
-        Both functions take an array of parameter vectors. `fit` returns the `least_stable_poles` of
-        each vector, and `steps` returns the step sizes for finite differences.
+        Both functions take an array of parameter vectors. `fit` returns the
+        `fit_least_stable_poles` of each vector, and `steps` returns the step sizes for finite
+        differences.
         """
         self.parameters = list(range(size))
         self._fit = fit
         self._steps = steps
 
-    def instability(
-        self, points: Floats, ranks: Ints, slopes: bool
+    def instability_measure(
+        self, points: Floats, pole_ranks: Ints, with_gradients: bool
     ) -> tuple[Floats, Floats | None]:
-        columns = ranks.clip(0, RANKS - 1).astype(float)
-        if not slopes:
+        columns = pole_ranks.clip(0, RANKS - 1).astype(float)
+        if not with_gradients:
             return np.nan_to_num(
                 self._negated_damping_ratios(points, columns).value, nan=UNLOCATED
             ), None
@@ -87,13 +88,15 @@ class FittedPoles(PoleGroup):
         pole = complex(self._fit(point[None])[0, 0])
         return pole if np.isfinite(pole) else complex(math.nan, math.nan)
 
-    def _negated_damping_ratios(self, points: Floats, ranks: Floats) -> Values:
-        poles = np.take_along_axis(self._fit(points), ranks.astype(int), axis=1)
+    def _negated_damping_ratios(self, points: Floats, pole_ranks: Floats) -> ValuesAndDerivatives:
+        poles = np.take_along_axis(self._fit(points), pole_ranks.astype(int), axis=1)
         with np.errstate(invalid="ignore"):
-            return Values(np.where(poles == _ABSENT, MARGINAL, poles.real / np.abs(poles)))
+            return ValuesAndDerivatives(
+                np.where(poles == _ABSENT, MARGINAL, poles.real / np.abs(poles))
+            )
 
 
-def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
+def fit_least_stable_poles(frequencies: Floats, responses: Any) -> Any:
     """Fit sampled AC responses, and return the `RANKS` least damped poles in rad/s.
 
     They are NaN if no fit is accurate enough. `responses` (signals, frequencies) has `PER_DECADE`
@@ -102,21 +105,21 @@ def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
     """
     import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be limited too)
 
-    with one_blas_thread():
-        return _poles_in_all_windows(frequencies, responses)
+    with limit_blas_to_one_thread():
+        return _fit_poles_in_all_subbands(frequencies, responses)
 
 
-def _poles_in_all_windows(frequencies: Floats, responses: Any) -> Any:
+def _fit_poles_in_all_subbands(frequencies: Floats, responses: Any) -> Any:
     poles: list[complex] = []
     every_window_fits = True
-    mixing = _mixing_weights(len(responses))
+    mixing = _random_weights_to_mix_responses(len(responses))
     # The samples are spaced alike in every window, so all share the first one's matrices.
     first_window = frequencies[: 2 * PER_DECADE + 1] / frequencies[PER_DECADE]
-    samples = _window_samples(first_window.tobytes())
+    samples = _cached_band_fitting_matrices(first_window.tobytes())
     for first in range(0, len(frequencies) - 2 * PER_DECADE, PER_DECADE):
         window = slice(first, first + 2 * PER_DECADE + 1)
         middle = frequencies[first + PER_DECADE]
-        scaled_poles = _poles_in_window(samples, responses[:, window], mixing)
+        scaled_poles = _fit_poles_in_subband(samples, responses[:, window], mixing)
         every_window_fits &= scaled_poles is not None
         for scaled in scaled_poles or ():
             pole = 2 * math.pi * middle * complex(scaled.real, abs(scaled.imag))
@@ -124,21 +127,22 @@ def _poles_in_all_windows(frequencies: Floats, responses: Any) -> Any:
                 poles.append(pole)
     if not every_window_fits and not any(pole.real > 0 for pole in poles):
         return UNFITTED
-    return _least_damped(poles)
+    return _least_damped_poles(poles)
 
 
-def least_stable_among(states: Sequence[Any]) -> Any:
+def merge_least_stable_poles(poles_per_operating_point: Sequence[Any]) -> Any:
     """Return the least damped poles over several operating points of the same circuit.
 
-    Each item of `states` is the result of `least_stable_poles` at one operating point.
+    Each item of `poles_per_operating_point` is the result of `fit_least_stable_poles` at one
+    operating point.
     """
-    poles = np.concatenate(states or [UNFITTED])
+    poles = np.concatenate(poles_per_operating_point or [UNFITTED])
     if np.isnan(poles).any() and not np.any(poles.real > 0):
         return UNFITTED
-    return _least_damped(poles[np.isfinite(poles)].tolist())
+    return _least_damped_poles(poles[np.isfinite(poles)].tolist())
 
 
-def _least_damped(poles: list[complex]) -> Any:
+def _least_damped_poles(poles: list[complex]) -> Any:
     """Return the `RANKS` poles that have the smallest damping ratios, the smallest first."""
     ranked = sorted(poles, key=lambda pole: -pole.real / abs(pole))
     return np.array([*ranked, *[_ABSENT] * RANKS][:RANKS])
@@ -150,12 +154,12 @@ def _is_same_pole(pole: complex, other: complex) -> bool:
 
 
 @cache
-def _mixing_weights(count: int) -> Floats:
+def _random_weights_to_mix_responses(count: int) -> Floats:
     """Return fixed random weights that combine `count` responses into a few, for fitting."""
     return np.random.default_rng(0).normal(size=(_MIXTURES, count))
 
 
-class _WindowSamples:
+class _BandFittingMatrices:
     """The precomputed matrices for rational fits over two decades of frequency.
 
     They depend only on the sample frequencies, which are given as multiples of the middle
@@ -166,9 +170,15 @@ class _WindowSamples:
         s = 1j * frequencies
         self._smooth_basis = np.linalg.qr(s[:, None] ** _POWERS)[0]
         places = [np.linspace(0, len(s) - 2, count).round().astype(int) for count in _SUPPORTS]
-        self.supports = [(_Supports.of(s, at), _Supports.of(s, at + 1)) for at in places]
+        self.supports = [
+            (
+                _BarycentricSupportPoints.from_sample_indices(s, at),
+                _BarycentricSupportPoints.from_sample_indices(s, at + 1),
+            )
+            for at in places
+        ]
 
-    def is_smooth(self, data: Any) -> bool:
+    def fits_plain_power_series(self, data: Any) -> bool:
         """Say whether a short series in powers of s fits the data, so that no pole is near.
 
         This test is far quicker than a rational fit.
@@ -179,12 +189,12 @@ class _WindowSamples:
 
 
 @lru_cache(maxsize=8)
-def _window_samples(frequencies: bytes) -> _WindowSamples:
-    return _WindowSamples(np.frombuffer(frequencies))
+def _cached_band_fitting_matrices(frequencies: bytes) -> _BandFittingMatrices:
+    return _BandFittingMatrices(np.frombuffer(frequencies))
 
 
-def _poles_in_window(
-    samples: _WindowSamples, responses: Any, mixing: Floats
+def _fit_poles_in_subband(
+    fitting_matrices: _BandFittingMatrices, responses: Any, mixing_weights: Floats
 ) -> list[complex] | None:
     """Fit the responses over two decades, and return the poles near the middle frequency.
 
@@ -196,10 +206,10 @@ def _poles_in_window(
     heard = sizes > _SILENT * sizes.max(initial=0.0)
     if not heard.any():
         return []
-    data = (mixing[:, heard] / sizes[heard]) @ responses[heard]
-    if samples.is_smooth(data):
+    data = (mixing_weights[:, heard] / sizes[heard]) @ responses[heard]
+    if fitting_matrices.fits_plain_power_series(data):
         return []
-    for supports, other_supports in samples.supports:  # noqa: B007 (the last pair is used below)
+    for supports, other_supports in fitting_matrices.supports:  # noqa: B007 (the last pair is used below)
         fit = _RationalFit(supports, data)
         if fit.misfit < _GOOD_FIT:
             break
@@ -207,7 +217,7 @@ def _poles_in_window(
     if misfit > _USABLE_FIT:
         return None
     poles = fit.poles()
-    residues = fit.residues(poles)
+    residues = fit.relative_residue_magnitudes(poles)
     central = (np.abs(poles) < _CENTRAL) & (np.abs(poles) > 1 / _CENTRAL)
     # Rounding in the simulator can leave a faint mirror image of a stable pole.
     mirrored = np.abs(poles[:, None] + poles.conj()) < _SAME_POLE * np.abs(poles.real)
@@ -228,7 +238,7 @@ def _poles_in_window(
     return confirmed
 
 
-class _Supports(NamedTuple):
+class _BarycentricSupportPoints(NamedTuple):
     """The support points of a barycentric rational fit: the samples that it interpolates."""
 
     places: Ints
@@ -237,18 +247,18 @@ class _Supports(NamedTuple):
     cauchy: Any  # 1 / (s - z), with a row for each of the other samples
 
     @staticmethod
-    def of(s: Any, places: Ints) -> _Supports:
-        """Take the complex frequencies `s[places]` as the support points."""
-        others = np.delete(np.arange(len(s)), places)
-        z = np.concatenate([s[places], s[places].conj()])
-        return _Supports(places, others, z, 1 / (s[others, None] - z))
+    def from_sample_indices(s: Any, sample_indices: Ints) -> _BarycentricSupportPoints:
+        """Take the complex frequencies `s[sample_indices]` as the support points."""
+        others = np.delete(np.arange(len(s)), sample_indices)
+        z = np.concatenate([s[sample_indices], s[sample_indices].conj()])
+        return _BarycentricSupportPoints(sample_indices, others, z, 1 / (s[others, None] - z))
 
 
 class _RationalFit:
     """A barycentric rational fit of several responses with a common denominator."""
 
     @np.errstate(all="ignore")
-    def __init__(self, supports: _Supports, data: Any) -> None:
+    def __init__(self, supports: _BarycentricSupportPoints, data: Any) -> None:
         from scipy.linalg.lapack import dgeqrf
 
         count = len(supports.places)
@@ -296,7 +306,7 @@ class _RationalFit:
         return poles[np.isfinite(poles)]
 
     @np.errstate(all="ignore")
-    def residues(self, poles: Any) -> Floats:
+    def relative_residue_magnitudes(self, poles: Any) -> Floats:
         """Return the magnitude of each pole's largest residue, relative to the largest response."""
         near = 1 / (poles[:, None] - self._z)
         residues = np.abs(self._numerators @ near.T / (near**2 @ self._weights))

@@ -13,15 +13,15 @@ from functools import cached_property
 
 from design.circuits.cascade.chain import ChainMatrix
 from design.circuits.cascade.elements import Excitation
-from design.circuits.cascade.elements.allpass import guide_ratio
-from design.circuits.cascade.elements.cavities import cavities
-from design.circuits.cascade.elements.lines import SPEED_OF_LIGHT, uniform_line
+from design.circuits.cascade.elements.allpass import guide_wavelength_ratio
+from design.circuits.cascade.elements.cavities import cavity_filter_chain_matrix
+from design.circuits.cascade.elements.lines import SPEED_OF_LIGHT, uniform_line_chain_matrix
 from design.circuits.formula_model import FormulaModel
 from design.model import Response
-from design.poles import Stability
-from design.responses import RATIOS, Waves, formula_of
+from design.poles import StabilityModel
+from design.responses import RATIOS, PowerWaves, response_formula_from_waves
 from design.symbolic.complexes import ONE, ZERO, Complex
-from design.symbolic.expressions import Value, bind
+from design.symbolic.expressions import Value, expression_to_graph_node
 from design.symbolic.graph import Real
 
 
@@ -45,50 +45,61 @@ class Multiplexer(FormulaModel):
         )
 
     @property
-    def stability(self) -> Stability:
-        return Stability(passive=True)
+    def stability(self) -> StabilityModel:
+        return StabilityModel(passive=True)
 
-    def formula(self, response: Response) -> Real:
-        voltage, current, outputs = self._port_signals
+    def response_formula(self, response: Response) -> Real:
+        voltage, current, outputs = self._port_voltage_current_and_outputs
         output = outputs[response.channel - 1] * 2.0
         power = 4.0 * (voltage * current.conjugate()).re
-        waves = Waves(voltage + current, voltage - current, output, power, self.graph.frequency)
-        return formula_of(response, waves)
+        waves = PowerWaves(
+            voltage + current, voltage - current, output, power, self.graph.frequency
+        )
+        return response_formula_from_waves(response, waves)
 
-    def denominator(self) -> Complex:
-        voltage, current, _ = self._port_signals
+    def denominator_formula(self) -> Complex:
+        voltage, current, _ = self._port_voltage_current_and_outputs
         return voltage + current
 
-    def network(self) -> tuple[list[list[Complex]], float]:
+    def s_parameter_formulas(self) -> tuple[list[list[Complex]], float]:
         """Return the common port's 1 by 1 scattering matrix, and its reference impedance, 1."""
-        voltage, current, _ = self._port_signals
+        voltage, current, _ = self._port_voltage_current_and_outputs
         return [[(voltage - current) / (voltage + current)]], 1.0
 
     @cached_property
-    def _port_signals(self) -> tuple[Complex, Complex, list[Complex]]:
+    def _port_voltage_current_and_outputs(self) -> tuple[Complex, Complex, list[Complex]]:
         """Formulas for the common port's voltage and current, and for each channel's output.
 
         All share one arbitrary factor, so only their ratios have a meaning.
         """
         graph = self.graph
         excitation = Excitation(self.graph.frequency, math.nan)
-        cutoff = SPEED_OF_LIGHT / 2 / bind(self.width, graph)
-        jb, jx = (Complex(0.0, bind(part, graph)) for part in (self.susceptance, self.reactance))
+        cutoff = SPEED_OF_LIGHT / 2 / expression_to_graph_node(self.width, graph)
+        jb, jx = (
+            Complex(0.0, expression_to_graph_node(part, graph))
+            for part in (self.susceptance, self.reactance)
+        )
         beside, within = (jb, jx) if self.series else (jx, jb)
         voltage = ZERO
         current = ONE
         outputs = []
         factors = []
         for channel in self.channels:
-            fields = {name: bind(value, graph) for name, value in channel.items()}
-            ratio = guide_ratio(excitation.frequency, fields["frequency"], cutoff)
-            line = uniform_line(1.0, 2 * math.pi * fields["spacing"] * ratio, 0.0)
+            fields = {
+                name: expression_to_graph_node(value, graph) for name, value in channel.items()
+            }
+            ratio = guide_wavelength_ratio(excitation.frequency, fields["frequency"], cutoff)
+            line = uniform_line_chain_matrix(1.0, 2 * math.pi * fields["spacing"] * ratio, 0.0)
             voltage, current = (
                 line.a * voltage + line.b * current,
                 line.c * voltage + line.d * current,
             )
-            a, b, c, d, scale = cavities({**fields, "cutoff": cutoff, "z0": 1.0}, excitation)
-            below, _, above, _, scale = ChainMatrix(a + b, ZERO, c + d, ZERO, scale).rescaled()
+            a, b, c, d, scale = cavity_filter_chain_matrix(
+                {**fields, "cutoff": cutoff, "z0": 1.0}, excitation
+            )
+            below, _, above, _, scale = ChainMatrix(
+                a + b, ZERO, c + d, ZERO, scale
+            ).rescaled_to_avoid_underflow()
 
             # The loaded filter's admittance is above / below. Behind its inverter, that is the
             # impedance that a series junction sees, so the two junctions are each other's duals.

@@ -15,8 +15,8 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.differences import finite_differences
-from design.model import Values
-from design.poles import MARGINAL, PoleGroup
+from design.model import ValuesAndDerivatives
+from design.poles import MARGINAL, SubcircuitPoles
 
 ON_AXIS = 1e-8  # a zero whose real part is under this share of its magnitude is not counted
 _LARGEST_CHANGE = 0.8  # of log D in one cell, so that no turn of its phase can be missed
@@ -29,7 +29,7 @@ _CONVERGED = 1e-3  # of a zero's magnitude: the most that Newton's last step may
 _OUTCOMES = 32  # at a time, which bounds the memory
 
 
-class WindingCount(PoleGroup):
+class WindingNumberStability(SubcircuitPoles):
     """Decides stability by the argument principle, from a characteristic function D(s).
 
     The unstable poles are counted by following the phase of D along a contour. A subclass gives D
@@ -44,26 +44,26 @@ class WindingCount(PoleGroup):
     analytic = True  # whether D is known off the imaginary axis too
 
     @abstractmethod
-    def log_characteristic(self, points: Floats, s: Any) -> Any:
+    def log_characteristic_function(self, points: Floats, s: Any) -> Any:
         """Return the log of the characteristic function at each pair `points[k]`, `s[k]`."""
 
     @np.errstate(all="ignore")
-    def instability(
-        self, points: Floats, ranks: Ints, slopes: bool
+    def instability_measure(
+        self, points: Floats, pole_ranks: Ints, with_gradients: bool
     ) -> tuple[Floats, Floats | None]:
-        unstable, zero = self._nearest_zeros(points)
+        unstable, zero = self._unstable_mask_and_critical_poles(points)
         damping = np.nan_to_num(np.abs(zero.real) / np.abs(zero), nan=1.0)
         value = np.where(unstable, np.maximum(damping, ON_AXIS), -damping)
         located = np.isfinite(zero) & (damping < 1 - ON_AXIS) & (unstable | (damping > ON_AXIS))
         value[~unstable & ~located] = MARGINAL
-        if not slopes:
-            return value[:, None].repeat(ranks.shape[1], 1), None
+        if not with_gradients:
+            return value[:, None].repeat(pole_ranks.shape[1], 1), None
 
-        def real_share(moved: Floats, rows: Floats) -> Values:
+        def real_share(moved: Floats, rows: Floats) -> ValuesAndDerivatives:
             near = self._newton_step(moved, beside[rows[:, 0].astype(int)])
-            return Values((near.real / np.abs(near))[:, None])
+            return ValuesAndDerivatives((near.real / np.abs(near))[:, None])
 
-        beside = self._restrict_to_domain(zero[located] * (1 + _BESIDE))
+        beside = self._project_to_jw_axis_if_needed(zero[located] * (1 + _BESIDE))
         gradient = np.zeros(points.shape)
         if located.any():
             steps = (
@@ -72,13 +72,15 @@ class WindingCount(PoleGroup):
             rows = np.arange(len(beside), dtype=float)[:, None]
             slope = finite_differences(real_share, points[located], rows, steps).by_parameter
             gradient[located] = np.nan_to_num(np.asarray(slope)[:, 0], posinf=0, neginf=0)
-        return value[:, None].repeat(ranks.shape[1], 1), gradient[:, None].repeat(ranks.shape[1], 1)
+        return value[:, None].repeat(pole_ranks.shape[1], 1), gradient[:, None].repeat(
+            pole_ranks.shape[1], 1
+        )
 
     @np.errstate(all="ignore")
     def least_stable_pole(self, point: Floats) -> complex:
-        return complex(self._nearest_zeros(point[None])[1][0])
+        return complex(self._unstable_mask_and_critical_poles(point[None])[1][0])
 
-    def _nearest_zeros(self, points: Floats) -> tuple[Any, Any]:
+    def _unstable_mask_and_critical_poles(self, points: Floats) -> tuple[Any, Any]:
         """For each parameter vector, return whether it is unstable, and its pole nearest the axis.
 
         The pole is a zero of the characteristic function. It lies to the right of the imaginary
@@ -86,20 +88,21 @@ class WindingCount(PoleGroup):
         method finds none there.
         """
         parts = [
-            self._follow_phase(points[i : i + _OUTCOMES]) for i in range(0, len(points), _OUTCOMES)
+            self._count_windings_and_guess_poles(points[i : i + _OUTCOMES])
+            for i in range(0, len(points), _OUTCOMES)
         ]
         unstable, zero = (np.concatenate(column) for column in zip(*parts, strict=True))
         before = zero
         for _ in range(_NEWTON_STEPS):
             before = zero
             start = np.where(np.isfinite(zero), zero, 1j)
-            zero = self._newton_step(points, self._restrict_to_domain(start))
+            zero = self._newton_step(points, self._project_to_jw_axis_if_needed(start))
         converged = (np.abs(zero - before) < _CONVERGED * np.abs(zero)) & (
             unstable == (zero.real > 0)
         )
         return unstable, np.where(converged, zero, np.nan)
 
-    def _follow_phase(self, points: Floats) -> tuple[Any, Any]:
+    def _count_windings_and_guess_poles(self, points: Floats) -> tuple[Any, Any]:
         """Count the unstable poles from the winding of the characteristic function's phase.
 
         The phase is followed along the contour, for each parameter vector in `points`. Returns a
@@ -107,7 +110,7 @@ class WindingCount(PoleGroup):
         the imaginary axis.
         """
         curve = np.arange(len(points)).repeat(len(self.contour))
-        samples = self._sample(points[curve], np.tile(self.contour, len(points)))
+        samples = self._sample_log_characteristic(points[curve], np.tile(self.contour, len(points)))
         for _ in range(_MOST_HALVINGS):
             s, log, pace = samples
             turn = _wrap_angle(np.diff(log.imag))
@@ -116,7 +119,9 @@ class WindingCount(PoleGroup):
             cells = np.flatnonzero(rough & (np.abs(np.diff(s)) > _NARROWEST_CELL * np.abs(s[1:])))
             if not len(cells):
                 break
-            added = self._sample(points[curve[cells]], (s[cells] + s[cells + 1]) / 2)
+            added = self._sample_log_characteristic(
+                points[curve[cells]], (s[cells] + s[cells + 1]) / 2
+            )
             samples = np.insert(samples, cells + 1, added, axis=1)
             curve = np.insert(curve, cells + 1, curve[cells])
 
@@ -136,17 +141,17 @@ class WindingCount(PoleGroup):
             guess[row] = zeros[np.where(on_that_side, distance, np.inf).argmin()]
         return unstable, guess
 
-    def _sample(self, points: Floats, s: Any) -> Any:
+    def _sample_log_characteristic(self, points: Floats, s: Any) -> Any:
         """Return three rows: s, log D(s) and D'(s) / D(s), for the characteristic function D."""
         step = 1j * _STEP * np.abs(s)
-        both = self.log_characteristic(np.vstack([points, points]), np.append(s, s + step))
+        both = self.log_characteristic_function(np.vstack([points, points]), np.append(s, s + step))
         here, above = both.reshape(2, -1)
         return np.array([s, here, np.expm1(above - here) / step])
 
     def _newton_step(self, points: Floats, s: Any) -> Any:
-        return s - 1 / self._sample(points, s)[2]
+        return s - 1 / self._sample_log_characteristic(points, s)[2]
 
-    def _restrict_to_domain(self, s: Any) -> Any:
+    def _project_to_jw_axis_if_needed(self, s: Any) -> Any:
         """Move `s` onto the imaginary axis, if the characteristic function is known only there."""
         return s if self.analytic else 1j * np.abs(s.imag)
 

@@ -31,7 +31,7 @@ def kernel(function: Function) -> Function:
     return dispatcher
 
 
-def plain(array: Floats) -> Floats:
+def as_contiguous_floats(array: Floats) -> Floats:
     """Return `array` as contiguous, writable floats.
 
     numba would compile a kernel again for each other layout that it is given.
@@ -42,17 +42,17 @@ def plain(array: Floats) -> Floats:
 
 
 @kernel
-def load_compiler(sample: Floats) -> None:
+def warm_up_numba(sample: Floats) -> None:
     """Do nothing. Calling this loads numba, so that a later timing does not include that."""
 
 
-class _CompileAnnouncer(event.Listener):
-    """Tells the user, once, that kernels are being compiled."""
+class _CompilationNoticeListener(event.Listener):
+    """Tells the user, once, that numba is compiling functions, which takes a while."""
 
     announced = False
 
     def on_start(self, started: Any) -> None:
-        if not self.announced and _is_ours(started.data["dispatcher"].py_func):
+        if not self.announced and _is_defined_in_this_project(started.data["dispatcher"].py_func):
             self.announced = True
             _log.info("Compiling the numerical kernels. Later runs reuse them and start faster.")
 
@@ -60,12 +60,12 @@ class _CompileAnnouncer(event.Listener):
         pass
 
 
-def _is_ours(function: Callable[..., Any]) -> bool:
+def _is_defined_in_this_project(function: Callable[..., Any]) -> bool:
     return function.__module__.partition(".")[0] in ("design", "tolerance")
 
 
 _timer = event.TimingListener()
-event.register("numba:compile", _CompileAnnouncer())
+event.register("numba:compile", _CompilationNoticeListener())
 event.register("numba:compiler_lock", _timer)
 
 

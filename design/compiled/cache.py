@@ -48,21 +48,22 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the kernel as it was compiled for `signature`, or None if it has not been."""
-        self._start_runtime(context)
-        parts = self._read(self._kernel_file(signature))
+        self._initialise_numba_runtime(context)
+        parts = self._read(self._kernel_file_name(signature))
         return parts and _load_kernel(context, *parts)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Write a freshly compiled function to the disk cache, if a folder is writable."""
-        if compiled.library.has_dynamic_globals:  # an address is good for this process only
+        # An address is good for this process only.
+        if compiled.library.has_dynamic_globals:
             return
         *parts, environments = compiled._reduce()
         # An environment holds the Python objects that a called function needs, which is nearly
         # always none. Loading it would still import its module, and with some of numba's, SciPy.
         needed = tuple(environment for environment in environments if environment.consts)
-        self._write(self._kernel_file(signature), (*parts, needed))
+        self._write(self._kernel_file_name(signature), (*parts, needed))
 
-    def _start_runtime(self, context: Any) -> None:
+    def _initialise_numba_runtime(self, context: Any) -> None:
         """Initialise numba's reference-counting runtime from the cache, without compiling it.
 
         Compiling it in each process would bring 20 MB of the compiler into memory.
@@ -70,13 +71,13 @@ class KernelCache(NullCache):
         if rtsys._init:
             return
         compile_anew = nrtdynmod.compile_nrt_functions
-        nrtdynmod.compile_nrt_functions = self._runtime_library
+        nrtdynmod.compile_nrt_functions = self._load_or_compile_numba_runtime
         try:
             rtsys.initialize(context)
         finally:
             nrtdynmod.compile_nrt_functions = compile_anew
 
-    def _runtime_library(self, context: Any) -> Any:
+    def _load_or_compile_numba_runtime(self, context: Any) -> Any:
         name = self._file_name("runtime")
         stored = self._read(name)
         if stored:
@@ -88,7 +89,7 @@ class KernelCache(NullCache):
         self._write(name, library.serialize_using_object_code())
         return library
 
-    def _kernel_file(self, signature: Any) -> str:
+    def _kernel_file_name(self, signature: Any) -> str:
         arguments, result = sigutils.normalize_signature(signature)
         return self._file_name(self._dispatcher.__name__, self._dispatcher, arguments, result)
 
@@ -100,7 +101,7 @@ class KernelCache(NullCache):
 
     def _read(self, name: str) -> Any:
         """Return the unpickled contents of a cache file, or None if it is missing or damaged."""
-        for folder in self._folders():
+        for folder in self._cache_folders():
             try:
                 packed = zlib.decompress((folder / name).read_bytes())
             except (OSError, zlib.error):  # missing, or damaged, which the checksum shows
@@ -123,7 +124,7 @@ class KernelCache(NullCache):
             with suppress(OSError):
                 partial.unlink()
 
-    def _folders(self) -> Iterator[Path]:
+    def _cache_folders(self) -> Iterator[Path]:
         yield PREBUILT
         if self._writable_folder:
             yield self._writable_folder

@@ -28,10 +28,10 @@ def fingerprint(*values: Any) -> str:
     A value may be a numba function, a numba type or plain data. A function's digest also covers
     every function and constant that it refers to.
     """
-    return hashlib.sha256("\0".join(_describe(values, (), set())).encode()).hexdigest()
+    return hashlib.sha256("\0".join(_strings_to_hash(values, (), set())).encode()).hexdigest()
 
 
-def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
+def _strings_to_hash(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
     """Yield strings that describe `value`, to be hashed into a key for compiled code.
 
     The strings change whenever `value` does. If `value` is a module, only its attributes in `names`
@@ -40,34 +40,34 @@ def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[st
     """
     if isinstance(value, Dispatcher):
         yield repr(sorted(value.targetoptions.items()))
-        yield from _describe(value.py_func, names, seen)
+        yield from _strings_to_hash(value.py_func, names, seen)
     elif isinstance(value, FunctionType):
         yield f"{value.__module__}.{value.__qualname__}"
         if value not in seen:
             seen.add(value)
-            yield from _describe_function(value, seen)
+            yield from _strings_to_hash_for_function(value, seen)
     elif isinstance(value, ModuleType):
         yield value.__name__
         is_built_in = value.__name__.partition(".")[0] in _BUILT_INTO_NUMBA
         if not is_built_in and (value, names) not in seen:
             seen.add((value, names))
-            yield from _describe_names(vars(value), names, seen)
+            yield from _strings_to_hash_for_names(vars(value), names, seen)
     elif isinstance(value, EnumMeta):
         yield repr(dict(value.__members__))
     elif isinstance(value, type):
         yield repr((value, getattr(value, "_fields", ()), getattr(value, "_field_defaults", {})))
     elif isinstance(value, tuple | BaseTuple):
-        yield from _describe(getattr(value, "instance_class", type(value)), names, seen)
+        yield from _strings_to_hash(getattr(value, "instance_class", type(value)), names, seen)
         yield str(len(value))
         for item in value:
-            yield from _describe(item, names, seen)
+            yield from _strings_to_hash(item, names, seen)
     elif isinstance(value, np.ndarray):
         yield repr((value.dtype, value.shape, value.tobytes()))
     else:
         yield repr(value)
 
 
-def _describe_function(function: FunctionType, seen: set[Any]) -> Iterator[str]:
+def _strings_to_hash_for_function(function: FunctionType, seen: set[Any]) -> Iterator[str]:
     captured = tuple(cell.cell_contents for cell in function.__closure__ or ())
     pending = [function.__code__]
     while pending:
@@ -78,12 +78,14 @@ def _describe_function(function: FunctionType, seen: set[Any]) -> Iterator[str]:
                 pending.append(constant)
             else:
                 yield "None" if constant is function.__doc__ else repr(constant)
-        yield from _describe((captured, function.__defaults__), code.co_names, seen)
-        yield from _describe_names(function.__globals__, code.co_names, seen)
+        yield from _strings_to_hash((captured, function.__defaults__), code.co_names, seen)
+        yield from _strings_to_hash_for_names(function.__globals__, code.co_names, seen)
 
 
-def _describe_names(scope: dict[str, Any], names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
+def _strings_to_hash_for_names(
+    scope: dict[str, Any], names: tuple[str, ...], seen: set[Any]
+) -> Iterator[str]:
     for name in names:
         if name in scope:
             yield name
-            yield from _describe(scope[name], names, seen)
+            yield from _strings_to_hash(scope[name], names, seen)

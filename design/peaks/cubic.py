@@ -14,7 +14,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import kernel
-from design.model import ModelError, PoleEvidence, Values
+from design.model import ModelError, ResonanceIndicators, ValuesAndDerivatives
 
 # The largest turn of the denominator's phase, or change of its logarithm, in one cell. A ripple
 # spans half a turn, so it gets at least five samples.
@@ -35,10 +35,10 @@ _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact 
 class CurvesWithSlopes(Protocol):
     """A function of frequency that also gives its slope, for any set of parameter values."""
 
-    def with_slopes(self, points: Floats, frequencies: Floats) -> Values: ...
+    def evaluate_with_slopes(self, points: Floats, frequencies: Floats) -> ValuesAndDerivatives: ...
 
 
-class Curves(CurvesWithSlopes, Protocol):
+class ResonanceIndicatingCurves(CurvesWithSlopes, Protocol):
     """A function of frequency that gives its slope and also indicates nearby resonances.
 
     There is one curve for each parameter vector. `name` is used in error messages.
@@ -47,12 +47,12 @@ class Curves(CurvesWithSlopes, Protocol):
     @property
     def name(self) -> str: ...
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]: ...
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]: ...
 
 
-class Scan(NamedTuple):
+class CurveSamples(NamedTuple):
     """The samples of several curves, ordered by curve and then by frequency."""
 
     curve: Ints
@@ -70,60 +70,69 @@ class Peaks(NamedTuple):
     width: Floats  # of the cell that held the peak
 
 
-def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> Scan:
+def sample_curves_adaptively(
+    curves: ResonanceIndicatingCurves, points: Floats, grid: Floats, period: float = 0.0
+) -> CurveSamples:
     """Sample a curve over frequency for each row of `points`, refining `grid` where needed.
 
     Samples are added wherever a resonance or a high peak could hide between two others. A curve
     that wraps around by `period`, as a phase does, is sampled finely enough to be unwrapped.
     """
     curve = np.arange(len(points)).repeat(len(grid))
-    samples = _sample(curves, points, grid)
+    samples = _tabulate_curve_samples(curves, points, grid)
     nearest_dc = _NEAREST_DC * grid[-1]
     while True:
-        cells = _rough_cells(curve, samples, nearest_dc, period)
+        cells = _intervals_needing_samples(curve, samples, nearest_dc, period)
         if not len(cells):
-            return Scan(curve, *samples[:3])
+            return CurveSamples(curve, *samples[:3])
         if len(curve) > _MOST_SAMPLES * len(points):
             raise ModelError(
                 f"the response of '{curves.name}' has too many ripples to search; "
                 "check the units of lengths and frequencies, or narrow the band"
             )
         left, right = samples[0, cells, None], samples[0, cells + 1, None]
-        added = _sample(curves, points[curve[cells]], left + (right - left) * _PARTS)
+        added = _tabulate_curve_samples(
+            curves, points[curve[cells]], left + (right - left) * _PARTS
+        )
         places = np.repeat(cells + 1, len(_PARTS))
         samples = np.insert(samples, places, added, axis=1)
         curve = np.insert(curve, places, curve[places])
 
 
-def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
+def _tabulate_curve_samples(
+    curves: ResonanceIndicatingCurves, points: Floats, frequencies: Floats
+) -> Floats:
     """Evaluate the curves, and return a table with a column for each point and frequency.
 
-    Its five rows are the frequency, the error, its slope, and the two arrays of `PoleEvidence`.
+    Its five rows are the frequency, the error, its slope, and the two arrays of
+    `ResonanceIndicators`.
     """
     samples = np.zeros((5, len(points), frequencies.shape[-1]))
     samples[0] = frequencies
-    (samples[1], samples[2], _), poles = curves.with_poles(points, frequencies)
+    (samples[1], samples[2], _), poles = curves.values_and_resonance_indicators(points, frequencies)
     if poles is not None:
         samples[3], samples[4] = poles
     return samples.reshape(5, -1)
 
 
 @kernel
-def _rough_cells(curve: Ints, samples: Floats, nearest_dc: float, period: float) -> Ints:
+def _intervals_needing_samples(
+    curve_indices: Ints, samples: Floats, min_width_at_dc: float, period: float
+) -> Ints:
     """Return the frequency intervals that need more samples, by their left samples' indices."""
     frequency = samples[0]
     error = samples[1]
     slope = samples[2]
     phase = samples[3]
     pace = samples[4]
-    cells = np.empty(len(curve), np.int64)
+    cells = np.empty(len(curve_indices), np.int64)
     count = 0
     end = 0
-    while end < len(curve):
+    while end < len(curve_indices):
         first = end
         top = -np.inf
         bottom = np.inf
-        while end < len(curve) and curve[end] == curve[first]:
+        while end < len(curve_indices) and curve_indices[end] == curve_indices[first]:
             top, bottom = max(top, error[end]), min(bottom, error[end])
             end += 1
         span = max(top - bottom, _LEAST_RANGE * (1 + abs(top)))
@@ -140,14 +149,14 @@ def _rough_cells(curve: Ints, samples: Floats, nearest_dc: float, period: float)
                 near_pole |= max(abs(change), abs(rise), abs(fall)) > period / 8
             cubic = abs(rise + fall - 2 * change)
             reach = max(error[i] + max(rise, 0.0), error[i + 1] - min(fall, 0.0))
-            narrowest = _NARROWEST_CELL * abs(frequency[i + 1]) if frequency[i] else nearest_dc
+            narrowest = _NARROWEST_CELL * abs(frequency[i + 1]) if frequency[i] else min_width_at_dc
             if width > narrowest and (near_pole or (cubic > _CUBIC_SHARE * span and reach >= top)):
                 cells[count] = i
                 count += 1
     return cells[:count]
 
 
-def find_peaks(curves: CurvesWithSlopes, points: Floats, samples: Scan) -> Peaks:
+def find_peaks(curves: CurvesWithSlopes, points: Floats, samples: CurveSamples) -> Peaks:
     """Locate every interior maximum of the scanned curves, where the slope falls through zero."""
     curve, _, _, slopes = samples
     cells = ((slopes[:-1] > 0) & (slopes[1:] <= 0) & (curve[:-1] == curve[1:])).nonzero()[0]
@@ -162,57 +171,59 @@ def find_peaks(curves: CurvesWithSlopes, points: Floats, samples: Scan) -> Peaks
     for step in range(_CUBIC_STEPS):
         # Cubics creep towards a kink or a spike, so after the usual few steps every other bisects.
         bisect = step > _STEPS_BEFORE_BISECTION and step % 2 == 1
-        unfinished = _narrow_brackets(unfinished, new, bisect, a, b, best, width, trials)
+        unfinished = _narrow_peak_brackets(unfinished, new, bisect, a, b, best, width, trials)
         if not len(unfinished):
             break
         trial = trials[unfinished]
         trial_points = points.take(curve[unfinished], 0)
-        error, slope, _ = curves.with_slopes(trial_points, trial[:, None])
+        error, slope, _ = curves.evaluate_with_slopes(trial_points, trial[:, None])
         new = np.array([trial, error[:, 0], np.asarray(slope)[:, 0]])
     return Peaks(curve, best[0], best[1], width)
 
 
 @kernel
-def _narrow_brackets(
+def _narrow_peak_brackets(
     unfinished: Ints,
-    new: Floats,
+    new_samples: Floats,
     bisect: bool,
-    a: Floats,
-    b: Floats,
-    best: Floats,
-    cell: Floats,
-    trial: Floats,
+    left_ends: Floats,
+    right_ends: Floats,
+    best_samples: Floats,
+    initial_widths: Floats,
+    next_frequencies_out: Floats,
 ) -> Ints:
     """Take one step of the search for peaks, and return the indices of the unconverged ones.
 
-    Each peak is bracketed by a sample in `a`, where the slope is positive, and a sample in `b`,
-    where it is not. A sample is a column of frequency, error and slope. The peak's sample in `new`
-    replaces one end of the bracket. The next frequency to try is written to `trial`. It is the
-    maximum of the cubic through both ends, or their midpoint if that maximum lies outside.
+    Each peak is bracketed by a sample in `left_ends`, where the slope is positive, and a sample in
+    `right_ends`, where it is not. A sample is a column of frequency, error and slope. The peak's
+    sample in `new_samples` replaces one end of the bracket. The next frequency to try is written to
+    `next_frequencies_out`. It is the maximum of the cubic through both ends, or their midpoint if
+    that maximum lies
+    outside.
     """
     remaining = np.empty(len(unfinished), np.int64)
     kept = 0
     for at, k in enumerate(unfinished):
-        if new.size:
-            side = a if new[2, at] > 0 else b
+        if new_samples.size:
+            side = left_ends if new_samples[2, at] > 0 else right_ends
             for row in range(3):
-                side[row, k] = new[row, at]
-            if not new[1, at] < best[1, k]:
-                best[0, k] = new[0, at]
-                best[1, k] = new[1, at]
-        width = b[0, k] - a[0, k]
-        y = 3 * (b[1, k] - a[1, k]) / width - a[2, k] - b[2, k]
-        x = np.sqrt(y * y - a[2, k] * b[2, k])
-        share = (x - y - b[2, k]) / (a[2, k] - b[2, k] + 2 * x)
-        frequency = b[0, k] - width * (share if 0 <= share <= 1 and not bisect else 0.5)
-        if abs(frequency - trial[k]) > _PEAK_PRECISION * cell[k]:
-            trial[k] = frequency
+                side[row, k] = new_samples[row, at]
+            if not new_samples[1, at] < best_samples[1, k]:
+                best_samples[0, k] = new_samples[0, at]
+                best_samples[1, k] = new_samples[1, at]
+        width = right_ends[0, k] - left_ends[0, k]
+        y = 3 * (right_ends[1, k] - left_ends[1, k]) / width - left_ends[2, k] - right_ends[2, k]
+        x = np.sqrt(y * y - left_ends[2, k] * right_ends[2, k])
+        share = (x - y - right_ends[2, k]) / (left_ends[2, k] - right_ends[2, k] + 2 * x)
+        frequency = right_ends[0, k] - width * (share if 0 <= share <= 1 and not bisect else 0.5)
+        if abs(frequency - next_frequencies_out[k]) > _PEAK_PRECISION * initial_widths[k]:
+            next_frequencies_out[k] = frequency
             remaining[kept] = k
             kept += 1
     return remaining[:kept]
 
 
-def mark_maxima(error: Floats, slope: Floats) -> Bools:
+def mask_of_local_maxima(error: Floats, slope: Floats) -> Bools:
     """Return a mask of the samples that are closest in height to a curve's local maxima.
 
     Of the two samples on either side of each maximum, the higher is marked. The curve may have

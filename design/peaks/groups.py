@@ -9,11 +9,11 @@ from design.compiled import kernel
 
 
 @kernel
-def highest_rows(groups: Ints, score: Floats, count: int) -> Ints:
-    """Return, for each of `count` groups, the index of its row with the highest `score`.
+def argmax_per_group(groups: Ints, score: Floats, count: int) -> Ints:
+    """Return, for each of `count` groups of entries in `score`, the index of the highest.
 
-    `groups` gives each row's group, and a tie goes to the first row. An empty group gets -1. A
-    score of NaN counts as the highest, and rows of group -1 are left out.
+    `groups` gives each entry's group number, and a tie goes to the first entry. An empty group gets
+    -1. A score of NaN counts as the highest, and entries of group -1 are left out.
     """
     rows = np.full(count, -1, np.int64)
     highest = np.empty(count)

@@ -44,30 +44,30 @@ class SampledCurve:
     kinks: tuple[float, ...] = ()  # samples at which the slope jumps, so that no parabola fits
 
     @cached_property
-    def _local_maxima(self) -> Ints:
+    def _local_maximum_indices(self) -> Ints:
         """The indices of the interior samples that are higher than their neighbours."""
         e = self.error
         return 1 + np.flatnonzero((e[1:-1] > e[:-2]) & (e[1:-1] >= e[2:]))
 
     @cached_property
-    def _maxima_at_kinks(self) -> Bools:
+    def _is_maximum_at_kink(self) -> Bools:
         """A mask of the locally highest samples that lie where the curve's slope jumps."""
         if not self.kinks:
-            return np.zeros(len(self._local_maxima), dtype=bool)
-        return np.isin(self.frequency[self._local_maxima], self.kinks)
+            return np.zeros(len(self._local_maximum_indices), dtype=bool)
+        return np.isin(self.frequency[self._local_maximum_indices], self.kinks)
 
     @cached_property
     @np.errstate(all="ignore")
-    def _ripples(self) -> Floats:
+    def _parabolic_peak_estimates(self) -> Floats:
         """A table of the curve's local maxima, found by fitting parabolas, one in each column.
 
         Its five rows are each maximum's frequency and error, by how much that error may fall short
         of the true one, and the frequencies of the samples to its left and to its right.
         """
         f, e = self.frequency, self.error
-        if not (self.continuous and len(self._local_maxima) and np.isfinite(e).all()):
+        if not (self.continuous and len(self._local_maximum_indices) and np.isfinite(e).all()):
             return np.empty((5, 0))
-        top = self._local_maxima[~self._maxima_at_kinks]
+        top = self._local_maximum_indices[~self._is_maximum_at_kink]
         top = np.sort(top[np.argsort(-e[top], kind="stable")[:_MOST_RIPPLES]])
         first = np.diff(e) / np.diff(f)
         second = np.diff(first) / (f[2:] - f[:-2])
@@ -88,32 +88,34 @@ class SampledCurve:
         )
 
     @cached_property
-    def candidates(self) -> PeakCandidates:
+    def peak_candidates(self) -> PeakCandidates:
         """The frequencies at which the error may be largest, with the errors there.
 
         They are a band's edges and local maxima, or all samples if the frequencies are fixed.
         """
         ends = (
-            [0, -1, *self._local_maxima[self._maxima_at_kinks]] if self.continuous else slice(None)
+            [0, -1, *self._local_maximum_indices[self._is_maximum_at_kink]]
+            if self.continuous
+            else slice(None)
         )
-        frequency = np.concatenate([self.frequency[ends], self._ripples[0]])
-        error = np.concatenate([self.error[ends], self._ripples[1]])
+        frequency = np.concatenate([self.frequency[ends], self._parabolic_peak_estimates[0]])
+        error = np.concatenate([self.error[ends], self._parabolic_peak_estimates[1]])
         if not np.isfinite(self.error).all():
             error = np.where(np.isfinite(error).all(), self.error.max(), error)
         return PeakCandidates(frequency, error, np.arange(len(error)) >= len(self.error[ends]))
 
     @cached_property
-    def height(self) -> float:
+    def largest_error(self) -> float:
         """The largest error on the curve, including the estimated peaks between samples."""
-        return float(self.candidates.error.max())
+        return float(self.peak_candidates.error.max())
 
-    def finer_frequencies(self, share: float) -> Floats:
+    def frequencies_to_refine_peaks(self, relative_accuracy: float) -> Floats:
         """Return further frequencies to sample around each peak whose height is still uncertain.
 
-        `share` is the relative accuracy that is wanted.
+        A height is uncertain until it is known to within `relative_accuracy`.
         """
-        _, error, shortfall, left, right = self._ripples
-        rough = shortfall > share * (np.abs(error) + self.size)
+        _, error, shortfall, left, right = self._parabolic_peak_estimates
+        rough = shortfall > relative_accuracy * (np.abs(error) + self.size)
         if not rough.any():
             return np.empty(0)
         new = (left[rough, None] + (right - left)[rough, None] * _ZOOM).ravel()
@@ -121,30 +123,35 @@ class SampledCurve:
         gap = np.minimum(new - self.frequency[above - 1], self.frequency[above] - new)
         return np.unique(new[gap > ((right - left)[rough] * _ZOOM[0] / 2).repeat(len(_ZOOM))])
 
-    def with_samples(self, frequency: Floats, error: Floats) -> SampledCurve:
+    def with_added_samples(self, frequency: Floats, error: Floats) -> SampledCurve:
         """Return the curve with these samples added."""
         both, rows = np.unique(np.concatenate([self.frequency, frequency]), return_index=True)
         return replace(self, frequency=both, error=np.concatenate([self.error, error])[rows])
 
-    def nearest_candidate(self, frequency: float) -> float:
+    def nearest_peak_or_band_edge(self, frequency: float) -> float:
         """Return the frequency of the peak or band edge that is nearest to `frequency`."""
         return float(
-            self.candidates.frequency[np.abs(self.candidates.frequency - frequency).argmin()]
+            self.peak_candidates.frequency[
+                np.abs(self.peak_candidates.frequency - frequency).argmin()
+            ]
         )
 
 
-def sample_and_refine(
-    errors: Callable[[Floats], Floats], grid: Floats, size: float, share: float
+def sample_and_refine_peaks(
+    error_function: Callable[[Floats], Floats],
+    grid: Floats,
+    limit_magnitude: float,
+    relative_accuracy: float,
 ) -> SampledCurve:
-    """Sample the function `errors` on a frequency `grid`, and add samples around its peaks.
+    """Sample `error_function` on a frequency `grid`, and add samples around its peaks.
 
-    It stops when each peak's height is known to the relative accuracy `share`. `size` is the
-    magnitude of the limit that the error is measured from.
+    It stops when each peak's height is known to within `relative_accuracy`.
+    `limit_magnitude` is the magnitude of the limit that the error is measured from.
     """
-    curve = SampledCurve(grid, errors(grid), True, size)
+    curve = SampledCurve(grid, error_function(grid), True, limit_magnitude)
     for _ in range(MOST_ZOOMS):
-        more = curve.finer_frequencies(share)
+        more = curve.frequencies_to_refine_peaks(relative_accuracy)
         if not len(more):
             break
-        curve = curve.with_samples(more, errors(more))
+        curve = curve.with_added_samples(more, error_function(more))
     return curve

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from design.arrays import Floats
-from design.solvers.interface import Region
+from design.solvers.interface import FeasibleRegion
 
 
-def start_of(x0: ArrayLike) -> Floats:
+def validate_starting_point(x0: ArrayLike) -> Floats:
     """Return the starting point as a vector, or raise ValueError."""
     start = np.array(x0, dtype=float, ndmin=1)
     if start.ndim != 1 or not len(start) or not np.isfinite(start).all():
@@ -20,16 +20,16 @@ def start_of(x0: ArrayLike) -> Floats:
     return start
 
 
-def region_of(size: int, bounds: Any, constraints: Any) -> Region:
+def feasible_region_from_scipy(size: int, bounds: Any, constraints: Any) -> FeasibleRegion:
     """Return the region that SciPy's bounds and constraints describe, or raise ValueError."""
-    lower, upper = _bounds(size, bounds)
-    rows, row_lower, row_upper = _linear_constraints(size, constraints)
+    lower, upper = _parse_bounds(size, bounds)
+    rows, row_lower, row_upper = _parse_linear_constraints(size, constraints)
     _require_lower_below_upper("variable", lower, upper)
     _require_lower_below_upper("constraint row", row_lower, row_upper)
-    return Region(lower, upper, rows, row_lower, row_upper)
+    return FeasibleRegion(lower, upper, rows, row_lower, row_upper)
 
 
-def _bounds(size: int, bounds: Any) -> tuple[Floats, Floats]:
+def _parse_bounds(size: int, bounds: Any) -> tuple[Floats, Floats]:
     from scipy.optimize import Bounds
 
     if bounds is None:
@@ -46,7 +46,7 @@ def _bounds(size: int, bounds: Any) -> tuple[Floats, Floats]:
         raise ValueError(f"bounds must give a (min, max) for each of {size} variables") from None
 
 
-def _linear_constraints(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
+def _parse_linear_constraints(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
     from scipy.optimize import LinearConstraint
     from scipy.sparse import issparse
 

@@ -1,7 +1,7 @@
 """The BFGS estimate of the Lagrangian's Hessian, with Powell's damping.
 
-The climbs of the worst-case search compile `damping` and `bfgs_entry`, so those two use plain
-arithmetic alone.
+The climbs of the worst-case search compile `powell_damping_weights` and `updated_hessian_entry`, so
+those two use plain arithmetic alone.
 """
 
 from __future__ import annotations
@@ -11,21 +11,23 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.trials import Multipliers, Point
+from design.solvers.trials import EvaluatedPoint, Multipliers
 
 # In one update, the curvature along a step may fall to this share of what it was. This is Powell's
 # value.
 _DAMPING = 0.2
 
 
-def gradient_change(before: Point, after: Point, multipliers: Multipliers) -> Floats | None:
+def lagrangian_gradient_change(
+    before: EvaluatedPoint, after: EvaluatedPoint, multipliers: Multipliers
+) -> Floats | None:
     """Return the change of the Lagrangian's gradient between two points, for a BFGS update.
 
     It is None if `after` is not finite, or if the functions that exist at both points carry no more
     than half of the multipliers' weight.
     """
-    old = before.rows(multipliers.keys)
-    new = after.rows(multipliers.keys)
+    old = before.jacobian_rows_of_function_ids(multipliers.keys)
+    new = after.jacobian_rows_of_function_ids(multipliers.keys)
     both = (old >= 0) & (new >= 0)
     weights = multipliers.functions[both]
     if after.F == np.inf or not weights.sum() > 0.5:
@@ -33,21 +35,23 @@ def gradient_change(before: Point, after: Point, multipliers: Multipliers) -> Fl
     return weights @ (after.J[new[both]] - before.J[old[both]]) / weights.sum()
 
 
-def damping(sBs: float, sy: float, least: float) -> tuple[float, float]:
+def powell_damping_weights(
+    sBs: float, sy: float, min_curvature_ratio: float
+) -> tuple[float, float]:
     """Return the weights (a, b) of Powell's damped BFGS update, which uses a y + b B s for y.
 
     s is the step, y the change of the gradient and B the Hessian estimate. The curvature along the
-    step then falls to no less than the fraction `least` of what it was.
+    step then falls to no less than the fraction `min_curvature_ratio` of what it was.
     """
-    if sy >= least * sBs:
+    if sy >= min_curvature_ratio * sBs:
         return 1.0, 0.0
     if sy <= 0:  # any share of such a y would stiffen B across the step without end
-        return 0.0, least
-    theta = (1 - least) * sBs / (sBs - sy)
+        return 0.0, min_curvature_ratio
+    theta = (1 - min_curvature_ratio) * sBs / (sBs - sy)
     return theta, 1 - theta
 
 
-def bfgs_entry(B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any) -> Any:
+def updated_hessian_entry(B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any) -> Any:
     """Return an entry of the BFGS formula, B - (Bs)(Bs)ᵀ / sBs + y yᵀ / sy. Arrays broadcast."""
     return B_ij - Bs_i * Bs_j_by_sBs + y_i * y_j_by_sy
 
@@ -62,10 +66,10 @@ def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     sy = float(s @ y)
     if not sBs > 0:
         return B
-    share_of_y, share_of_Bs = damping(sBs, sy, _DAMPING)
+    share_of_y, share_of_Bs = powell_damping_weights(sBs, sy, _DAMPING)
     y = share_of_y * y + share_of_Bs * Bs
     sy = max(sy, _DAMPING * sBs)
-    return bfgs_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
+    return updated_hessian_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
 
 
 def bfgs_updates(B: Floats, s: Floats, y: Floats) -> Floats:
@@ -73,9 +77,13 @@ def bfgs_updates(B: Floats, s: Floats, y: Floats) -> Floats:
     Bs = np.einsum("pij,pj->pi", B, s)
     sBs = (s * Bs).sum(axis=1, keepdims=True)
     sy = (s * y).sum(axis=1, keepdims=True)
-    shares = [damping(old, new, _DAMPING) for old, new in np.hstack([sBs, sy]).tolist()]
+    shares = [
+        powell_damping_weights(old, new, _DAMPING) for old, new in np.hstack([sBs, sy]).tolist()
+    ]
     share_of_y, share_of_Bs = np.array(shares).T[:, :, None]
     y = share_of_y * y + share_of_Bs * Bs
     sy = np.maximum(sy, _DAMPING * sBs)
-    updated = bfgs_entry(B, Bs[:, :, None], (Bs / sBs)[:, None], y[:, :, None], (y / sy)[:, None])
+    updated = updated_hessian_entry(
+        B, Bs[:, :, None], (Bs / sBs)[:, None], y[:, :, None], (y / sy)[:, None]
+    )
     return np.where(sBs[:, None] > 0, updated, B)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import magnitudes
-from design.solvers.interface import Region
+from design.solvers.feasibility import typical_variable_magnitudes
+from design.solvers.interface import FeasibleRegion
 
 _STEP = 1.5e-8  # the root of the rounding unit balances rounding against truncation
 # A step of the right size changes the functions by about _STEP of themselves. Under the first of
@@ -22,10 +22,10 @@ _AGREEMENT = 1e-4  # a checked entry may be off by this share, as a difference h
 _ROUNDING = 1e-6  # and by this share of its function, which is a hundred roundings over _STEP
 
 
-class Differences:
+class FiniteDifferenceJacobian:
     """Finite-difference Jacobians, with steps scaled to each variable's starting magnitude."""
 
-    def __init__(self, fun: Callable[[Floats], Floats], region: Region) -> None:
+    def __init__(self, fun: Callable[[Floats], Floats], region: FeasibleRegion) -> None:
         self._fun = fun
         self._region = region
         self._sizes: Floats | None = None
@@ -33,15 +33,15 @@ class Differences:
     def jacobian(self, x: Floats, f: Floats) -> Floats:
         """Return the Jacobian (m, n), with zeros for variables that their bounds fix."""
         if self._sizes is None:
-            self._sizes = magnitudes(x, self._region)
+            self._sizes = typical_variable_magnitudes(x, self._region)
         J = np.zeros((len(f), len(x)))
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
-            J[:, i], size = self._slope_and_size(x, f, i, self._sizes[i])
+            J[:, i], size = self._jacobian_column_and_scale(x, f, i, self._sizes[i])
             # A variable may have no effect at this point only, so a larger size is not kept.
             self._sizes[i] = min(self._sizes[i], size)
         return J
 
-    def check(self, x: Floats, f: Floats, given: Floats) -> None:
+    def check_given_jacobian(self, x: Floats, f: Floats, given: Floats) -> None:
         """Raise ValueError if the Jacobian `given` disagrees with finite differences at `x`.
 
         The message names the wrong entries.
@@ -52,7 +52,7 @@ class Differences:
         # The change from a step 100 times as long bounds what curvature does to the difference.
         longer = np.zeros_like(slopes)
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
-            longer[:, i] = self._slope(x, f, i, 100 * sizes[i])
+            longer[:, i] = self._jacobian_column(x, f, i, 100 * sizes[i])
         allowed = _AGREEMENT * np.abs(slopes) + np.abs(longer - slopes)
         allowed += _ROUNDING * (np.abs(f) + np.abs(slopes) @ sizes)[:, None] / sizes
         wrong = (np.abs(given - slopes) > allowed) & (self._region.lower < self._region.upper)
@@ -63,33 +63,35 @@ class Differences:
             ]
             raise ValueError(f"the Jacobian has {wrong.sum()} wrong entries: {'; '.join(entries)}")
 
-    def _slope_and_size(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
+    def _jacobian_column_and_scale(
+        self, x: Floats, f: Floats, i: int, variable_scale: float
+    ) -> tuple[Floats, float]:
         """Return the derivatives by variable `i`, and a corrected scale for that variable.
 
-        The scale `size` sets the finite-difference step, and is changed if the step proves far too
-        small or too large. A first guess can be far off: a value of 1e-9 may be an ordinary
-        variable near zero, and a value of 0 may be a capacitance in farads.
+        `variable_scale` sets the finite-difference step, and is changed if the step
+        proves far too small or too large. A first guess can be far off: a value of 1e-9 may be an
+        ordinary variable near zero, and a value of 0 may be a capacitance in farads.
         """
-        slope = self._slope(x, f, i, size)
+        slope = self._jacobian_column(x, f, i, variable_scale)
         level = np.abs(f).max()
         for _ in range(_MOST_RESIZES):
-            change = _STEP * size * np.abs(slope).max()
-            if change < _FAINT * level and size < 1:
-                size = min(size * _RESIZE, 1.0)
+            change = _STEP * variable_scale * np.abs(slope).max()
+            if change < _FAINT * level and variable_scale < 1:
+                variable_scale = min(variable_scale * _RESIZE, 1.0)
             elif x[i] == 0 and level > 0 and not change < _COARSE * level:
-                size /= _RESIZE
+                variable_scale /= _RESIZE
             else:
                 break
-            slope = self._slope(x, f, i, size)
-        return slope, size
+            slope = self._jacobian_column(x, f, i, variable_scale)
+        return slope, variable_scale
 
-    def _slope(self, x: Floats, f: Floats, i: int, size: float) -> Floats:
+    def _jacobian_column(self, x: Floats, f: Floats, i: int, variable_scale: float) -> Floats:
         """Return the functions' derivatives by variable `i`, from a one-sided difference.
 
         The step is forward, unless the upper bound leaves too little room or the functions are not
         finite there.
         """
-        step = _STEP * max(size, abs(x[i]))
+        step = _STEP * max(variable_scale, abs(x[i]))
         ends = [min(x[i] + step, self._region.upper[i]), max(x[i] - step, self._region.lower[i])]
         if ends[0] - x[i] < (x[i] - ends[1]) / 2:
             ends.reverse()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Region
+from design.solvers.interface import FeasibleRegion
 
 
 class InfeasibleError(ValueError):
@@ -21,7 +21,7 @@ class InfeasibleError(ValueError):
         self.rows = rows
 
 
-def magnitudes(x: Floats, region: Region) -> Floats:
+def typical_variable_magnitudes(x: Floats, region: FeasibleRegion) -> Floats:
     """Return a typical magnitude for each variable, for scaling.
 
     It is |x|. Where x is zero, it is the magnitude of the variable's bounds, but at most 1.
@@ -30,7 +30,7 @@ def magnitudes(x: Floats, region: Region) -> Floats:
     return np.where(x != 0, np.abs(x), np.where((reach > 0) & (reach < 1), reach, 1.0))
 
 
-def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
+def scale_region(region: FeasibleRegion, origin: Floats, scale: Floats) -> FeasibleRegion:
     """Rewrite the bounds and linear constraints for the variables z = (x - origin) / scale.
 
     Each constraint's row is normalised so that its largest entry is 1.
@@ -39,7 +39,7 @@ def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
     offset = region.rows @ origin
     norms = np.abs(rows).max(axis=1, initial=0.0)
     norms[norms == 0] = 1.0
-    return Region(
+    return FeasibleRegion(
         (region.lower - origin) / scale,
         (region.upper - origin) / scale,
         rows / norms[:, None],
@@ -48,7 +48,7 @@ def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
     )
 
 
-def feasible_point(x0: Floats, region: Region) -> Floats:
+def nearest_feasible_point(x0: Floats, region: FeasibleRegion) -> Floats:
     """Return `x0` if it is feasible, and otherwise the nearest feasible point.
 
     Distance is measured as the largest relative change of any variable.
@@ -56,15 +56,15 @@ def feasible_point(x0: Floats, region: Region) -> Floats:
     x = np.clip(x0, region.lower, region.upper)
     if region.contains(x):
         return x
-    scale = magnitudes(x, region)
+    scale = typical_variable_magnitudes(x, region)
     around = scale_region(region, x, scale)
-    step = _shortest_step(around)
+    step = _shortest_step_into_region(around)
     if step is not None:
         return np.clip(x + scale * step, region.lower, region.upper)
-    raise InfeasibleError(_conflicting_rows(around))
+    raise InfeasibleError(_conflicting_constraint_indices(around))
 
 
-def _conflicting_rows(region: Region) -> list[int]:
+def _conflicting_constraint_indices(region: FeasibleRegion) -> list[int]:
     """Return the indices of a minimal set of linear constraints that cannot all be met."""
     needed = list(range(len(region.rows)))
     for row in range(len(region.rows)):
@@ -75,30 +75,30 @@ def _conflicting_rows(region: Region) -> list[int]:
             row_lower=region.row_lower[rest],
             row_upper=region.row_upper[rest],
         )
-        if _shortest_step(without) is None:
+        if _shortest_step_into_region(without) is None:
             needed = rest
     return needed
 
 
-def _shortest_step(region: Region) -> Floats | None:
+def _shortest_step_into_region(region: FeasibleRegion) -> Floats | None:
     """Return the shortest step from the origin into `region`, or None if the region is empty.
 
     Length is measured by the largest component. The sum of all components is penalised a little
     too, so that no variable moves needlessly.
     """
-    from design.solvers.linear import LinearProgram
+    from design.solvers.linear import LinearProgramSolver
 
     count, size = region.rows.shape
     eye = np.eye(size)
     rows = np.block(
         [[region.rows, -region.rows, np.zeros((count, 1))], [eye, eye, -np.ones((size, 1))]]
     )
-    program = Region(
+    program = FeasibleRegion(
         np.zeros(2 * size + 1),
         np.concatenate([region.upper, -region.lower, [np.inf]]),
         rows,
         np.concatenate([region.row_lower, np.full(size, -np.inf)]),
         np.concatenate([region.row_upper, np.zeros(size)]),
     )
-    solution = LinearProgram().solve(np.append(np.full(2 * size, 0.01 / size), 1.0), program)
+    solution = LinearProgramSolver().solve(np.append(np.full(2 * size, 0.01 / size), 1.0), program)
     return None if solution is None else solution[0][:size] - solution[0][size:-1]

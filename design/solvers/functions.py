@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.differences import Differences
-from design.solvers.interface import Evaluation, Region
+from design.solvers.differences import FiniteDifferenceJacobian
+from design.solvers.interface import FeasibleRegion, FunctionValuesAndJacobian
 
 
-class UserFunctions:
+class UserMinimaxObjective:
     """Wraps the user's function and Jacobian as the objective of a minimax solver.
 
     It checks the shapes of the results and counts the calls. If the user gives no Jacobian, it
@@ -20,7 +20,12 @@ class UserFunctions:
     """
 
     def __init__(
-        self, fun: Callable[[Floats], Any], jac: Any, region: Region, derivatives: bool, check: bool
+        self,
+        fun: Callable[[Floats], Any],
+        jac: Any,
+        region: FeasibleRegion,
+        derivatives: bool,
+        check: bool,
     ) -> None:
         if not (callable(jac) or jac in (None, True, False, "2-point")):
             raise ValueError("jac must be a function, True or None")
@@ -28,20 +33,24 @@ class UserFunctions:
         self._jac = jac
         self._derivatives = derivatives  # whether the method reads the Jacobian
         self._check = check  # whether the Jacobian is yet to be compared with differences
-        self._differences = Differences(lambda x: self._call(x)[0], region)
+        self._differences = FiniteDifferenceJacobian(
+            lambda x: self._call_user_function(x)[0], region
+        )
         self._count: int | None = None
         self.calls = self.jacobians = 0
 
-    def __call__(self, x: Floats) -> Evaluation:
-        values, jacobian = self._call(x)
+    def __call__(self, x: Floats) -> FunctionValuesAndJacobian:
+        values, jacobian = self._call_user_function(x)
         if not self._derivatives:
-            return Evaluation(values, None, np.arange(len(values)))
+            return FunctionValuesAndJacobian(values, None, np.arange(len(values)))
         if not np.isfinite(values).all():
             jacobian = np.full((len(values), len(x)), np.nan)
         elif callable(self._jac):
             jacobian = self._jac(x.copy())
         elif jacobian is None:
-            return Evaluation(values, self._differences.jacobian(x, values), np.arange(len(values)))
+            return FunctionValuesAndJacobian(
+                values, self._differences.jacobian(x, values), np.arange(len(values))
+            )
         self.jacobians += 1
         jacobian = np.atleast_2d(np.array(jacobian, dtype=float))
         if jacobian.shape != (len(values), len(x)):
@@ -50,10 +59,10 @@ class UserFunctions:
             )
         if self._check and np.isfinite(values).all():
             self._check = False
-            self._differences.check(x, values, jacobian)
-        return Evaluation(values, jacobian, np.arange(len(values)))
+            self._differences.check_given_jacobian(x, values, jacobian)
+        return FunctionValuesAndJacobian(values, jacobian, np.arange(len(values)))
 
-    def _call(self, x: Floats) -> tuple[Floats, Any]:
+    def _call_user_function(self, x: Floats) -> tuple[Floats, Any]:
         """Return the functions' values, and their Jacobian if `fun` gives that too."""
         self.calls += 1
         answer = self._fun(x.copy())

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.solvers.curvature import bfgs_update, gradient_change
+from design.solvers.curvature import bfgs_update, lagrangian_gradient_change
 from design.solvers.interface import Steps
 from design.solvers.subproblems import Linearisation, ProposedStep, SubproblemSolver
-from design.solvers.trials import Multipliers, Point, Trials
+from design.solvers.trials import EvaluatedPoint, Multipliers, ScaledObjective
 
 # The paper's constants. Λ is quartered if a step gains under the first share of what was predicted,
 # and doubled if it gains over the second. Stage 2 goes on while |R| falls by the third.
@@ -49,9 +49,10 @@ class _Constraints(NamedTuple):
 
 
 class _ActiveSet(NamedTuple):
-    """The functions that equal the maximum and the constraints that are at their limits.
+    """A minimax problem's active set: the largest functions, and the binding constraints.
 
-    The functions are identified by their keys, and the constraints by their indices.
+    `keys` holds the functions' ids, which stay the same from point to point. The constraints are
+    given by their indices.
     """
 
     keys: Ints
@@ -61,13 +62,13 @@ class _ActiveSet(NamedTuple):
         return other is not None and all(map(np.array_equal, self, other))
 
 
-def minimise(trials: Trials) -> Steps[bool]:
+def minimise(objective: ScaledObjective) -> Steps[bool]:
     """Minimise the largest function by the two-stage method of Hald and Madsen.
 
     The generator yields after each evaluation. It returns true at an optimum, or false if no
     further step can be taken.
     """
-    return _HaldMadsenRun(trials).stage1()
+    return _HaldMadsenRun(objective).run_linear_stage()
 
 
 class _HaldMadsenRun:
@@ -76,14 +77,14 @@ class _HaldMadsenRun:
     That state is the trust-region radius and the BFGS estimate of the Hessian.
     """
 
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: ScaledObjective) -> None:
         self.trials = trials
         self.options = trials.options
-        self.limits = _constraints(trials)
+        self.limits = _constraints_as_inequalities(trials)
         self.bound = self.options.initial_step
-        self.B = np.eye(trials.size) * trials.magnitude(trials.start)
+        self.B = np.eye(trials.size) * trials.typical_objective_magnitude(trials.start)
 
-    def stage1(self) -> Steps[bool]:
+    def run_linear_stage(self) -> Steps[bool]:
         """Take linear programming steps, and switch to quasi-Newton steps when possible.
 
         The switch is made whenever the active set has stayed the same for several steps. The
@@ -95,7 +96,7 @@ class _HaldMadsenRun:
         last_active = None
         repeats = 0  # of that active set in a row
         while self.bound > self.options.xtol:
-            step = programs.solve(Linearisation.at(point), self.bound)
+            step = programs.solve(Linearisation.from_evaluated_point(point), self.bound)
             if step is None:
                 self.bound /= 4
                 continue
@@ -111,7 +112,7 @@ class _HaldMadsenRun:
                 self.bound = length / 4
             elif decrease >= _GOOD * predicted:
                 self.bound = max(self.bound, 2 * length)
-            yield trials.iteration(trial, decrease > 0, "linear", self.bound)
+            yield trials.iteration_report(trial, decrease > 0, "linear", self.bound)
 
             active = self._active_set(step, point, trial)
             repeats = repeats + 1 if active.same_as(last_active) else 1
@@ -121,47 +122,49 @@ class _HaldMadsenRun:
                 point = trial
             weights = self._estimate_multipliers(point, active)
             usable = len(weights) > 0 and self._multipliers_are_nonnegative(active, weights)
-            known = self._multipliers(active, weights) if usable else step.multipliers
-            self._update_curvature(origin, trial, known)
+            known = self._unpack_multiplier_vector(active, weights) if usable else step.multipliers
+            self._update_hessian_estimate(origin, trial, known)
             if usable and trials.is_optimal(point, known):
                 return True
             # Until the linear model has once been right, nothing speaks for an unbounded step.
             settled = repeats >= self.options.switch_after and point is not trials.start
             if usable and self.options.stage2 and settled:
-                point, optimal = yield from self._stage2(point, active, weights)
+                point, optimal = yield from self._run_quasi_newton_stage(point, active, weights)
                 if optimal:
                     return True
                 repeats = 0
         return False
 
-    def _stage2(
-        self, point: Point, active: _ActiveSet, weights: Floats
-    ) -> Steps[tuple[Point, bool]]:
+    def _run_quasi_newton_stage(
+        self, point: EvaluatedPoint, active: _ActiveSet, multiplier_vector: Floats
+    ) -> Steps[tuple[EvaluatedPoint, bool]]:
         """Take quasi-Newton steps, and return the best point and whether it is an optimum."""
         trials = self.trials
         best = point
-        residual = self._residual(point, active, weights)
+        residual = self._kkt_residual_norm(point, active, multiplier_vector)
         while True:
-            h, weights = self._newton_step(point, active)
+            h, multiplier_vector = self._newton_step(point, active)
             inside = np.all(self.limits.a @ (point.z + h) <= self.limits.b + _TOUCHING)
             if not (
                 inside
-                and self._multipliers_are_nonnegative(active, weights)
+                and self._multipliers_are_nonnegative(active, multiplier_vector)
                 and np.abs(h).max() > 0
             ):
                 return best, False
             trial = trials.evaluate(point.z + h)
-            multipliers = self._multipliers(active, weights)
-            self._update_curvature(point, trial, multipliers)
-            rows = trial.rows(active.keys)
+            multipliers = self._unpack_multiplier_vector(active, multiplier_vector)
+            self._update_hessian_estimate(point, trial, multipliers)
+            rows = trial.jacobian_rows_of_function_ids(active.keys)
             intact = trial.F < np.inf and rows.min() >= 0
             if intact:
-                tie = self.options.ftol * trials.magnitude(trial)
+                tie = self.options.ftol * trials.typical_objective_magnitude(trial)
                 intact = trial.F <= trial.f[rows].max() + tie
             previous = residual
-            residual = self._residual(trial, active, weights) if intact else np.inf
+            residual = (
+                self._kkt_residual_norm(trial, active, multiplier_vector) if intact else np.inf
+            )
             onward = residual <= _RESIDUAL_DECREASE * previous
-            yield trials.iteration(
+            yield trials.iteration_report(
                 trial, bool(onward or trial.F < best.F), "quasi-newton", self.bound
             )
             if intact and trial.F <= best.F + tie and trials.is_optimal(trial, multipliers):
@@ -172,22 +175,27 @@ class _HaldMadsenRun:
             if not onward:
                 return best, False
 
-    def _active_set(self, step: ProposedStep, point: Point, trial: Point) -> _ActiveSet:
+    def _active_set(
+        self, step: ProposedStep, point: EvaluatedPoint, trial: EvaluatedPoint
+    ) -> _ActiveSet:
         """Return the functions and constraints that are active after the `step` to `trial`."""
         touching = self.limits.a @ trial.z >= self.limits.b - _TOUCHING
         # A row that bears no load may repeat others, and would then take a multiplier of any sign.
         idle = np.abs(self.limits.to_rows) @ (step.multipliers.rows == 0) > 0
         touching = self.limits.equality | (touching & ~idle)
         return _ActiveSet(
-            _merge_duplicate_keys(point, step.multipliers.keys), np.flatnonzero(touching)
+            _merge_ids_of_identical_functions(point, step.multipliers.keys),
+            np.flatnonzero(touching),
         )
 
-    def _gradients(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats, Floats]:
+    def _active_gradients_and_values(
+        self, point: EvaluatedPoint, active: _ActiveSet
+    ) -> tuple[Floats, Floats, Floats]:
         """Return the gradients and values of the active functions and then active constraints.
 
         The third array holds 1 for a function and 0 for a constraint.
         """
-        rows = point.rows(active.keys)
+        rows = point.jacobian_rows_of_function_ids(active.keys)
         a = self.limits.a[active.constraints]
         return (
             np.concatenate([point.J[rows], a]),
@@ -197,25 +205,25 @@ class _HaldMadsenRun:
             np.concatenate([np.ones(len(rows)), np.zeros(len(a))]),
         )
 
-    def _estimate_multipliers(self, point: Point, active: _ActiveSet) -> Floats:
+    def _estimate_multipliers(self, point: EvaluatedPoint, active: _ActiveSet) -> Floats:
         """Return least-squares Lagrange multipliers for the active functions and constraints.
 
         The result is empty if an active function no longer exists at `point`, or if the functions'
         multipliers have no positive sum.
         """
-        if point.rows(active.keys).min() < 0:
+        if point.jacobian_rows_of_function_ids(active.keys).min() < 0:
             return np.empty(0)
-        gradients, _, ones = self._gradients(point, active)
+        gradients, _, ones = self._active_gradients_and_values(point, active)
         size = float(np.abs(gradients[ones > 0]).max()) or 1.0
         system = np.vstack([gradients.T, size * ones])
         weights = np.linalg.lstsq(system, np.append(np.zeros(len(point.z)), size))[0]
         return weights / (ones @ weights) if ones @ weights > 0 else np.empty(0)
 
-    def _newton_step(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats]:
+    def _newton_step(self, point: EvaluatedPoint, active: _ActiveSet) -> tuple[Floats, Floats]:
         """Return the Newton step for the optimality conditions, and the new multipliers."""
-        gradients, values, ones = self._gradients(point, active)
+        gradients, values, ones = self._active_gradients_and_values(point, active)
         size = len(point.z)
-        unit = self.trials.magnitude(point)
+        unit = self.trials.typical_objective_magnitude(point)
         units = np.where(ones > 0, unit, 1.0)
         border = np.column_stack([gradients / units[:, None], -ones])
         system = np.zeros((size + 1 + len(ones),) * 2)
@@ -226,46 +234,53 @@ class _HaldMadsenRun:
         solution = np.linalg.lstsq(system, right)[0]
         return solution[:size], solution[size + 1 :] * (unit / units)
 
-    def _residual(self, point: Point, active: _ActiveSet, weights: Floats) -> float:
+    def _kkt_residual_norm(
+        self, point: EvaluatedPoint, active: _ActiveSet, multiplier_vector: Floats
+    ) -> float:
         """Return the norm of the residual of the optimality (KKT) conditions at `point`."""
-        gradients, values, ones = self._gradients(point, active)
-        return float(np.linalg.norm(np.append(weights @ gradients, values * ones)))
+        gradients, values, ones = self._active_gradients_and_values(point, active)
+        return float(np.linalg.norm(np.append(multiplier_vector @ gradients, values * ones)))
 
-    def _multipliers_are_nonnegative(self, active: _ActiveSet, weights: Floats) -> bool:
+    def _multipliers_are_nonnegative(self, active: _ActiveSet, multiplier_vector: Floats) -> bool:
         """Say whether the multipliers of all functions and inequalities are at least zero."""
         either = np.append(
             np.zeros(len(active.keys), bool), self.limits.equality[active.constraints]
         )
-        return bool(np.all((weights >= 0) | either))
+        return bool(np.all((multiplier_vector >= 0) | either))
 
-    def _multipliers(self, active: _ActiveSet, weights: Floats) -> Multipliers:
-        functions, others = np.split(weights, [len(active.keys)])
+    def _unpack_multiplier_vector(
+        self, active: _ActiveSet, multiplier_vector: Floats
+    ) -> Multipliers:
+        functions, others = np.split(multiplier_vector, [len(active.keys)])
         return Multipliers(active.keys, functions, others @ self.limits.to_rows[active.constraints])
 
-    def _update_curvature(self, before: Point, after: Point, multipliers: Multipliers) -> None:
-        y = gradient_change(before, after, multipliers)
+    def _update_hessian_estimate(
+        self, before: EvaluatedPoint, after: EvaluatedPoint, multipliers: Multipliers
+    ) -> None:
+        y = lagrangian_gradient_change(before, after, multipliers)
         if y is not None:
             self.B = bfgs_update(self.B, after.z - before.z, y)
 
 
-def _merge_duplicate_keys(point: Point, keys: Ints) -> Ints:
-    """Return the sorted function `keys`, with identical functions sharing their lowest key.
+def _merge_ids_of_identical_functions(point: EvaluatedPoint, function_ids: Ints) -> Ints:
+    """Return the sorted `function_ids` of minimax functions, with one id for identical functions.
 
-    A symmetric response has its peaks in identical pairs. Rounding decides which of a pair the
-    linear program reports as active. Without merging, the active set would never stay the same.
+    Identical functions get the lowest of their ids. A symmetric response has its peaks in identical
+    pairs, and rounding decides which of a pair the linear program reports as active. Without
+    merging, the active set would never stay the same.
     """
     table = np.column_stack([point.f, point.J])
-    named = table[point.rows(keys), None]
+    named = table[point.jacobian_rows_of_function_ids(function_ids), None]
     allowed = _TWINS * np.abs(named).max(axis=2, keepdims=True)
     twins = (np.abs(table - named) <= allowed).all(axis=2)
     return np.unique([point.evaluation.keys[row].min() for row in twins]).astype(np.int64)
 
 
-def _constraints(trials: Trials) -> _Constraints:
-    region = trials.region
+def _constraints_as_inequalities(objective: ScaledObjective) -> _Constraints:
+    region = objective.region
     count = len(region.rows)
-    a = np.concatenate([np.eye(trials.size), region.rows])
-    to_rows = np.concatenate([np.zeros((trials.size, count)), np.eye(count)])
+    a = np.concatenate([np.eye(objective.size), region.rows])
+    to_rows = np.concatenate([np.zeros((objective.size, count)), np.eye(count)])
     lower = np.concatenate([region.lower, region.row_lower])
     upper = np.concatenate([region.upper, region.row_upper])
     equality = upper - lower <= _TOUCHING

@@ -21,11 +21,11 @@ class NotFiniteError(ValueError):
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class FunctionValuesAndJacobian:
     """The values of a minimax problem's m functions at one point, with their Jacobian.
 
-    The set of functions may change from point to point, so `keys` identifies them. Rows with equal
-    keys are the same smooth function, and a key that was there before may be gone.
+    The set of functions may change from point to point, as peaks of a response come and go. So
+    `keys` gives each function an id, and equal ids at two points mean the same smooth function.
     """
 
     values: Floats  # (m,)
@@ -34,7 +34,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class Region:
+class FeasibleRegion:
     """The feasible region, lower <= x <= upper and row_lower <= rows @ x <= row_upper.
 
     Open ends are infinite.
@@ -48,9 +48,11 @@ class Region:
 
     def contains(self, x: Floats) -> bool:
         """Say whether a point is within the bounds and meets the linear constraints."""
-        return bool(self.meets_rows(x) and ((x >= self.lower) & (x <= self.upper)).all())
+        return bool(
+            self.satisfies_linear_constraints(x) and ((x >= self.lower) & (x <= self.upper)).all()
+        )
 
-    def meets_rows(self, x: Floats) -> Any:
+    def satisfies_linear_constraints(self, x: Floats) -> Any:
         """Say whether a point, or each of several, meets the linear constraints."""
         sums = x @ self.rows.T
         slack = _SLACK * (abs(x) @ abs(self.rows.T))
@@ -58,7 +60,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Iteration:
+class IterationReport:
     """A solver's report on one evaluation: where it was, and whether the solver moved there."""
 
     x: Floats
@@ -74,7 +76,7 @@ class Solution:
     """The best point found. `status` is "converged" only if the optimality test held there."""
 
     x: Floats
-    evaluation: Evaluation
+    evaluation: FunctionValuesAndJacobian
     status: str  # "converged", "max-evaluations", "slow-progress" or "stalled"
     message: str
     evaluations: int
@@ -84,13 +86,13 @@ class Solution:
     multipliers: Floats | None = None
 
     @property
-    def value(self) -> float:
+    def objective_value(self) -> float:
         """The minimax objective at the solution `x`, which is the largest function value."""
         return float(self.evaluation.values.max())
 
 
 T = TypeVar("T")
-Objective = Callable[[Floats], Evaluation]
+Objective = Callable[[Floats], FunctionValuesAndJacobian]
 # A method at work. It yields after each evaluation, so that its caller can record the step, pause
 # it or give it up.
-Steps = Generator[Iteration, None, T]
+Steps = Generator[IterationReport, None, T]

@@ -11,8 +11,8 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import Steps
 from design.solvers.pth_objective import LeastPthMinimiser, least_pth_value
-from design.solvers.subproblems import step_from_best
-from design.solvers.trials import Point, Trials
+from design.solvers.subproblems import sqp_step_from_best_point
+from design.solvers.trials import EvaluatedPoint, ScaledObjective
 
 _P_SEQUENCE = (2.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6)  # each gains about a digit on the last
 _XI_P = 2.0  # as in the paper
@@ -34,121 +34,136 @@ _XI_STAGE = 1e-7  # U shrinks with the gap, so one precision serves every stage
 _LAST_STAGE = 1e-11
 
 
-def raise_p(trials: Trials) -> Steps[bool]:
+def raise_p(objective: ScaledObjective) -> Steps[bool]:
     """Solve a minimax problem as a sequence of least pth problems with rising exponent p.
 
     Each minimisation starts from the previous minimum. The generator returns whether it reached an
     optimum.
     """
-    stages = LeastPthMinimiser(trials)
-    point = trials.start
-    margin = trials.options.margin
-    sequence = trials.options.p or _P_SEQUENCE
+    stages = LeastPthMinimiser(objective)
+    point = objective.start
+    margin = objective.options.margin
+    sequence = objective.options.p or _P_SEQUENCE
     for p in sequence:
         precision = _LAST_STAGE if p == sequence[-1] else _LEADING_STAGE / p
         minimum = yield from stages.minimise(point, margin, p, precision)
         if minimum is None:
-            return _is_stationary(trials)
+            return _is_best_point_stationary(objective)
         point = minimum
-    return _has_converged(trials, _record_lower_bound(trials, stages, point, margin, sequence[-1]))
+    return _has_converged(
+        objective, _record_minimax_lower_bound(objective, stages, point, margin, sequence[-1])
+    )
 
 
-def raise_margin(trials: Trials) -> Steps[bool]:
-    """Solve a minimax problem by the ξ-algorithm. Return whether it reached an optimum.
+def raise_margin(objective: ScaledObjective) -> Steps[bool]:
+    """Solve a minimax problem by least pth minimisations with a fixed p and a rising shift.
 
-    It solves least pth problems with a fixed p. After each, the level ξ that is subtracted from the
-    functions moves up to the new lower bound on the optimum.
+    This is the ξ-algorithm, where ξ is the shift that is subtracted from all functions. After each
+    minimisation, ξ moves up to the new lower bound on the optimum. Returns whether it reached an
+    optimum.
     """
-    stages = LeastPthMinimiser(trials)
-    point = trials.start
-    margin = trials.options.margin
-    p = trials.options.p[0] if trials.options.p else _XI_P
+    stages = LeastPthMinimiser(objective)
+    point = objective.start
+    margin = objective.options.margin
+    p = objective.options.p[0] if objective.options.p else _XI_P
     for _ in range(_MOST_STAGES):
         minimum = yield from stages.minimise(point, margin, p, _XI_STAGE)
         if minimum is None:
-            return _is_stationary(trials)
+            return _is_best_point_stationary(objective)
         point = minimum
-        bound = _record_lower_bound(trials, stages, minimum, margin, p)
-        if _has_converged(trials, bound):
+        bound = _record_minimax_lower_bound(objective, stages, minimum, margin, p)
+        if _has_converged(objective, bound):
             return True
-        stages.drop_inactive(point, margin, p)
+        stages.drop_inactive_functions(point, margin, p)
         # A margin at the optimum itself would put a kink there.
-        margin = bound - 0.5 * _allowed_gap(trials)
+        margin = bound - 0.5 * _allowed_optimality_gap(objective)
     return False
 
 
-def extrapolate(trials: Trials) -> Steps[bool]:
+def extrapolate(objective: ScaledObjective) -> Steps[bool]:
     """Solve a minimax problem by the p-algorithm. Return whether it reached an optimum.
 
     It solves least pth problems with rising p, and extrapolates their minima to 1/p = 0 by
     Richardson's rule.
     """
-    stages = LeastPthMinimiser(trials)
-    point = trials.start
-    margin = trials.options.margin
-    p = trials.options.p[0] if trials.options.p else _FIRST_P
+    stages = LeastPthMinimiser(objective)
+    point = objective.start
+    margin = objective.options.margin
+    p = objective.options.p[0] if objective.options.p else _FIRST_P
     row: list[Floats] = []  # the latest minimum, extrapolated to each order
     for _ in range(_MOST_STAGES):
         minimum = yield from stages.minimise(point, margin, p, _EXTRAPOLATED_STAGE / p)
         if minimum is None:
-            return _is_stationary(trials)
+            return _is_best_point_stationary(objective)
         point = minimum
         earlier = row
         row = [minimum.z]
         for order, before in enumerate(earlier[:_ORDER], 1):
             row.append((_P_FACTOR**order * row[-1] - before) / (_P_FACTOR**order - 1))
-        bound = _record_lower_bound(trials, stages, minimum, margin, p)
+        bound = _record_minimax_lower_bound(objective, stages, minimum, margin, p)
         if earlier:
-            yield from _evaluate_if_feasible(trials, row[-1], "extrapolation")
-        if _has_converged(trials, bound):
+            yield from _evaluate_if_feasible(objective, row[-1], "extrapolation")
+        if _has_converged(objective, bound):
             return True
-        stages.drop_inactive(minimum, margin, p)
+        stages.drop_inactive_functions(minimum, margin, p)
         p *= _P_FACTOR
         if earlier:  # the rule run backwards predicts the next minimum
             guess = row[-1]
             for order in range(len(row) - 1, 0, -1):
                 guess = ((_P_FACTOR**order - 1) * guess + row[order - 1]) / _P_FACTOR**order
-            predicted = yield from _evaluate_if_feasible(trials, guess, "prediction")
+            predicted = yield from _evaluate_if_feasible(objective, guess, "prediction")
             point = predicted if predicted and predicted.F < minimum.F else minimum
     return False
 
 
-def _evaluate_if_feasible(trials: Trials, z: Floats, stage: str) -> Steps[Point | None]:
-    if not trials.region.contains(np.clip(z, trials.region.lower, trials.region.upper)):
+def _evaluate_if_feasible(
+    objective: ScaledObjective, z: Floats, stage: str
+) -> Steps[EvaluatedPoint | None]:
+    if not objective.region.contains(np.clip(z, objective.region.lower, objective.region.upper)):
         return None
-    point = trials.evaluate(z)
-    yield trials.iteration(point, point is trials.best, stage)
+    point = objective.evaluate(z)
+    yield objective.iteration_report(point, point is objective.best, stage)
     return point
 
 
-def _record_lower_bound(
-    trials: Trials, stages: LeastPthMinimiser, point: Point, margin: float, p: float
+def _record_minimax_lower_bound(
+    objective: ScaledObjective,
+    pth_minimiser: LeastPthMinimiser,
+    point: EvaluatedPoint,
+    level_shift: float,
+    p: float,
 ) -> float:
     """Return the lower bound on the minimax optimum that a least pth minimum implies.
 
-    The bound is also appended to `trials.lower_bounds`.
+    The bound is also appended to `objective.lower_bounds`.
     """
-    weights = least_pth_value(point.f, margin, p, stages.kept).weights
-    trials.lower_bounds.append(float(weights @ point.f / weights.sum()))
-    return trials.lower_bounds[-1]
+    weights = least_pth_value(point.f, level_shift, p, pth_minimiser.kept).weights
+    objective.lower_bounds.append(float(weights @ point.f / weights.sum()))
+    return objective.lower_bounds[-1]
 
 
-def _allowed_gap(trials: Trials) -> float:
+def _allowed_optimality_gap(objective: ScaledObjective) -> float:
     """Return how close the lower bound must come to the best value for the run to converge."""
-    size = max(abs(trials.best.F), _NEAR_ZERO * trials.magnitude(trials.best))
-    return _GAP * trials.options.ftol * size
+    size = max(
+        abs(objective.best.F), _NEAR_ZERO * objective.typical_objective_magnitude(objective.best)
+    )
+    return _GAP * objective.options.ftol * size
 
 
-def _has_converged(trials: Trials, bound: float) -> bool:
+def _has_converged(objective: ScaledObjective, bound: float) -> bool:
     """Say whether the lower `bound` has met the best value, and the best point is stationary."""
-    return trials.best.F - bound <= _allowed_gap(trials) and _is_stationary(trials)
+    return objective.best.F - bound <= _allowed_optimality_gap(
+        objective
+    ) and _is_best_point_stationary(objective)
 
 
-def _is_stationary(trials: Trials) -> bool:
+def _is_best_point_stationary(objective: ScaledObjective) -> bool:
     """Say whether the linearised functions confirm the best point as a minimum.
 
     A least pth lower bound holds only at an exact minimum, so it is not enough by itself.
     """
-    best = trials.best
-    step = step_from_best(trials)
-    return step is not None and best.F - step.value <= _GAP * trials.tolerance(best)
+    best = objective.best
+    step = sqp_step_from_best_point(objective)
+    return step is not None and best.F - step.value <= _GAP * objective.negligible_objective_change(
+        best
+    )

@@ -6,12 +6,12 @@ import highspy
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Region
+from design.solvers.interface import FeasibleRegion
 
 _FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
 
 
-class LinearProgram:
+class LinearProgramSolver:
     """A reusable solver of linear programs: it minimises cost @ x under linear constraints."""
 
     def __init__(self) -> None:
@@ -22,7 +22,7 @@ class LinearProgram:
         self._highs.setOptionValue("primal_feasibility_tolerance", _FEASIBILITY)
         self._highs.setOptionValue("dual_feasibility_tolerance", _FEASIBILITY)
 
-    def solve(self, cost: Floats, region: Region) -> tuple[Floats, Floats] | None:
+    def solve(self, cost: Floats, region: FeasibleRegion) -> tuple[Floats, Floats] | None:
         """Return the x that minimises cost @ x in `region`, and the constraints' multipliers.
 
         The result is None if the solver fails. A Lagrange multiplier is positive where its

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import feasible_point
-from design.solvers.interface import Iteration, Objective, Region, Solution, Steps
+from design.solvers.feasibility import nearest_feasible_point
+from design.solvers.interface import FeasibleRegion, IterationReport, Objective, Solution, Steps
 from design.solvers.options import Options
-from design.solvers.trials import StopSolver, Trials
+from design.solvers.trials import ScaledObjective, StopSolver
 
 
 class MethodTraits(NamedTuple):
@@ -27,12 +27,12 @@ class MethodTraits(NamedTuple):
     second_order: bool = False  # whether it estimates the Lagrangian's curvature
     effort: int = 1  # its default limit on evaluations, against that of a second-order method
 
-    def load(self) -> Callable[[Trials], Steps[bool]]:
+    def import_method_function(self) -> Callable[[ScaledObjective], Steps[bool]]:
         """Import the method, and return its generator function."""
         module, name = self.function.split(".")
         return getattr(import_module(f"design.solvers.{module}"), name)
 
-    def budget(self, size: int) -> int:
+    def default_max_evaluations(self, size: int) -> int:
         """Return the default limit on evaluations for `size` variables.
 
         It is over ten times what a second-order method usually takes on the published problems.
@@ -62,7 +62,7 @@ _MESSAGES = {
 }
 
 
-def resolve(method: str, constrained: bool = False) -> str:
+def resolve_method_name(method: str, constrained: bool = False) -> str:
     """Return the name of the minimax method to use, replacing "auto" by the default.
 
     Raises ValueError for an unknown name, or for a method that takes no linear constraints when the
@@ -83,10 +83,10 @@ class Solver:
     Iterating over the solver takes the steps, and yields a report after each evaluation.
     Afterwards, `solution` holds the result.
 
-    If the run continues an earlier run, `origin` is the objective's value at the start of the
-    earlier run. Progress is measured from that value. Set `doubts_scale` if the starting values may
-    say nothing of the variables' magnitudes. An optimum is then tested by ever longer steps
-    downhill, and the run goes on if a step finds a lower point.
+    If the run continues an earlier one, `origin` is the objective's value at the earlier run's
+    start, from which progress is measured. Set `doubts_scale` if the starting values may be far
+    from the variables' true magnitudes. An optimum is then tested by ever longer steps downhill,
+    and the run goes on if one finds a lower point.
     """
 
     solution: Solution
@@ -95,7 +95,7 @@ class Solver:
         self,
         objective: Objective,
         x0: Floats,
-        region: Region,
+        region: FeasibleRegion,
         method: str = "auto",
         options: Mapping[str, Any] | None = None,
         origin: float = -math.inf,
@@ -106,18 +106,20 @@ class Solver:
         self._region = region
         self._origin = origin
         self._doubts_scale = doubts_scale
-        self._method = TRAITS[resolve(method, len(region.rows) > 0)]
+        self._method = TRAITS[resolve_method_name(method, len(region.rows) > 0)]
         given = Options.from_mapping(options, len(x0))
-        self._options = replace(given, maxfev=given.maxfev or self._method.budget(len(x0)))
+        self._options = replace(
+            given, maxfev=given.maxfev or self._method.default_max_evaluations(len(x0))
+        )
 
-    def __iter__(self) -> Iterator[Iteration]:
-        start = feasible_point(self._x0, self._region)
-        trials = Trials(self._objective, start, self._region, self._options, self._origin)
-        yield trials.iteration(trials.start, True, "start")
+    def __iter__(self) -> Iterator[IterationReport]:
+        start = nearest_feasible_point(self._x0, self._region)
+        trials = ScaledObjective(self._objective, start, self._region, self._options, self._origin)
+        yield trials.iteration_report(trials.start, True, "start")
         try:
             yield from trials.calibrate_scales()
             optimal = not trials.size or (yield from self._minimise(trials))
-            status = "converged" if optimal or trials.fell_to_zero else "stalled"
+            status = "converged" if optimal or trials.has_objective_reached_zero else "stalled"
         except StopSolver as stop:
             status = str(stop)
         self.solution = Solution(
@@ -127,21 +129,21 @@ class Solver:
             message=_MESSAGES[status],
             evaluations=trials.count,
             lower_bounds=tuple(trials.lower_bounds),
-            multipliers=_multipliers(trials) if self._method.derivatives else None,
+            multipliers=_multipliers_at_best_point(trials) if self._method.derivatives else None,
         )
 
-    def _minimise(self, trials: Trials) -> Steps[bool]:
+    def _minimise(self, objective: ScaledObjective) -> Steps[bool]:
         """Run the method, and return whether it ended at an optimum."""
         while True:
-            optimal = yield from self._method.load()(trials)
+            optimal = yield from self._method.import_method_function()(objective)
             if not (optimal and self._doubts_scale):
                 return optimal
-            from design.solvers.probe import find_lower_point
+            from design.solvers.probe import search_below_claimed_optimum
 
-            lower_point = yield from find_lower_point(trials)
+            lower_point = yield from search_below_claimed_optimum(objective)
             if lower_point is None:
                 return True
-            trials.restart_from(lower_point)
+            objective.restart_from(lower_point)
 
     def solve(self) -> Solution:
         """Take all the steps, and return the solution."""
@@ -150,19 +152,21 @@ class Solver:
         return self.solution
 
 
-def _multipliers(trials: Trials) -> Floats:
+def _multipliers_at_best_point(objective: ScaledObjective) -> Floats:
     """Return the Lagrange multiplier of each function at the best point found.
 
     They come from a quadratic subproblem at that point. At an optimum the subproblem's step is
     zero, so its multipliers are those of the minimax problem, whichever method found the optimum.
     """
-    from design.solvers.subproblems import step_from_best
+    from design.solvers.subproblems import sqp_step_from_best_point
 
-    best = trials.best
+    best = objective.best
     weights = np.zeros(len(best.f))
-    step = step_from_best(trials) if trials.size else None
+    step = sqp_step_from_best_point(objective) if objective.size else None
     if step:
-        weights[best.rows(step.multipliers.keys)] = step.multipliers.functions
+        weights[best.jacobian_rows_of_function_ids(step.multipliers.keys)] = (
+            step.multipliers.functions
+        )
     else:
         weights[best.f.argmax()] = 1.0
     return weights

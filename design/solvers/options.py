@@ -46,7 +46,7 @@ class Options:
 def _check_option(name: str, value: Any, size: int) -> Any:
     """Return an option's value in the form that the solvers use, or raise ValueError."""
     if name == "x_scale":
-        return _scales(value, size)
+        return _parse_variable_scales(value, size)
     if name == "p":
         powers = tuple(np.atleast_1d(value).tolist())
         if not (powers and all(isinstance(p, Real) and 1 < float(p) < np.inf for p in powers)):
@@ -71,7 +71,7 @@ def _check_option(name: str, value: Any, size: int) -> Any:
     return value
 
 
-def _scales(value: Any, size: int) -> Floats:
+def _parse_variable_scales(value: Any, size: int) -> Floats:
     message = f"option 'x_scale' must be a positive number, or {size} of them"
     try:
         scales = np.full(size, value, dtype=float)

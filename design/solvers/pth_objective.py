@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.solvers.curvature import bfgs_update, gradient_change
+from design.solvers.curvature import bfgs_update, lagrangian_gradient_change
 from design.solvers.interface import Steps
 from design.solvers.subproblems import Linearisation, SubproblemSolver
-from design.solvers.trials import Multipliers, Point, Trials
+from design.solvers.trials import EvaluatedPoint, Multipliers, ScaledObjective
 
 # The radius shrinks if a step gains under the first share of what was predicted, and grows if it
 # gains over the second, as in `sqp`.
@@ -41,19 +41,19 @@ class LeastPthValue(NamedTuple):
     bends: Floats  # (m,) the Hessian of U by f is diag(bends) less a rank-one term
 
 
-def least_pth_value(f: Floats, margin: float, p: float, kept: Bools) -> LeastPthValue:
-    """Return the least pth objective of the values `f - margin`, and its derivatives by `f`.
+def least_pth_value(f: Floats, level_shift: float, p: float, kept_mask: Bools) -> LeastPthValue:
+    """Return the least pth objective of `f - level_shift`, and its derivatives by `f`.
 
-    Only the functions that the mask `kept` selects are counted.
+    Only the functions that `kept_mask` selects are counted.
     """
-    e = f - margin
-    M = float(e[kept].max()) or np.finfo(float).tiny
+    e = f - level_shift
+    M = float(e[kept_mask].max()) or np.finfo(float).tiny
     q = np.copysign(p, M)
-    counted = kept & (e * np.sign(M) > 0)
+    counted = kept_mask & (e * np.sign(M) > 0)
     weights = np.zeros(len(f))
     bends = np.zeros(len(f))
     if not counted.any():  # exactly on the margin
-        weights[np.argmax(np.where(kept, e, -np.inf))] = 1.0
+        weights[np.argmax(np.where(kept_mask, e, -np.inf))] = 1.0
         return LeastPthValue(0.0, weights, bends)
     U = M * np.sum((e[counted] / M) ** q) ** (1 / q)
     weights[counted] = (e[counted] / U) ** (q - 1)
@@ -68,50 +68,52 @@ class LeastPthMinimiser:
     the next.
     """
 
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: ScaledObjective) -> None:
         self._trials = trials
         self._programs = SubproblemSolver(trials.region)
-        self._B = np.eye(trials.size) * trials.magnitude(trials.start)
+        self._B = np.eye(trials.size) * trials.typical_objective_magnitude(trials.start)
         self.kept = np.ones(len(trials.start.f), dtype=bool)
 
     def minimise(
-        self, point: Point, margin: float, p: float, precision: float
-    ) -> Steps[Point | None]:
+        self, point: EvaluatedPoint, level_shift: float, p: float, precision: float
+    ) -> Steps[EvaluatedPoint | None]:
         """Minimise the least pth objective from `point`, to the relative `precision`.
 
         Returns the minimum, or None if the descent stalls. Functions that were dropped earlier are
         taken back if they turn out to matter.
         """
         while True:
-            minimum = yield from self._descend(point, margin, p, precision)
+            minimum = yield from self._minimise_by_newton_steps(point, level_shift, p, precision)
             if minimum is None:
                 return None
-            needed = self._significant_functions(minimum, margin, p) & ~self.kept
+            needed = self._significant_function_mask(minimum, level_shift, p) & ~self.kept
             if not needed.any():
                 return minimum
             point = minimum
             self.kept = self.kept | needed
 
-    def drop_inactive(self, point: Point, margin: float, p: float) -> None:
+    def drop_inactive_functions(self, point: EvaluatedPoint, level_shift: float, p: float) -> None:
         """Exclude from later minimisations the functions with negligible weight at `point`."""
-        self.kept = self._significant_functions(point, margin, p)
+        self.kept = self._significant_function_mask(point, level_shift, p)
 
-    def _significant_functions(self, point: Point, margin: float, p: float) -> Bools:
-        weights = least_pth_value(point.f, margin, p, np.ones_like(self.kept)).weights
+    def _significant_function_mask(
+        self, point: EvaluatedPoint, level_shift: float, p: float
+    ) -> Bools:
+        weights = least_pth_value(point.f, level_shift, p, np.ones_like(self.kept)).weights
         return weights > _DROPPED_WEIGHT * weights.max()
 
-    def _descend(
-        self, point: Point, margin: float, p: float, precision: float
-    ) -> Steps[Point | None]:
+    def _minimise_by_newton_steps(
+        self, point: EvaluatedPoint, level_shift: float, p: float, precision: float
+    ) -> Steps[EvaluatedPoint | None]:
         """Minimise the least pth objective of the kept functions by trust-region Newton steps."""
         trials = self._trials
         stage = f"p = {p:g}"
         radius = trials.options.initial_step
-        here = least_pth_value(point.f, margin, p, self.kept)
+        here = least_pth_value(point.f, level_shift, p, self.kept)
         while radius > trials.options.xtol:
             gradient = here.weights @ point.J
             total = here.weights.sum()
-            spread = point.J - np.outer(point.f - margin, gradient) / (here.value or np.inf)
+            spread = point.J - np.outer(point.f - level_shift, gradient) / (here.value or np.inf)
             hessian = total * self._B + spread.T @ (here.bends[:, None] * spread)
             model = Linearisation(
                 point.z, np.array([here.value]), gradient[None], np.zeros(1, np.int64)
@@ -122,14 +124,18 @@ class LeastPthMinimiser:
                 continue
             predicted = here.value - step.value
             length = float(np.abs(step.h).max())
-            enough = max(precision * abs(here.value), _FINEST * trials.tolerance(point))
+            enough = max(
+                precision * abs(here.value), _FINEST * trials.negligible_objective_change(point)
+            )
             if predicted <= enough and length < _INSIDE * radius:
                 return point
 
             # Large p is nearly a kink, which the linearised functions locate better than U's
             # quadratic model does.
             along = [
-                least_pth_value(point.f + share * (point.J @ step.h), margin, p, self.kept).value
+                least_pth_value(
+                    point.f + share * (point.J @ step.h), level_shift, p, self.kept
+                ).value
                 + 0.5 * share**2 * total * (step.h @ self._B @ step.h)
                 for share in _LINE_SHARES
             ]
@@ -137,16 +143,18 @@ class LeastPthMinimiser:
             predicted = here.value - min(along)
             trial = trials.evaluate(point.z + h)
             weights = Multipliers(point.evaluation.keys, here.weights / total, np.empty(0))
-            y = gradient_change(point, trial, weights)
+            y = lagrangian_gradient_change(point, trial, weights)
             if y is not None:
                 self._B = bfgs_update(self._B, h, y)
-            there = least_pth_value(trial.f, margin, p, self.kept) if trial.F < np.inf else None
+            there = (
+                least_pth_value(trial.f, level_shift, p, self.kept) if trial.F < np.inf else None
+            )
             decrease = here.value - there.value if there else -np.inf
             if decrease <= _POOR * abs(predicted):
                 radius = _SHRINK * float(np.abs(h).max())
             elif decrease > _GOOD * predicted:
                 radius = max(radius, 2 * length)
-            yield trials.iteration(trial, decrease > 0, stage, radius)
+            yield trials.iteration_report(trial, decrease > 0, stage, radius)
             if there and decrease > 0:
                 point = trial
                 here = there

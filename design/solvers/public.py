@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from design.arrays import Floats
-from design.solvers.arguments import region_of, start_of
-from design.solvers.functions import UserFunctions
-from design.solvers.interface import Iteration, Solution
-from design.solvers.methods import TRAITS, Solver, resolve
+from design.solvers.arguments import feasible_region_from_scipy, validate_starting_point
+from design.solvers.functions import UserMinimaxObjective
+from design.solvers.interface import IterationReport, Solution
+from design.solvers.methods import TRAITS, Solver, resolve_method_name
 from design.solvers.options import Options
 
 _STATUS = {"converged": 0, "max-evaluations": 1, "stalled": 2, "slow-progress": 3, "stopped": 99}
@@ -54,27 +54,27 @@ def minimax(
     """
     from scipy.optimize import OptimizeResult
 
-    start = start_of(x0)
-    region = region_of(len(start), bounds, constraints)
-    method = resolve(method)
+    start = validate_starting_point(x0)
+    region = feasible_region_from_scipy(len(start), bounds, constraints)
+    method = resolve_method_name(method)
     check = Options.from_mapping(options, len(start)).check_jacobian
-    functions = UserFunctions(fun, jac, region, TRAITS[method].derivatives, check)
+    functions = UserMinimaxObjective(fun, jac, region, TRAITS[method].derivatives, check)
     solver = Solver(functions, start, region, method, options, doubts_scale=True)
-    accepted: list[Iteration] = []
+    accepted: list[IterationReport] = []
     try:
         for iteration in solver:
             if not iteration.accepted:
                 continue
             accepted.append(iteration)
             if callback and iteration.stage != "start":
-                _call_back(callback, iteration)
+                _invoke_user_callback(callback, iteration)
         solution = solver.solution
     except StopIteration:
         x = min(accepted, key=lambda iteration: iteration.value).x
         solution = Solution(x, functions(x), "stopped", "The callback raised StopIteration.", 0)
     return OptimizeResult(
         x=solution.x,
-        fun=solution.value,
+        fun=solution.objective_value,
         values=solution.evaluation.values,
         multipliers=solution.multipliers,
         success=solution.status == "converged",
@@ -88,7 +88,7 @@ def minimax(
     )
 
 
-def _call_back(callback: Callable[..., Any], iteration: Iteration) -> None:
+def _invoke_user_callback(callback: Callable[..., Any], iteration: IterationReport) -> None:
     from scipy.optimize import OptimizeResult
 
     if "intermediate_result" in inspect.signature(callback).parameters:

@@ -15,7 +15,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.interface import Steps
-from design.solvers.trials import Point, Trials
+from design.solvers.trials import EvaluatedPoint, ScaledObjective
 
 # Where no reason is given, a constant was tuned on the problems that docs/solvers.md names.
 _REDUCTION = 0.1  # of the exploratory increment after a failure, as in the paper
@@ -32,27 +32,29 @@ _DRAWS = 10_000  # among several tied functions, few directions lead downhill
 _MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bounds the memory
 
 
-def minimise(trials: Trials) -> Steps[bool]:
+def minimise(objective: ScaledObjective) -> Steps[bool]:
     """Minimise the largest function by razor search, a pattern search with random restarts.
 
     The generator yields after each evaluation. It returns true once the random moves have become
     negligible.
     """
-    search = _PatternSearch(trials)
-    rng = np.random.default_rng(trials.options.seed)
+    search = _PatternSearch(objective)
+    rng = np.random.default_rng(objective.options.seed)
     size = _FIRST_THROW
-    base = yield from search.run(trials.start, trials.options.initial_step, size / _SHARPNESS)
+    base = yield from search.run(objective.start, objective.options.initial_step, size / _SHARPNESS)
     while size > _LAST_THROW:
-        throws = size * rng.uniform(-1, 1, (_DRAWS, trials.size))
+        throws = size * rng.uniform(-1, 1, (_DRAWS, objective.size))
         floor = size / _SHARPNESS
-        base = yield from search.refresh(base, floor)
-        throw = throws[search.predict(base, throws).argmin()]
-        thrown = yield from search.visit(base.z + throw, "random")
+        base = yield from search.remeasure_slopes(base, floor)
+        throw = throws[search.predict_objective(base, throws).argmin()]
+        thrown = yield from search.evaluate_and_report(base.z + throw, "random")
         other = yield from search.run(thrown, _rms_length(throw), floor)
         low, high = (other, base) if other.F < base.F else (base, other)
         reached = yield from search.run(low, _rms_length(low.z - high.z), floor, low.z - high.z)
         moved = (
-            _rms_length(reached.z - base.z) if base.F - reached.F > trials.tolerance(base) else 0.0
+            _rms_length(reached.z - base.z)
+            if base.F - reached.F > objective.negligible_objective_change(base)
+            else 0.0
         )
         base = reached
         size = max(size / _TIGHTENING, min(_WIDENING * moved, _FIRST_THROW))
@@ -67,53 +69,54 @@ def _rms_length(move: Floats) -> float:
 class _PatternSearch:
     """The pattern search of Hooke and Jeeves, which remembers the slopes along each axis."""
 
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: ScaledObjective) -> None:
         self._trials = trials
         self._signs = np.ones(trials.size)  # each variable is tried first the way it last went
-        self._moves: dict[int, tuple[Point, Point]] = {}  # the latest along each axis
+        # The latest move along each axis.
+        self._moves: dict[int, tuple[EvaluatedPoint, EvaluatedPoint]] = {}
 
-    def visit(self, z: Floats, stage: str) -> Steps[Point]:
+    def evaluate_and_report(self, z: Floats, stage: str) -> Steps[EvaluatedPoint]:
         """Evaluate the point `z`, yield the solver's report on it, and return it."""
         point = self._trials.evaluate(z)
-        yield self._trials.iteration(point, point is self._trials.best, stage)
+        yield self._trials.iteration_report(point, point is self._trials.best, stage)
         return point
 
     def run(
-        self, base: Point, step: float, floor: float, pattern: Floats | None = None
-    ) -> Steps[Point]:
+        self, base: EvaluatedPoint, step: float, min_step: float, pattern: Floats | None = None
+    ) -> Steps[EvaluatedPoint]:
         """Run a pattern search from the point `base`, and return the best point found.
 
         `step` is the first length of the exploratory moves. The search ends once that length is
-        below `floor`. `pattern` is a direction to try first.
+        below `min_step`. `pattern` is a direction to try first.
         """
-        while step >= floor:
+        while step >= min_step:
             if pattern is None:
-                reached = yield from self._explore(base, step)
+                reached = yield from self._make_exploratory_moves(base, step)
             else:
                 # A failed pattern is tried closer in, and then backwards, before it is dropped.
                 for share in (1.0, 0.5, -0.5):
-                    ahead = yield from self.visit(base.z + share * pattern, "pattern")
-                    reached = yield from self._explore(
-                        ahead, max(abs(share) * step * _PROBE, floor)
+                    ahead = yield from self.evaluate_and_report(base.z + share * pattern, "pattern")
+                    reached = yield from self._make_exploratory_moves(
+                        ahead, max(abs(share) * step * _PROBE, min_step)
                     )
                     if reached.F < base.F:
                         break
-            if reached.F < base.F and _rms_length(reached.z - base.z) > 0.1 * floor:
+            if reached.F < base.F and _rms_length(reached.z - base.z) > 0.1 * min_step:
                 pattern = reached.z - base.z
                 base = reached
-                step = max(_rms_length(pattern), floor)
+                step = max(_rms_length(pattern), min_step)
             else:
                 base = reached if reached.F < base.F else base
                 step *= _REDUCTION
                 pattern = None
         return base
 
-    def refresh(self, point: Point, step: float) -> Steps[Point]:
+    def remeasure_slopes(self, point: EvaluatedPoint, step: float) -> Steps[EvaluatedPoint]:
         """Make exploratory moves along every axis, skipping none, to measure all slopes anew."""
         self._moves.clear()
-        return self._explore(point, step)
+        return self._make_exploratory_moves(point, step)
 
-    def _explore(self, point: Point, step: float) -> Steps[Point]:
+    def _make_exploratory_moves(self, point: EvaluatedPoint, step: float) -> Steps[EvaluatedPoint]:
         """Try a move along each axis in turn, and keep each move that lowers the objective.
 
         The generator returns the point that was reached.
@@ -122,7 +125,7 @@ class _PatternSearch:
             for sign in (self._signs[i], -self._signs[i]):
                 if self._would_go_uphill(point, i, sign * step):
                     continue
-                trial = yield from self.visit(point.z + sign * axis, "exploratory")
+                trial = yield from self.evaluate_and_report(point.z + sign * axis, "exploratory")
                 self._moves[i] = point, trial
                 if trial.F < point.F:
                     point = trial
@@ -130,26 +133,32 @@ class _PatternSearch:
                     break
         return point
 
-    def _would_go_uphill(self, point: Point, axis: int, move: float) -> bool:
+    def _would_go_uphill(self, point: EvaluatedPoint, axis: int, move: float) -> bool:
         """Say whether the known slopes show that a move would raise the largest function."""
-        return bool((point.f + move * self._slopes(point, axis, abs(move)) > point.F).any())
+        return bool(
+            (point.f + move * self._known_slopes_along_axis(point, axis, abs(move)) > point.F).any()
+        )
 
-    def predict(self, point: Point, moves: Floats) -> Floats:
+    def predict_objective(self, point: EvaluatedPoint, moves: Floats) -> Floats:
         """Predict the objective after each row of `moves`, from the slopes measured so far."""
         reach = float(np.abs(moves).max())
-        slopes = np.array([self._slopes(point, i, reach) for i in range(len(point.z))])
+        slopes = np.array(
+            [self._known_slopes_along_axis(point, i, reach) for i in range(len(point.z))]
+        )
         top = np.argsort(-point.f, kind="stable")[:_MOST_FUNCTIONS]
         return (point.f[top] + moves @ slopes[:, top]).max(axis=1)
 
-    def _slopes(self, point: Point, axis: int, reach: float) -> Floats:
+    def _known_slopes_along_axis(
+        self, point: EvaluatedPoint, axis: int, max_distance: float
+    ) -> Floats:
         """Return each function's slope along `axis`, or 0 where none is known near `point`."""
         slopes = np.zeros(len(point.f))
         before, after = self._moves.get(axis, (point, point))
         made = after.z[axis] - before.z[axis]
         away = max(np.abs(point.z - before.z).max(), abs(made))
-        if made and away <= _NEAR * reach and max(before.F, after.F) < np.inf:
-            old = before.rows(point.evaluation.keys)
-            new = after.rows(point.evaluation.keys)
+        if made and away <= _NEAR * max_distance and max(before.F, after.F) < np.inf:
+            old = before.jacobian_rows_of_function_ids(point.evaluation.keys)
+            new = after.jacobian_rows_of_function_ids(point.evaluation.keys)
             known = (old >= 0) & (new >= 0)
             slopes[known] = (after.f[new[known]] - before.f[old[known]]) / made
         return slopes

@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import magnitudes
-from design.solvers.interface import Evaluation, Region
+from design.solvers.feasibility import typical_variable_magnitudes
+from design.solvers.interface import FeasibleRegion, FunctionValuesAndJacobian
 
 _UNLIKE = 1e3  # effects one SI prefix apart point to different units
 _FAINT = 1e-2  # a variable with less than this share of the usual effect would crawl
@@ -23,19 +23,21 @@ _MOVE = 0.25  # the trial moves a variable by this share of its size, as a solve
 _LEAST_MOVE = 1e-4  # over less, slopes from finite differences change by no more than their noise
 
 
-def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Floats]:
+def estimate_variable_scales(
+    x0: Floats, first_evaluation: FunctionValuesAndJacobian, region: FeasibleRegion
+) -> tuple[Floats, Floats]:
     """Return a cautious and a suggested estimate of each variable's scale.
 
     The cautious estimate is mostly |x0|. The suggested one is larger where a step of the cautious
-    size would have almost no effect. That is read from the Jacobian in `first`, the evaluation at
-    `x0`.
+    size would have almost no effect. That is read from the Jacobian in `first_evaluation`, the
+    evaluation at `x0`.
     """
-    sizes = magnitudes(x0, region)
-    if first.jacobian is None:
+    sizes = typical_variable_magnitudes(x0, region)
+    if first_evaluation.jacobian is None:
         return sizes, sizes
-    steepness = np.abs(first.jacobian).max(axis=0)
+    steepness = np.abs(first_evaluation.jacobian).max(axis=0)
     effect = steepness * sizes
-    usual = np.append(effect[x0 != 0], np.abs(first.values)).max()
+    usual = np.append(effect[x0 != 0], np.abs(first_evaluation.values)).max()
     if not (0 < usual < np.inf and np.isfinite(effect).all()):
         return sizes, sizes
     fitting = np.divide(usual, steepness, out=sizes.copy(), where=steepness > 0)
@@ -46,28 +48,40 @@ def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Flo
     return sizes, np.where(faint, np.maximum(sizes, suggested), sizes)
 
 
-def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) -> Floats:
-    """Return a step for each variable, to test whether the `suggested` scale suits it.
+def trial_steps_for_variable_scales(
+    x0: Floats, current_scales: Floats, suggested_scales: Floats, region: FeasibleRegion
+) -> Floats:
+    """Return a step for each variable, to test whether its entry in `suggested_scales` suits it.
 
-    The step is 0 unless the suggested scale exceeds the present scale in `sizes`. Each step goes
-    towards the more distant of the variable's two bounds.
+    The step is 0 unless the suggested scale exceeds the present scale in `current_scales`. Each
+    step goes towards the more distant of the variable's two bounds.
     """
     above = region.upper - x0
     below = x0 - region.lower
-    moves = np.where(suggested > sizes, np.maximum(_MOVE * sizes, _LEAST_MOVE), 0.0)
+    moves = np.where(
+        suggested_scales > current_scales, np.maximum(_MOVE * current_scales, _LEAST_MOVE), 0.0
+    )
     return np.where(above >= below, np.minimum(moves, above), -np.minimum(moves, below))
 
 
-def confirm_sizes(
-    sizes: Floats, suggested: Floats, moves: Floats, before: Floats, after: Floats
+def variable_scales_after_trial_step(
+    current_scales: Floats,
+    suggested_scales: Floats,
+    moves: Floats,
+    jacobian_before: Floats,
+    jacobian_after: Floats,
 ) -> Floats:
     """Return each variable's final scale, after a test step of the size `moves`.
 
-    `before` and `after` are the Jacobians before and after that step. The `suggested` scale is
-    accepted, unless the derivatives changed too fast for it. The scale is then reduced, but not
-    below the cautious scale in `sizes`.
+    `jacobian_before` and `jacobian_after` are the Jacobians before and after that step. The scale
+    in `suggested_scales` is accepted, unless the derivatives changed too fast for it. The scale is
+    then reduced, but not below the cautious scale in `current_scales`.
     """
-    change = np.abs(after - before).max(axis=0, initial=0.0)
-    reach = np.abs(moves) * np.abs(before).max(axis=0, initial=0.0)
-    lasting = np.divide(reach, change, out=suggested.copy(), where=change > 0)
-    return np.where(_RECOGNISABLE * lasting >= suggested, suggested, np.maximum(lasting, sizes))
+    change = np.abs(jacobian_after - jacobian_before).max(axis=0, initial=0.0)
+    reach = np.abs(moves) * np.abs(jacobian_before).max(axis=0, initial=0.0)
+    lasting = np.divide(reach, change, out=suggested_scales.copy(), where=change > 0)
+    return np.where(
+        _RECOGNISABLE * lasting >= suggested_scales,
+        suggested_scales,
+        np.maximum(lasting, current_scales),
+    )

@@ -123,7 +123,10 @@ def _steepest_slopes(f: Floats, J: Floats) -> Floats:
 
 
 def _magnitudes(f: Floats, J: Floats) -> Floats:
-    """Return the typical magnitude of each problem's objective, as `Trials.magnitude` does."""
+    """Return the typical magnitude of each problem's objective.
+
+    It is defined as in `ScaledObjective.typical_objective_magnitude`.
+    """
     return np.asarray(np.maximum(np.abs(f.max(axis=1)), GRADIENT_SHARE * _steepest_slopes(f, J)))
 
 

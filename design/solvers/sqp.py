@@ -18,10 +18,10 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.curvature import bfgs_update, gradient_change
+from design.solvers.curvature import bfgs_update, lagrangian_gradient_change
 from design.solvers.interface import Steps
 from design.solvers.subproblems import Linearisation, ProposedStep, SubproblemSolver
-from design.solvers.trials import Point, Trials
+from design.solvers.trials import EvaluatedPoint, ScaledObjective
 
 # The radius shrinks if a step gains under the first share of what was predicted, and grows if it
 # gains over the second. Trust-region methods depend little on these usual values.
@@ -39,26 +39,26 @@ POLISH = 1e-4  # of the usual tolerance: finer gains are lost in the rounding of
 _ALIGNED = 0.9
 
 
-def minimise(trials: Trials) -> Steps[bool]:
+def minimise(objective: ScaledObjective) -> Steps[bool]:
     """Run the SQP method. Return whether it found an optimum before its trust region collapsed."""
-    return _SqpRun(trials).steps()
+    return _SqpRun(objective).iterate()
 
 
 class _SqpRun:
     """One run of the SQP method: its point, linearisation, trust radius and Hessian estimate."""
 
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: ScaledObjective) -> None:
         self.trials = trials
         self.programs = SubproblemSolver(trials.region)
         self.point = self.previous = trials.start
-        self.model = Linearisation.at(self.point)
+        self.model = Linearisation.from_evaluated_point(self.point)
         self.radius = trials.options.initial_step
-        self.B = np.eye(trials.size) * trials.magnitude(self.point)
+        self.B = np.eye(trials.size) * trials.typical_objective_magnitude(self.point)
         self.B_is_scaled = False  # whether a step has set its size
         # By how much a function that was new at the last rejected trial is above the point.
         self.overlooked = np.inf
 
-    def steps(self) -> Steps[bool]:
+    def iterate(self) -> Steps[bool]:
         """Take SQP steps until the point is optimal or the trust region has shrunk to nothing.
 
         The generator yields after each evaluation, and returns whether it found an optimum.
@@ -73,47 +73,52 @@ class _SqpRun:
                 continue
             predicted = point.F - step.value
             borrowed = len(self.model.f) > len(point.f)  # some functions are from rejected trials
-            negligible = predicted <= trials.tolerance(point)
+            negligible = predicted <= trials.negligible_objective_change(point)
             optimal = negligible and trials.is_optimal(point, step.multipliers)
             if optimal:
-                settled = point.F - trials.tolerance(point)
-                if not self._worth_polishing(predicted):
+                settled = point.F - trials.negligible_objective_change(point)
+                if not self._is_another_step_worthwhile(predicted):
                     return True
             elif negligible and borrowed:
-                self.model = Linearisation.at(point)  # borrowed functions are too rough to end on
+                # Borrowed functions are too rough to end on.
+                self.model = Linearisation.from_evaluated_point(point)
                 continue
             if not predicted > 0:
                 break
-            bent = None if borrowed else self._bend_along_valley(step)
+            bent = None if borrowed else self._correct_step_for_curvature(step)
             step = bent or step
-            trial, stage = yield from self._try_with_corrections(step, restoring=bent is not None)
+            trial, stage = yield from self._try_step_with_corrections(
+                step, only_return_to_valley=bent is not None
+            )
             self._update_trust_radius(step, trial)
             accepted = trial.F < point.F
-            yield trials.iteration(trial, accepted, stage, self.radius, step.multipliers.keys)
+            yield trials.iteration_report(
+                trial, accepted, stage, self.radius, step.multipliers.keys
+            )
             if optimal and point.F - trial.F <= _GOOD * predicted:
                 return True
             if accepted:
                 self.previous = point
                 self.point = trial
-                self.model = Linearisation.at(trial)
+                self.model = Linearisation.from_evaluated_point(trial)
                 self.overlooked = np.inf
-            elif self._point_missed_a_function(trial):
+            elif self._is_objective_underestimated(trial):
                 break
             else:
-                self.model = _extend_model(self.model, trial)
+                self.model = _linearisation_with_new_functions(self.model, trial)
         return settled <= trials.best.F
 
-    def _worth_polishing(self, predicted: float) -> bool:
+    def _is_another_step_worthwhile(self, predicted_decrease: float) -> bool:
         """Say whether to take one more step although the optimality test has passed.
 
-        That is worthwhile for an optimum near zero, where the `predicted` decrease would still
-        change the leading digits.
+        That is worthwhile for an optimum near zero, where the `predicted_decrease` would
+        still change the leading digits.
         """
-        size = max(abs(self.point.F), POLISH * self.trials.magnitude(self.point))
+        size = max(abs(self.point.F), POLISH * self.trials.typical_objective_magnitude(self.point))
         has_budget = self.trials.count < self.trials.budget
-        return has_budget and predicted > self.trials.options.ftol * size
+        return has_budget and predicted_decrease > self.trials.options.ftol * size
 
-    def _bend_along_valley(self, step: ProposedStep) -> ProposedStep | None:
+    def _correct_step_for_curvature(self, step: ProposedStep) -> ProposedStep | None:
         """Return `step` corrected to follow a curved valley, or None if that is not needed.
 
         The curvature is estimated from the previous step. The result is also None if no correction
@@ -126,8 +131,8 @@ class _SqpRun:
         keys = point.evaluation.keys
         if not abs(s @ h) > _ALIGNED * np.linalg.norm(s) * np.linalg.norm(h):
             return None
-        rows = previous.rows(keys)
-        active = point.rows(step.multipliers.keys)
+        rows = previous.jacobian_rows_of_function_ids(keys)
+        active = point.jacobian_rows_of_function_ids(step.multipliers.keys)
         # Each row is a function's Hessian times the part of h that lies along s.
         along = (s @ h) / (s @ s)
         change = along * np.where(rows[:, None] >= 0, point.J - previous.J[rows], 0.0)
@@ -136,64 +141,68 @@ class _SqpRun:
         if rows[active].min() < 0 or wall <= _POOR * (point.F - step.value):
             return None
         foreseen = Linearisation(point.z + h, point.f + point.J @ h + rise, point.J + change, keys)
-        correction = self._correction(step, foreseen, h, wall)
+        correction = self._second_order_correction(step, foreseen, h, wall)
         return step._replace(h=h + correction.h) if correction else None
 
-    def _try_with_corrections(
-        self, step: ProposedStep, restoring: bool
-    ) -> Steps[tuple[Point, str]]:
+    def _try_step_with_corrections(
+        self, step: ProposedStep, only_return_to_valley: bool
+    ) -> Steps[tuple[EvaluatedPoint, str]]:
         """Evaluate `step`, and add second-order corrections while the objective has not fallen.
 
         Returns the last point tried, and "quadratic" or "correction" for the kind of step that led
         there.
 
         A straight step along a curved valley of the objective climbs the valley's side. If
-        `restoring` is true, the first correction only returns to the valley's floor. Otherwise it
-        also moves on along the valley, which is quicker in a wide valley. Later corrections only
-        return to the floor.
+        `only_return_to_valley` is true, the first correction only returns to the valley's floor.
+        Otherwise it also moves on along the valley, which is quicker in a wide valley. Later
+        corrections only return to the floor.
         """
         trials = self.trials
         last = step
         stage = "quadratic"
-        trial = self._evaluate(self.point, step)
+        trial = self._evaluate_step_and_update_hessian(self.point, step)
         for _ in range(_MOST_CORRECTIONS):
             if not self.point.F <= trial.F < np.inf:
                 break
             wall = max(trial.F - last.value, 0.0)
-            charged = wall if restoring else 0.0
-            correction = self._correction(step, Linearisation.at(trial), last.h, charged)
+            charged = wall if only_return_to_valley else 0.0
+            correction = self._second_order_correction(
+                step, Linearisation.from_evaluated_point(trial), last.h, charged
+            )
             if not correction:
                 break
-            yield trials.iteration(trial, False, stage, self.radius, step.multipliers.keys)
-            self.model = _extend_model(self.model, trial)
-            trial = self._evaluate(trial, correction)
+            yield trials.iteration_report(trial, False, stage, self.radius, step.multipliers.keys)
+            self.model = _linearisation_with_new_functions(self.model, trial)
+            trial = self._evaluate_step_and_update_hessian(trial, correction)
             last = correction
             stage = "correction"
             if trial.F - correction.value > _CORRECTION * wall:
                 break  # the corrections do not converge
-            restoring = True
+            only_return_to_valley = True
         return trial, stage
 
-    def _correction(
-        self, step: ProposedStep, model: Linearisation, h: Floats, wall: float
+    def _second_order_correction(
+        self, step: ProposedStep, linearisation: Linearisation, h: Floats, excess_rise: float
     ) -> ProposedStep | None:
         """Return a second-order correction to `step`, or None if it would not help enough.
 
         The correction must be predicted to recover most of the decrease that `step` promised.
-        `model` linearises the functions at the end of the move `h`. `wall` is how far the objective
-        rose above its prediction there. The curvature that this rise implies is added to the
-        Hessian, so that the correction does not overshoot in the same way.
+        `linearisation` linearises the functions at the end of the move `h`. `excess_rise` is how
+        far the objective rose above its prediction there. The curvature that this rise implies is
+        added to the Hessian, so that the correction does not overshoot in the same way.
         """
-        B = self.B + np.eye(len(h)) * (2 * wall / (h @ h))
-        correction = self.programs.solve(model, _CORRECTION * float(np.abs(h).max()), B)
+        B = self.B + np.eye(len(h)) * (2 * excess_rise / (h @ h))
+        correction = self.programs.solve(linearisation, _CORRECTION * float(np.abs(h).max()), B)
         enough = self.point.F - _GOOD * (self.point.F - step.value)
         return correction if correction and correction.value < enough else None
 
-    def _evaluate(self, origin: Point, step: ProposedStep) -> Point:
+    def _evaluate_step_and_update_hessian(
+        self, origin: EvaluatedPoint, step: ProposedStep
+    ) -> EvaluatedPoint:
         """Evaluate the point one `step` from `origin`, and update the BFGS Hessian estimate."""
         h = step.h
         trial = self.trials.evaluate(origin.z + h)
-        y = gradient_change(origin, trial, step.multipliers)
+        y = lagrangian_gradient_change(origin, trial, step.multipliers)
         if y is not None:
             if not self.B_is_scaled and origin is self.point and h @ y > 0:
                 self.B = np.eye(len(h)) * (h @ y) / (h @ h)
@@ -201,7 +210,7 @@ class _SqpRun:
             self.B = bfgs_update(self.B, h, y)
         return trial
 
-    def _point_missed_a_function(self, rejected: Point) -> bool:
+    def _is_objective_underestimated(self, rejected_point: EvaluatedPoint) -> bool:
         """Say whether the objective at the current point is too low because a peak was missed.
 
         The set of functions can change between points, so one may have been overlooked here. No
@@ -210,23 +219,27 @@ class _SqpRun:
         current objective.
         """
         point = self.point
-        top = rejected.f.argmax()
+        top = rejected_point.f.argmax()
         before = self.overlooked
         self.overlooked = np.inf
-        is_new = point.rows(rejected.evaluation.keys[[top]])[0] < 0
-        if rejected.F < np.inf and is_new and not self._has_levelled_off(rejected):
-            excess = rejected.F + rejected.J[top] @ (point.z - rejected.z) - point.F
-            self.overlooked = excess if excess > self.trials.tolerance(point) else np.inf
+        is_new = point.jacobian_rows_of_function_ids(rejected_point.evaluation.keys[[top]])[0] < 0
+        if rejected_point.F < np.inf and is_new and not self._has_levelled_off(rejected_point):
+            excess = (
+                rejected_point.F + rejected_point.J[top] @ (point.z - rejected_point.z) - point.F
+            )
+            self.overlooked = (
+                excess if excess > self.trials.negligible_objective_change(point) else np.inf
+            )
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
 
-    def _has_levelled_off(self, trial: Point) -> bool:
+    def _has_levelled_off(self, trial: EvaluatedPoint) -> bool:
         """Say whether a trial lies on a far plateau, whose height says nothing of the point."""
         point = self.point
         slope, slope_at_point = (np.abs(p.J[p.f.argmax()]).max() for p in (trial, point))
         is_far = np.abs(trial.z - point.z).max() > _NEAR
         return bool(is_far and slope < _POOR * slope_at_point)
 
-    def _update_trust_radius(self, step: ProposedStep, trial: Point) -> None:
+    def _update_trust_radius(self, step: ProposedStep, trial: EvaluatedPoint) -> None:
         """Shrink or grow the trust region, by comparing the actual and the predicted decrease."""
         length = float(np.abs(step.h).max())
         decrease = self.point.F - trial.F
@@ -238,7 +251,7 @@ class _SqpRun:
         elif decrease > _GOOD * predicted:
             self.radius = max(self.radius, 2 * length)
 
-    def _met_a_new_function(self, trial: Point) -> bool:
+    def _met_a_new_function(self, trial: EvaluatedPoint) -> bool:
         """Say whether a function that the model lacked has spoilt a trial by rising along the step.
 
         One that is high but has hardly any slope does not count. It has levelled off far from the
@@ -251,19 +264,21 @@ class _SqpRun:
         return bool(rise > _EXPLAINED * (trial.F - self.point.F))
 
 
-def _extend_model(model: Linearisation, rejected: Point) -> Linearisation:
-    """Return the linear `model`, extended by any new functions seen at the `rejected` point.
+def _linearisation_with_new_functions(
+    linearisation: Linearisation, rejected_point: EvaluatedPoint
+) -> Linearisation:
+    """Return `linearisation`, extended by any functions first seen at a failed step.
 
-    The values of those functions are extrapolated back to the point at which `model` was
-    linearised.
+    A minimax problem gains a function when a new peak or worst case shows up. The values of those
+    seen at `rejected_point` are extrapolated back to the point at which `linearisation` was made.
     """
-    new = ~np.isin(rejected.evaluation.keys, model.keys)
-    if rejected.F == np.inf or not new.any():
-        return model
-    f = rejected.f[new] + rejected.J[new] @ (model.z - rejected.z)
+    new = ~np.isin(rejected_point.evaluation.keys, linearisation.keys)
+    if rejected_point.F == np.inf or not new.any():
+        return linearisation
+    f = rejected_point.f[new] + rejected_point.J[new] @ (linearisation.z - rejected_point.z)
     return Linearisation(
-        model.z,
-        np.append(model.f, np.minimum(f, model.f.max())),
-        np.vstack([model.J, rejected.J[new]]),
-        np.append(model.keys, rejected.evaluation.keys[new]),
+        linearisation.z,
+        np.append(linearisation.f, np.minimum(f, linearisation.f.max())),
+        np.vstack([linearisation.J, rejected_point.J[new]]),
+        np.append(linearisation.keys, rejected_point.evaluation.keys[new]),
     )

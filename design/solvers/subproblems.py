@@ -15,17 +15,17 @@ import daqp
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.solvers.interface import Region
-from design.solvers.trials import Multipliers, Point, Trials
+from design.solvers.interface import FeasibleRegion
+from design.solvers.trials import EvaluatedPoint, Multipliers, ScaledObjective
 
 if TYPE_CHECKING:
-    from design.solvers.linear import LinearProgram
+    from design.solvers.linear import LinearProgramSolver
 
 # The quadratic solver needs curvature in every variable. This much in t only rescales B, by under a
 # hundredth.
 T_CURVATURE = 1e-2
 H_CURVATURE = 1e-9  # far below any curvature that matters within the trust region
-PRIMAL_TOLERANCE = 1e-11  # a tenth of what `Region` lets a constraint be missed by
+PRIMAL_TOLERANCE = 1e-11  # a tenth of what `FeasibleRegion` lets a constraint be missed by
 NO_LIMIT = 1e30  # what the quadratic solver takes for infinity
 # At most n + 1 functions are active, so a program starts with a few times that many of the largest,
 # and adds those that its step violates. Below the least size, a further pass costs more than all.
@@ -45,7 +45,7 @@ class Linearisation(NamedTuple):
     keys: Ints
 
     @staticmethod
-    def at(point: Point) -> Linearisation:
+    def from_evaluated_point(point: EvaluatedPoint) -> Linearisation:
         """Return the linearisation that the values and the Jacobian at `point` give."""
         return Linearisation(point.z, point.f, point.J, point.evaluation.keys)
 
@@ -61,24 +61,24 @@ class ProposedStep(NamedTuple):
 class SubproblemSolver:
     """Solves the linear and quadratic subproblems of one run, within its feasible region."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: FeasibleRegion) -> None:
         self._region = region
 
     @cached_property
-    def _program(self) -> LinearProgram:
-        from design.solvers.linear import LinearProgram
+    def _linear_program_solver(self) -> LinearProgramSolver:
+        from design.solvers.linear import LinearProgramSolver
 
-        return LinearProgram()
+        return LinearProgramSolver()
 
     def solve(
-        self, model: Linearisation, radius: float, B: Floats | None = None
+        self, linearisation: Linearisation, radius: float, B: Floats | None = None
     ) -> ProposedStep | None:
         """Return the step within `radius` that minimises the largest linearised function.
 
         If the Hessian estimate `B` is given, its quadratic term is added. The result is None if the
         linear or quadratic program cannot be solved.
         """
-        z, f, J, keys = model
+        z, f, J, keys = linearisation
         reach = radius * np.abs(J).sum(axis=1)
         candidates = (f + reach >= (f - reach).max()).nonzero()[0]
         room = max(_WORKING_SET_PER_VARIABLE * len(z), _LEAST_WORKING_SET)
@@ -86,7 +86,7 @@ class SubproblemSolver:
         if len(rows) > room:
             rows = np.sort(rows[np.argsort(-f[rows], kind="stable")[:room]])
         while True:
-            solution = self._solve_rows(z, f[rows], J[rows], radius, B)
+            solution = self._solve_for_working_set(z, f[rows], J[rows], radius, B)
             if solution is None:
                 return None
             h, weights, mu = solution
@@ -99,7 +99,7 @@ class SubproblemSolver:
         used = weights > 0
         return ProposedStep(h, float(value), Multipliers(keys[rows[used]], weights[used], mu))
 
-    def _solve_rows(
+    def _solve_for_working_set(
         self, z: Floats, f: Floats, J: Floats, radius: float, B: Floats | None
     ) -> tuple[Floats, Floats, Floats] | None:
         """Solve the trust-region subproblem for the functions with values `f` and Jacobian `J`.
@@ -122,13 +122,13 @@ class SubproblemSolver:
         upper[:size] = np.minimum((region.upper - z) / radius, 1.0)
         least = np.concatenate([np.full(count, -np.inf), np.minimum(region.row_lower - sums, 0.0)])
         most = np.concatenate([(f.max() - f) / unit, np.maximum(region.row_upper - sums, 0.0)])
-        program = Region(lower, upper, rows, least / radius, most / radius)
+        program = FeasibleRegion(lower, upper, rows, least / radius, most / radius)
         cost = np.zeros(size + 1)
         cost[size] = 1.0
         if B is None:
-            solution = self._program.solve(cost, program)
+            solution = self._linear_program_solver.solve(cost, program)
         else:
-            solution = _solve_quadratic(B * (radius / unit), cost, program)
+            solution = _solve_quadratic_program(B * (radius / unit), cost, program)
         if solution is None:
             return None
         u, duals = solution
@@ -138,16 +138,20 @@ class SubproblemSolver:
         return radius * u[:size], duals[:count] / total, duals[count:] * (unit / total)
 
 
-def step_from_best(trials: Trials) -> ProposedStep | None:
+def sqp_step_from_best_point(objective: ScaledObjective) -> ProposedStep | None:
     """Return the SQP step from the best point so far, or None if it cannot be computed.
 
     The Hessian is taken as the identity times the objective's typical magnitude.
     """
-    B = np.eye(trials.size) * trials.magnitude(trials.best)
-    return SubproblemSolver(trials.region).solve(Linearisation.at(trials.best), 1.0, B)
+    B = np.eye(objective.size) * objective.typical_objective_magnitude(objective.best)
+    return SubproblemSolver(objective.region).solve(
+        Linearisation.from_evaluated_point(objective.best), 1.0, B
+    )
 
 
-def _solve_quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
+def _solve_quadratic_program(
+    B: Floats, cost: Floats, program: FeasibleRegion
+) -> tuple[Floats, Floats] | None:
     """Solve a quadratic program with the Hessian `B`, using the DAQP library.
 
     Returns the minimiser and the linear constraints' multipliers, or None if DAQP fails.

@@ -10,16 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.model import Derivatives, Model, PoleEvidence, Response, Values
-from design.specs.domains import Band, Domain, FixedFrequencies, ScalarDomain, Window
-from design.specs.masks import Mask
+from design.model import Derivatives, Model, ResonanceIndicators, Response, ValuesAndDerivatives
+from design.specs.domains import (
+    Band,
+    FixedFrequencies,
+    ScalarMeasurementDomain,
+    SpecificationDomain,
+    TimeWindow,
+)
+from design.specs.masks import PiecewiseLinearLimit
 from design.specs.measurements import Measurement
 
 # The sides of a specification that has no limit, by its goal. Each is measured from zero.
 _OPEN_SIDES = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),), "": ((1, 0.0), (-1, 0.0))}
 
 
-class TerminalNames(NamedTuple):
+class OutputAndInputNames(NamedTuple):
     """The names of a specification's output and input, as the user wrote them.
 
     A name that is not known is the empty string.
@@ -42,22 +48,22 @@ class Specification:
     measurement: Measurement
     band: tuple[float, float] | None = None
     frequencies: tuple[float, ...] = ()
-    upper: float | Mask | None = None
-    lower: float | Mask | None = None
+    upper: float | PiecewiseLinearLimit | None = None
+    lower: float | PiecewiseLinearLimit | None = None
     weight: float = 1.0
     goal: str = ""  # "minimize" or "maximize"
-    terminals: TerminalNames = field(default=TerminalNames(), compare=False)
+    terminals: OutputAndInputNames = field(default=OutputAndInputNames(), compare=False)
     id: str = ""  # of the requirement that it stands for
     note: str = ""
 
     @cached_property
-    def domain(self) -> Domain:
+    def domain(self) -> SpecificationDomain:
         """The band, list of frequencies or window of time over which the limits apply."""
         if self.measurement.single:
             within = self.band or (0.0, 0.0)
-            return ScalarDomain(within[1:], within)
+            return ScalarMeasurementDomain(within[1:], within)
         if self.response.window:
-            return Window(*self.response.window)
+            return TimeWindow(*self.response.window)
         return Band(*self.band) if self.band else FixedFrequencies(self.frequencies)
 
     @property
@@ -79,7 +85,9 @@ class Specification:
         if not self.has_limit:
             return 0.0
         upper, lower = (
-            np.array(level.levels if isinstance(level, Mask) else [level], dtype=float)
+            np.array(
+                level.levels if isinstance(level, PiecewiseLinearLimit) else [level], dtype=float
+            )
             for level in (self.upper, self.lower)
         )
         half_window = (upper.mean() - lower.mean()) / 2
@@ -92,7 +100,7 @@ class Specification:
         Otherwise they are in the measurement's unit. That is the case for a response that the model
         gives directly, such as gain, and for a limit of zero.
         """
-        return self.measurement.is_scaled and self.span_of_limits > 0
+        return self.measurement.is_error_relative_to_limits and self.span_of_limits > 0
 
     @cached_property
     def scale(self) -> float:
@@ -119,95 +127,113 @@ class Limit:
     index: int  # of the specification in its problem
     spec: Specification
     sign: int  # +1 for an upper limit, -1 for a lower
-    level: float | Mask
+    level: float | PiecewiseLinearLimit
 
     @property
-    def side(self) -> str:
+    def upper_or_lower(self) -> str:
         return "upper" if self.sign > 0 else "lower"
 
     @cached_property
-    def factor(self) -> float:
+    def signed_error_weight(self) -> float:
         """The factor that turns (measured value - limit) into the signed, weighted error."""
         return self.sign * self.spec.weight / self.spec.scale
 
     @cached_property
-    def size(self) -> float:
-        """The limit's largest absolute value, weighted and normalised in the same way as errors.
+    def weighted_limit_magnitude(self) -> float:
+        """The limit's largest absolute value, times the weight and scale of its violations.
 
-        Numerical tolerances on an error are taken relative to this.
+        Numerical tolerances on a violation are taken relative to this.
         """
-        levels = self.level.levels if isinstance(self.level, Mask) else [self.level]
-        return abs(self.factor) * max(map(abs, levels))
+        levels = self.level.levels if isinstance(self.level, PiecewiseLinearLimit) else [self.level]
+        return abs(self.signed_error_weight) * max(map(abs, levels))
 
     @cached_property
-    def corners(self) -> Floats:
+    def breakpoint_frequencies(self) -> Floats:
         """The frequencies of the breakpoints of a piecewise-linear limit. A constant has none."""
-        return np.array(self.level.frequencies if isinstance(self.level, Mask) else ())
+        return np.array(
+            self.level.frequencies if isinstance(self.level, PiecewiseLinearLimit) else ()
+        )
 
-    def member_of(self, model: Model) -> Model:
+    def select_test_bench_model(self, model: Model) -> Model:
         """Return the model of the test bench on which this limit is measured."""
-        return model.member_for(self.spec.response)
+        return model.bench_model_for_response(self.spec.response)
 
-    def errors(
+    def evaluate_errors(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         """Return the weighted amount by which the limit is violated, and its derivatives.
 
         It is negative where the limit is met. The arrays are shaped as by `Model.evaluate`.
         """
-        states = self.spec.measurement.evaluate_states(model, points, frequencies, derivatives)
-        return self.errors_of(self.worst_of(states), frequencies)
+        states = self.spec.measurement.evaluate_at_each_operating_point(
+            model, points, frequencies, derivatives
+        )
+        return self.errors_from_values(self.worst_over_operating_points(states), frequencies)
 
-    def worst_of(self, states: Sequence[Values]) -> Values:
+    def worst_over_operating_points(
+        self, values_per_operating_point: Sequence[ValuesAndDerivatives]
+    ) -> ValuesAndDerivatives:
         """Merge the values at several DC operating points, keeping the worst for this limit.
 
         The worst is chosen separately for each parameter vector and frequency.
         """
-        if len(states) == 1:
-            return states[0]
-        rows, columns = np.indices(states[0].value.shape)
-        worst = self.worst_state(states), rows, columns
-        value, by_frequency, by_parameter = zip(*states, strict=True)
-        return Values(
+        if len(values_per_operating_point) == 1:
+            return values_per_operating_point[0]
+        rows, columns = np.indices(values_per_operating_point[0].value.shape)
+        worst = self.worst_operating_point_index(values_per_operating_point), rows, columns
+        value, by_frequency, by_parameter = zip(*values_per_operating_point, strict=True)
+        return ValuesAndDerivatives(
             np.array(value)[worst],
             None if by_frequency[0] is None else np.array(by_frequency)[worst],
             None if by_parameter[0] is None else np.array(by_parameter)[worst],
         )
 
-    def worst_state(self, states: Sequence[Values]) -> Ints:
+    def worst_operating_point_index(
+        self, values_per_operating_point: Sequence[ValuesAndDerivatives]
+    ) -> Ints:
         """Return the index of the worst DC operating point, for each point and frequency.
 
         An operating point whose value is NaN is the worst.
         """
-        return np.asarray(np.argmax([self.sign * state.value for state in states], axis=0))
+        return np.asarray(
+            np.argmax([self.sign * state.value for state in values_per_operating_point], axis=0)
+        )
 
-    def errors_of(self, values: Values, frequencies: Floats) -> Values:
-        """Turn measured values, and any derivatives that they have, into errors."""
+    def errors_from_values(
+        self, values: ValuesAndDerivatives, frequencies: Floats
+    ) -> ValuesAndDerivatives:
+        """Convert measured values, and any derivatives, to weighted violations of this limit."""
         value, by_frequency, by_parameter = values
-        factor = self.factor
-        if isinstance(self.level, Mask):
-            level, slope = self.level.at(frequencies)
+        factor = self.signed_error_weight
+        if isinstance(self.level, PiecewiseLinearLimit):
+            level, slope = self.level.level_and_slope_at(frequencies)
             value = value - level
             by_frequency = None if by_frequency is None else by_frequency - slope
         else:
             value = value - self.level
         if factor == 1:
-            return Values(value, by_frequency, by_parameter)
-        return Values(
+            return ValuesAndDerivatives(value, by_frequency, by_parameter)
+        return ValuesAndDerivatives(
             factor * value,
             None if by_frequency is None else factor * by_frequency,
             None if by_parameter is None else factor * by_parameter,
         )
 
-    def response_at(self, error: float, frequency: float) -> float:
+    def measured_value_from_error(self, error: float, frequency: float) -> float:
         """Convert a weighted `error` of this limit at `frequency` back to the measured value."""
-        if isinstance(self.level, Mask):
-            return self.level.at(np.array([frequency]))[0].item() + error / self.factor
-        return self.level + error / self.factor
+        if isinstance(self.level, PiecewiseLinearLimit):
+            return (
+                self.level.level_and_slope_at(np.array([frequency]))[0].item()
+                + error / self.signed_error_weight
+            )
+        return self.level + error / self.signed_error_weight
 
 
-class ErrorCurves(NamedTuple):
-    """A limit's error as a function of frequency and parameters, as peak searches need it."""
+class LimitViolationCurves(NamedTuple):
+    """The violation of one limit as a function of frequency, for any parameter values.
+
+    It has the interface that the searches for peaks over frequency use.
+    """
 
     limit: Limit
     model: Model
@@ -216,15 +242,19 @@ class ErrorCurves(NamedTuple):
     def name(self) -> str:
         return self.limit.spec.name
 
-    def with_slopes(self, points: Floats, frequencies: Floats) -> Values:
-        return self.limit.errors(self.model, points, frequencies, "frequency")
+    def evaluate_with_slopes(self, points: Floats, frequencies: Floats) -> ValuesAndDerivatives:
+        return self.limit.evaluate_errors(self.model, points, frequencies, "frequency")
 
-    def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleEvidence | None]:
-        values, poles = self.limit.spec.measurement.with_poles(self.model, points, frequencies)
-        return self.limit.errors_of(values, frequencies), poles
+    def values_and_resonance_indicators(
+        self, points: Floats, frequencies: Floats
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        values, poles = self.limit.spec.measurement.values_and_resonance_indicators(
+            self.model, points, frequencies
+        )
+        return self.limit.errors_from_values(values, frequencies), poles
 
 
-def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
+def one_sided_limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
     """Return one `Limit` for each upper and each lower limit of the specifications, in order.
 
     A specification without limits gets dummy limits at zero, so that its extremes are still found.
@@ -241,18 +271,21 @@ def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
     )
 
 
-def span_of(specs: Sequence[Specification]) -> tuple[float, float]:
+def specified_frequency_range(specs: Sequence[Specification]) -> tuple[float, float]:
     """Return the lowest and the highest frequency that is specified."""
     named = [
         frequency
         for spec in specs
-        for frequency in (*spec.domain.span, *spec.measurement.marks)
+        for frequency in (
+            *spec.domain.lowest_and_highest_frequency,
+            *spec.measurement.reference_frequencies,
+        )
         if spec.measurement.curve
     ]
     return min(named, default=0.0), max(named, default=0.0)
 
 
-def curves_of(specs: Sequence[Specification]) -> list[Measurement]:
+def frequency_responses_to_plot(specs: Sequence[Specification]) -> list[Measurement]:
     """Return the distinct frequency responses that must be plotted to show the specifications."""
     curves = (spec.measurement.curve for spec in specs)
     return list({curve.label: curve for curve in curves if curve}.values())

@@ -16,14 +16,16 @@ _RAMP = 1e-6
 
 
 @dataclass(frozen=True)
-class Mask:
+class PiecewiseLinearLimit:
     """A limit that varies with frequency, in straight lines between given points."""
 
     frequencies: tuple[float, ...]  # rising; at least two
     levels: tuple[float, ...]
 
     @classmethod
-    def through(cls, points: Sequence[tuple[float, float]], sign: int) -> Mask:
+    def from_breakpoints(
+        cls, points: Sequence[tuple[float, float]], sign: int
+    ) -> PiecewiseLinearLimit:
         """Return the piecewise-linear limit through (frequency, level) points.
 
         `sign` is +1 for an upper limit, -1 for a lower limit, and 0 for a target. Two levels at one
@@ -60,7 +62,7 @@ class Mask:
                 corners.append((frequency + share * (beyond - frequency), level))
         return cls(*zip(*sorted(corners), strict=True))
 
-    def at(self, frequencies: Floats) -> tuple[Floats, Floats]:
+    def level_and_slope_at(self, frequencies: Floats) -> tuple[Floats, Floats]:
         """Return the limit's value and its slope at each of the `frequencies`.
 
         At a breakpoint, the slope is that of the segment to the right.

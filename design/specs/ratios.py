@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.responses import RATIOS, RESPONSE_TYPES, Response, Waves, formula_of
+from design.responses import (
+    RATIOS,
+    RESPONSE_TYPES,
+    PowerWaves,
+    Response,
+    response_formula_from_waves,
+)
 from design.symbolic.adjoint import gradient
 from design.symbolic.complexes import ONE, Complex
 from design.symbolic.graph import Graph
@@ -19,7 +25,7 @@ _LOG_RANGE = 30.0
 _HALVINGS = 28
 
 
-def port_responses(ports: int) -> tuple[Response, ...]:
+def responses_of_n_port(ports: int) -> tuple[Response, ...]:
     """Return every AC response, such as gain or VSWR, of a network with this many ports.
 
     Each is listed for the default port (`channel` 0) and for each port by number.
@@ -28,7 +34,7 @@ def port_responses(ports: int) -> tuple[Response, ...]:
     return tuple(ratio._replace(channel=port) for port in range(ports + 1) for ratio in ratios)
 
 
-def entry_of(response: Response) -> tuple[int, int]:
+def s_matrix_row_and_column(response: Response) -> tuple[int, int]:
     """Return the response's row and column in a scattering matrix, from 0.
 
     By default a transmission is S21, or S12 from the second port, and a reflection is S11.
@@ -40,12 +46,12 @@ def entry_of(response: Response) -> tuple[int, int]:
     return port, port
 
 
-def response_from_ratio(name: str, ratio: Any) -> Floats:
+def response_from_transfer_function(name: str, transfer_function: Any) -> Floats:
     """Compute the response `name`, such as gain, from a complex transmission or reflection.
 
     Group delay cannot be computed this way.
     """
-    return _evaluate(name, False, ratio)[0]
+    return _response_or_partials_by_re_im(name, False, transfer_function)[0]
 
 
 def magnitude_from_response(name: str, values: Floats, sign: int) -> Floats:
@@ -55,33 +61,40 @@ def magnitude_from_response(name: str, values: Floats, sign: int) -> Floats:
     NaN where no magnitude satisfies that.
     """
     short = np.full(len(values), -_LOG_RANGE * sign * RESPONSE_TYPES[name].direction)
-    exists = sign * response_from_ratio(name, np.exp(short)) <= sign * values
+    exists = sign * response_from_transfer_function(name, np.exp(short)) <= sign * values
     step = -short
     for _ in range(_HALVINGS):
-        short += step * (sign * response_from_ratio(name, np.exp(short + step)) <= sign * values)
+        short += step * (
+            sign * response_from_transfer_function(name, np.exp(short + step)) <= sign * values
+        )
         step /= 2
     return np.where(exists, np.exp(short), np.nan)
 
 
-def response_derivatives(name: str, ratio: Any, changes: Any) -> Floats:
+def response_derivatives(name: str, transfer_function: Any, transfer_derivatives: Any) -> Floats:
     """Return the derivatives of the response `name`, such as gain, by the chain rule.
 
-    `ratio` is the complex transmission or reflection, and `changes` holds its derivatives.
+    `transfer_function` is the complex transmission or reflection, and `transfer_derivatives` holds
+    its derivatives.
     """
-    by_real, by_imaginary = _evaluate(name, True, ratio)
+    by_real, by_imaginary = _response_or_partials_by_re_im(name, True, transfer_function)
     with np.errstate(invalid="ignore"):
-        return by_real * changes.real + by_imaginary * changes.imag
+        return by_real * transfer_derivatives.real + by_imaginary * transfer_derivatives.imag
 
 
-def _evaluate(name: str, slopes: bool, ratio: Any) -> Floats:
-    parts = np.ascontiguousarray(ratio, complex).reshape(-1, 1).view(float)
-    return _tape(name, slopes)(parts, np.zeros(1)).reshape(1 + slopes, *np.shape(ratio))
+def _response_or_partials_by_re_im(
+    name: str, with_derivatives: bool, transfer_function: Any
+) -> Floats:
+    parts = np.ascontiguousarray(transfer_function, complex).reshape(-1, 1).view(float)
+    return _compile_response_formula(name, with_derivatives)(parts, np.zeros(1)).reshape(
+        1 + with_derivatives, *np.shape(transfer_function)
+    )
 
 
 @cache
-def _tape(name: str, slopes: bool) -> Tape:
+def _compile_response_formula(name: str, with_derivatives: bool) -> Tape:
     graph = Graph(2)
     ratio = Complex(*graph.parameters)
-    waves = Waves(ONE, ratio, ratio, 1.0 - ratio.abs2(), graph.frequency)
-    value = formula_of(Response(name), waves)
-    return Tape(graph, gradient(value, graph.parameters) if slopes else [value])
+    waves = PowerWaves(ONE, ratio, ratio, 1.0 - ratio.abs2(), graph.frequency)
+    value = response_formula_from_waves(Response(name), waves)
+    return Tape(graph, gradient(value, graph.parameters) if with_derivatives else [value])

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from design.symbolic.functions import cos, gate, sin
+from design.symbolic.functions import cos, sin, value_if_positive_else_zero
 from design.symbolic.graph import Node, Op, Real
 
 Rule = Callable[[Node, Real], Real]
@@ -26,14 +26,19 @@ _RULES: dict[Op, tuple[Rule, ...]] = {
     Op.COS: (lambda n, w: -(w * sin(n.a)),),
     Op.EXP: (lambda n, w: w * n,),
     Op.LOG: (lambda n, w: w / n.a,),
-    Op.SQRT: (lambda n, w: gate(n, 0.5 * w / n),),
+    Op.SQRT: (lambda n, w: value_if_positive_else_zero(n, 0.5 * w / n),),
     Op.ATAN2: (
         lambda n, w: w * n.b / (n.a * n.a + n.b * n.b),
         lambda n, w: -(w * n.a / (n.a * n.a + n.b * n.b)),
     ),
-    Op.ABS: (lambda n, w: gate(n.a, w) - gate(-n.a, w),),
-    Op.MAX: (lambda n, w: gate(n.a - n.b, w), lambda n, w: w - gate(n.a - n.b, w)),
-    Op.GATE: (lambda n, w: 0.0, lambda n, w: gate(n.a, w)),
+    Op.ABS: (
+        lambda n, w: value_if_positive_else_zero(n.a, w) - value_if_positive_else_zero(-n.a, w),
+    ),
+    Op.MAX: (
+        lambda n, w: value_if_positive_else_zero(n.a - n.b, w),
+        lambda n, w: w - value_if_positive_else_zero(n.a - n.b, w),
+    ),
+    Op.GATE: (lambda n, w: 0.0, lambda n, w: value_if_positive_else_zero(n.a, w)),
     Op.NONZERO: (lambda n, w: w,),
     Op.INPUT: (),
     Op.FROZEN: (),
@@ -47,7 +52,7 @@ def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
     if not isinstance(output, Node):
         return [0.0] * len(inputs)
     adjoints: dict[Node, Real] = {output: 1.0}
-    for node in reversed(output.graph.upstream([output])):
+    for node in reversed(output.graph.dependencies_in_order([output])):
         weight = adjoints.get(node, 0.0)
         if weight == 0:
             continue
@@ -57,10 +62,10 @@ def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
     return [adjoints.get(node, 0.0) for node in inputs]
 
 
-def tangents(outputs: list[Real], by: Node) -> list[Real]:
+def forward_mode_derivatives(outputs: list[Real], variable: Node) -> list[Real]:
     """Return the derivative of each of `outputs` by one input."""
-    changes: dict[Real, Real] = {by: 1.0}
-    for node in by.graph.upstream(outputs):
+    changes: dict[Real, Real] = {variable: 1.0}
+    for node in variable.graph.dependencies_in_order(outputs):
         for operand, rule in zip((node.a, node.b), _RULES[node.op], strict=False):
             change = rule(node, changes[operand]) if operand in changes else 0.0
             if change != 0:

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from design.symbolic import composites
-from design.symbolic.functions import choose, cos, exp, floor, log, quotient, sin, sqrt
+from design.symbolic.functions import cos, divide_or_nan, exp, floor, if_else, log, sin, sqrt
 from design.symbolic.graph import Real
 
 # How the unit of a result follows from those of the arguments.
@@ -60,24 +60,30 @@ class FormulaFunction(NamedTuple):
     sheet_only: bool = False  # its `formula` serves [formulas], and not the value of a part
 
     @property
-    def suits_parts(self) -> bool:
+    def is_allowed_in_part_values(self) -> bool:
         """Whether the function may be applied to parameters in a component's value."""
         return self.formula is not None and not self.sheet_only
 
 
-def _formulas_only(arguments: int, formula: Callable[..., Real], **fields: Any) -> FormulaFunction:
+def _define_formula_only_function(
+    argument_count: int, formula: Callable[..., Real], **fields: Any
+) -> FormulaFunction:
     """Return a `FormulaFunction` that only the [formulas] table may apply to parameters.
 
     A component's value may not apply it to a parameter.
     """
-    return FormulaFunction(arguments, formula, sheet_only=True, **fields)
+    return FormulaFunction(argument_count, formula, sheet_only=True, **fields)
 
 
-def _comparison(
-    formula: Callable[..., Real], constant: Callable[..., float], sign: str
+def _define_comparison_operator(
+    formula: Callable[..., Real], on_floats: Callable[..., float], ngspice_operator: str
 ) -> FormulaFunction:
-    return _formulas_only(
-        2, formula, constant=constant, ngspice=f"({{0}}{sign}{{1}})", units="comparison"
+    return _define_formula_only_function(
+        2,
+        formula,
+        constant=on_floats,
+        ngspice=f"({{0}}{ngspice_operator}{{1}})",
+        units="comparison",
     )
 
 
@@ -85,8 +91,12 @@ def _sign(x: float) -> float:
     return (x > 0) - (x < 0)
 
 
-_CHOICE = _formulas_only(3, choose, ngspice="ternary_fcn({0},{1},{2})", units="choice")
-_TABLE = _formulas_only(5, composites.interpolate, units="table", domain="table", variadic=True)
+_CHOICE = _define_formula_only_function(
+    3, if_else, ngspice="ternary_fcn({0},{1},{2})", units="choice"
+)
+_TABLE = _define_formula_only_function(
+    5, composites.interpolate, units="table", domain="table", variadic=True
+)
 
 # An operator has the name of its node in Python's syntax tree.
 OPERATORS: dict[str, FormulaFunction] = {
@@ -96,26 +106,32 @@ OPERATORS: dict[str, FormulaFunction] = {
         2, operator.mul, trace=np.multiply, ngspice="({0}*{1})", units="product"
     ),
     "Div": FormulaFunction(
-        2, quotient, trace=np.divide, ngspice="({0}/{1})", units="quotient", domain="divisor"
+        2, divide_or_nan, trace=np.divide, ngspice="({0}/{1})", units="quotient", domain="divisor"
     ),
     "Pow": FormulaFunction(
         2, composites.power, trace=np.power, ngspice="({0}**{1})", units="power", domain="power"
     ),
     "USub": FormulaFunction(1, operator.neg, trace=np.negative, ngspice="(-{0})", units="alike"),
     "UAdd": FormulaFunction(1, lambda x: x, trace=np.positive, ngspice="{0}", units="alike"),
-    "Eq": _comparison(lambda a, b: composites.is_false(a - b), operator.eq, "=="),
-    "NotEq": _comparison(lambda a, b: composites.is_true(a - b), operator.ne, "!="),
-    "Lt": _comparison(lambda a, b: composites.exceeds(b, a), operator.lt, "<"),
-    "LtE": _comparison(lambda a, b: 1.0 - composites.exceeds(a, b), operator.le, "<="),
-    "Gt": _comparison(composites.exceeds, operator.gt, ">"),
-    "GtE": _comparison(lambda a, b: 1.0 - composites.exceeds(b, a), operator.ge, ">="),
-    "And": _formulas_only(
+    "Eq": _define_comparison_operator(lambda a, b: composites.is_false(a - b), operator.eq, "=="),
+    "NotEq": _define_comparison_operator(lambda a, b: composites.is_true(a - b), operator.ne, "!="),
+    "Lt": _define_comparison_operator(lambda a, b: composites.exceeds(b, a), operator.lt, "<"),
+    "LtE": _define_comparison_operator(
+        lambda a, b: 1.0 - composites.exceeds(a, b), operator.le, "<="
+    ),
+    "Gt": _define_comparison_operator(composites.exceeds, operator.gt, ">"),
+    "GtE": _define_comparison_operator(
+        lambda a, b: 1.0 - composites.exceeds(b, a), operator.ge, ">="
+    ),
+    "And": _define_formula_only_function(
         2, composites.all_true, constant=lambda *x: all(x), ngspice="({0}&&{1})", variadic=True
     ),
-    "Or": _formulas_only(
+    "Or": _define_formula_only_function(
         2, composites.any_true, constant=lambda *x: any(x), ngspice="({0}||{1})", variadic=True
     ),
-    "Invert": _formulas_only(1, composites.is_false, constant=operator.not_, ngspice="(!{0})"),
+    "Invert": _define_formula_only_function(
+        1, composites.is_false, constant=operator.not_, ngspice="(!{0})"
+    ),
     "IfExp": _CHOICE,
     # No user writes this one. It is x itself, but has no value where x is negative.
     "positive": FormulaFunction(1, lambda x: sqrt(x) * sqrt(x)),
@@ -140,36 +156,44 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "ln": FormulaFunction(1, log, trace=np.log, ngspice="ln({0})", domain="positive"),
     "pow": OPERATORS["Pow"]._replace(ngspice="pow({0},{1})"),
     # Functions that a netlist can work out on constants.
-    "min": _formulas_only(
-        2, composites.least, constant=min, trace=np.minimum, ngspice="min({0},{1})", units="alike",
-        variadic=True,
+    "min": _define_formula_only_function(
+        2, composites.minimum_of_all, constant=min, trace=np.minimum, ngspice="min({0},{1})",
+        units="alike", variadic=True,
     ),
-    "max": _formulas_only(
-        2, composites.most, constant=max, trace=np.maximum, ngspice="max({0},{1})", units="alike",
-        variadic=True,
+    "max": _define_formula_only_function(
+        2, composites.maximum_of_all, constant=max, trace=np.maximum, ngspice="max({0},{1})",
+        units="alike", variadic=True,
     ),
     "int": FormulaFunction(1, constant=math.trunc, ngspice="(sgn({0})*floor(abs({0})))"),
-    "floor": _formulas_only(1, floor, constant=math.floor, ngspice="floor({0})"),
-    "ceil": _formulas_only(1, lambda x: -floor(-x), constant=math.ceil, ngspice="ceil({0})"),
-    "sgn": _formulas_only(
+    "floor": _define_formula_only_function(1, floor, constant=math.floor, ngspice="floor({0})"),
+    "ceil": _define_formula_only_function(
+        1, lambda x: -floor(-x), constant=math.ceil, ngspice="ceil({0})"
+    ),
+    "sgn": _define_formula_only_function(
         1, composites.sign, constant=_sign, ngspice="sgn({0})", units="comparison"
     ),
-    "atan": _formulas_only(
+    "atan": _define_formula_only_function(
         1, composites.atan, constant=math.atan, trace=np.arctan, ngspice="atan({0})",
         units="to an angle",
     ),
-    "asin": _formulas_only(
+    "asin": _define_formula_only_function(
         1, composites.asin, constant=math.asin, ngspice="asin({0})", units="to an angle",
         domain="within one",
     ),
-    "acos": _formulas_only(
+    "acos": _define_formula_only_function(
         1, composites.acos, constant=math.acos, ngspice="acos({0})", units="to an angle",
         domain="within one",
     ),
-    "sinh": _formulas_only(1, composites.sinh, constant=math.sinh, ngspice="sinh({0})"),
-    "cosh": _formulas_only(1, composites.cosh, constant=math.cosh, ngspice="cosh({0})"),
-    "tanh": _formulas_only(1, composites.tanh, constant=math.tanh, ngspice="tanh({0})"),
-    "limit": _formulas_only(
+    "sinh": _define_formula_only_function(
+        1, composites.sinh, constant=math.sinh, ngspice="sinh({0})"
+    ),
+    "cosh": _define_formula_only_function(
+        1, composites.cosh, constant=math.cosh, ngspice="cosh({0})"
+    ),
+    "tanh": _define_formula_only_function(
+        1, composites.tanh, constant=math.tanh, ngspice="tanh({0})"
+    ),
+    "limit": _define_formula_only_function(
         3,
         composites.clamp,
         constant=lambda x, a, b: sorted((x, a, b))[1],
@@ -177,10 +201,14 @@ FUNCTIONS: dict[str, FormulaFunction] = {
         units="alike",
     ),
     # Functions of [formulas] alone.
-    "parallel": _formulas_only(2, composites.parallel, units="alike", domain="sum", variadic=True),
-    "rss": _formulas_only(1, composites.root_sum_square, units="alike", variadic=True),
-    "sum": _formulas_only(1, lambda *x: sum(x, 0.0), units="alike", variadic=True),
-    "degrees": _formulas_only(1, lambda x: x * (180 / math.pi), units="to degrees"),
+    "parallel": _define_formula_only_function(
+        2, composites.parallel_resistance, units="alike", domain="sum", variadic=True
+    ),
+    "rss": _define_formula_only_function(
+        1, composites.root_sum_square, units="alike", variadic=True
+    ),
+    "sum": _define_formula_only_function(1, lambda *x: sum(x, 0.0), units="alike", variadic=True),
+    "degrees": _define_formula_only_function(1, lambda x: x * (180 / math.pi), units="to degrees"),
     "interp": _TABLE,
     # Functions of behavioural sources, from every dialect of SPICE.
     "if": _CHOICE,
@@ -189,15 +217,17 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "asinh": FormulaFunction(1, ngspice="asinh({0})"),
     "acosh": FormulaFunction(1, ngspice="acosh({0})"),
     "atanh": FormulaFunction(1, ngspice="atanh({0})"),
-    "hypot": _formulas_only(
+    "hypot": _define_formula_only_function(
         2, composites.root_sum_square, ngspice="sqrt({0}*{0}+{1}*{1})", units="alike"
     ),
     # In a B source, ngspice's ** and pow drop the base's sign, and its pwr keeps it.
     "pwr": FormulaFunction(2, ngspice="pwr({0},{1})"),
     "pwrs": FormulaFunction(2, ngspice="pwr({0},{1})"),
-    "sign": _formulas_only(1, composites.sign, ngspice="sgn({0})", units="comparison"),
+    "sign": _define_formula_only_function(
+        1, composites.sign, ngspice="sgn({0})", units="comparison"
+    ),
     "nint": FormulaFunction(1, ngspice="nint({0})"),
-    "round": _formulas_only(1, lambda x: floor(x + 0.5), ngspice="nint({0})"),
+    "round": _define_formula_only_function(1, lambda x: floor(x + 0.5), ngspice="nint({0})"),
     "u": FormulaFunction(1, ngspice="u({0})"),
     "stp": FormulaFunction(1, ngspice="u({0})"),
     "u2": FormulaFunction(1, ngspice="u2({0})"),
@@ -209,16 +239,20 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "mag": FormulaFunction(1, trace=np.abs),
     "re": FormulaFunction(1, trace=np.real),
     "im": FormulaFunction(1, trace=np.imag),
-    "radians": _formulas_only(1, lambda x: x * (math.pi / 180), trace=np.angle, units="to radians"),
+    "radians": _define_formula_only_function(
+        1, lambda x: x * (math.pi / 180), trace=np.angle, units="to radians"
+    ),
     "ph": FormulaFunction(1, trace=lambda z: np.angle(z, deg=True)),
-    "db": _formulas_only(
+    "db": _define_formula_only_function(
         1, composites.decibels, trace=lambda z: 20 * np.log10(np.abs(z)), units="to decibels",
         domain="not zero",
     ),
 }  # fmt: skip
 
 CATALOGUE = OPERATORS | FUNCTIONS
-PARAMETER_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.suits_parts)
+PARAMETER_FUNCTIONS = tuple(
+    name for name, function in FUNCTIONS.items() if function.is_allowed_in_part_values
+)
 SHEET_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.formula)
 CONSTANT_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.constant)
 TRACE_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.trace)

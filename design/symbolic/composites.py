@@ -9,15 +9,15 @@ from itertools import pairwise
 from design.symbolic.functions import (
     atan2,
     cos,
+    divide_or_nan,
     exp,
-    gate,
     is_positive,
     log,
     maximum,
     minimum,
-    quotient,
     sin,
     sqrt,
+    value_if_positive_else_zero,
 )
 from design.symbolic.graph import Real
 
@@ -27,7 +27,7 @@ _LARGEST_WHOLE_POWER = 16
 _FLAT_TANH = 20.0  # beyond this, tanh is 1 to the last digit, and exp could overflow
 
 
-def is_whole_power(exponent: Real) -> bool:
+def is_small_integer_exponent(exponent: Real) -> bool:
     """Say whether `exponent` is a small constant integer, so that the base may be negative."""
     if not isinstance(exponent, float):
         return False
@@ -36,11 +36,11 @@ def is_whole_power(exponent: Real) -> bool:
 
 def power(base: Real, exponent: Real) -> Real:
     """Return `base` to the power of `exponent`."""
-    if isinstance(exponent, float) and is_whole_power(exponent):
+    if isinstance(exponent, float) and is_small_integer_exponent(exponent):
         product: Real = 1.0
         for _ in range(int(abs(exponent))):
             product = product * base
-        return product if exponent >= 0 else quotient(1.0, product)
+        return product if exponent >= 0 else divide_or_nan(1.0, product)
     return exp(exponent * log(base))
 
 
@@ -54,7 +54,7 @@ def decibels(ratio: Real) -> Real:
 
 
 def tan(x: Real) -> Real:
-    return quotient(sin(x), cos(x))
+    return divide_or_nan(sin(x), cos(x))
 
 
 def atan(x: Real) -> Real:
@@ -81,11 +81,11 @@ def tanh(x: Real) -> Real:
     return 1.0 - 2.0 / (exp(2.0 * clamp(x, -_FLAT_TANH, _FLAT_TANH)) + 1.0)
 
 
-def least(*values: Real) -> Real:
+def minimum_of_all(*values: Real) -> Real:
     return reduce(minimum, values)
 
 
-def most(*values: Real) -> Real:
+def maximum_of_all(*values: Real) -> Real:
     return reduce(maximum, values)
 
 
@@ -94,9 +94,9 @@ def clamp(x: Real, one_end: Real, other_end: Real) -> Real:
     return minimum(maximum(x, minimum(one_end, other_end)), maximum(one_end, other_end))
 
 
-def parallel(*values: Real) -> Real:
+def parallel_resistance(*values: Real) -> Real:
     """Return the resistance of the `values` in parallel, which is 0 if any one of them is 0."""
-    return reduce(lambda a, b: quotient(a * b, a + b), values)
+    return reduce(lambda a, b: divide_or_nan(a * b, a + b), values)
 
 
 def root_sum_square(*values: Real) -> Real:
@@ -111,7 +111,7 @@ def interpolate(x: Real, *points: Real) -> Real:
     pairs = list(zip(points[::2], points[1::2], strict=True))
     total = pairs[0][1]
     for (left, before), (right, after) in pairwise(pairs):
-        slope = quotient(after - before, right - left)
+        slope = divide_or_nan(after - before, right - left)
         total = total + slope * (minimum(maximum(x, left), right) - left)
     return total
 
@@ -135,19 +135,19 @@ def is_false(x: Real) -> Real:
     return 1.0 - is_true(x)
 
 
-def choose_by_difference(condition: Real, if_true: Real, if_false: Real) -> Real:
-    """Return `if_true` where `condition` is not 0, and else `if_false`, for use in proofs.
+def if_else_for_interval_bounds(condition: Real, if_true: Real, if_false: Real) -> Real:
+    """Return `if_true` where `condition` is not 0, else `if_false`, for interval bounds.
 
-    It is computed as if_false plus a gated difference, so that interval bounds on the result stay
-    between the two values. It equals `choose` in exact arithmetic. It loses digits where one value
-    is far larger than the other, so it is not used for ordinary evaluation.
+    It is computed as `if_false` plus either 0 or the difference of the two, so that interval bounds
+    on the result stay between the two values. It equals `if_else` in exact arithmetic. It loses
+    digits where one value is far larger than the other, so it is not used for ordinary evaluation.
     """
-    return if_false + gate(is_true(condition), if_true - if_false)
+    return if_false + value_if_positive_else_zero(is_true(condition), if_true - if_false)
 
 
 def all_true(*values: Real) -> Real:
-    return least(*map(is_true, values))
+    return minimum_of_all(*map(is_true, values))
 
 
 def any_true(*values: Real) -> Real:
-    return most(*map(is_true, values))
+    return maximum_of_all(*map(is_true, values))

@@ -20,7 +20,7 @@ _DEEPEST = 60  # operations inside one another
 
 
 @dataclass(frozen=True)
-class Ref:
+class ParameterReference:
     """A reference to the parameter with this index."""
 
     index: int
@@ -34,29 +34,29 @@ class Expression:
     operands: tuple[Value, ...] = ()
 
 
-Value: TypeAlias = float | Ref | Expression
+Value: TypeAlias = float | ParameterReference | Expression
 
 
 def parse_expression(
     text: str,
-    lookup: Callable[[str], Value],
-    call: Callable[[str, tuple[Value, ...]], Value] | None = None,
-    shown: str | None = None,
+    look_up_name: Callable[[str], Value],
+    apply_function: Callable[[str, tuple[Value, ...]], Value] | None = None,
+    text_for_errors: str | None = None,
 ) -> Value:
     """Parse arithmetic `text` into a number, a parameter reference or an `Expression` tree.
 
-    Raises a ValueError that says what is allowed. `lookup` returns the value of a name. Error
-    messages quote `shown`, if that is given, in place of the text.
+    Raises a ValueError that says what is allowed. `look_up_name` returns the value of a name. Error
+    messages quote `text_for_errors`, if that is given, in place of the text.
 
-    If `call` is given, it is called as call(name, operands) to apply every function and operator.
-    The operands come in the order in which they are written. An operator has the name of its node
-    in Python's syntax tree, such as "Pow".
+    If `apply_function` is given, it is called with a name and the operands to apply every function
+    and operator. The operands come in the order in which they are written. An operator has the name
+    of its node in Python's syntax tree, such as "Pow".
     """
-    shown = (shown or text)[:100]
+    text_for_errors = (text_for_errors or text)[:100]
     if len(text) > _LONGEST:
         raise ValueError(f"an expression may have at most {_LONGEST} characters")
     refusal = ValueError(
-        f"{shown!r} is not an expression; use plain numbers, parameters, + - * / ^, "
+        f"{text_for_errors!r} is not an expression; use plain numbers, parameters, + - * / ^, "
         f"up to {_DEEPEST} levels of brackets, and {', '.join(PARAMETER_FUNCTIONS)}"
     )
 
@@ -67,14 +67,16 @@ def parse_expression(
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
                 return float(number)
             case ast.Name(id=name):
-                return lookup(name)
-            case ast.Call(func=ast.Name(id=name)) if not call and name not in PARAMETER_FUNCTIONS:
+                return look_up_name(name)
+            case ast.Call(func=ast.Name(id=name)) if (
+                not apply_function and name not in PARAMETER_FUNCTIONS
+            ):
                 raise refusal
-        name, operands = split_operation(node)
-        if not name or not (call or has_formula(name, len(operands))):
+        name, operands = operator_name_and_operands(node)
+        if not name or not (apply_function or is_allowed_in_part_value(name, len(operands))):
             raise refusal
         values = tuple(translate(operand, depth + 1) for operand in operands)
-        return call(name, values) if call else operation(name, *values)
+        return apply_function(name, values) if apply_function else apply_operation(name, *values)
 
     try:
         tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
@@ -83,7 +85,7 @@ def parse_expression(
     return translate(tree.body, 0)
 
 
-def split_operation(node: ast.expr) -> tuple[str, list[ast.expr]]:
+def operator_name_and_operands(node: ast.expr) -> tuple[str, list[ast.expr]]:
     """Return the operator or function name of a Python syntax node, and the node's operands.
 
     The operands come in the order in which they are written. The name is empty if the node is not
@@ -105,44 +107,50 @@ def split_operation(node: ast.expr) -> tuple[str, list[ast.expr]]:
     return "", []
 
 
-def has_formula(name: str, arguments: int) -> bool:
+def is_allowed_in_part_value(name: str, argument_count: int) -> bool:
     """Say whether a component's value may use the function `name` with that many arguments."""
     function = CATALOGUE.get(name)
-    return function is not None and function.suits_parts and function.arguments == arguments
+    return (
+        function is not None
+        and function.is_allowed_in_part_values
+        and function.arguments == argument_count
+    )
 
 
-def operation(name: str, *values: Value) -> Value:
+def apply_operation(name: str, *values: Value) -> Value:
     """Return the expression that applies the operator or function `name` to `values`.
 
     If all are constants, the result is computed at once, and is a number.
     """
     if not all(isinstance(value, float) for value in values):
         return Expression(name, values)
-    constant = _formula(name)(*values)
+    constant = _symbolic_implementation_of(name)(*values)
     if not (isinstance(constant, float) and math.isfinite(constant)):
         raise ValueError("a part of the expression has no finite value")
     return constant
 
 
-def references(*values: Value) -> set[Ref]:
+def referenced_parameters(*values: Value) -> set[ParameterReference]:
     """Return the parameters that any of these values depends on."""
     operands = (value.operands for value in values if isinstance(value, Expression))
-    direct = {value for value in values if isinstance(value, Ref)}
-    return direct.union(*(references(*some) for some in operands))
+    direct = {value for value in values if isinstance(value, ParameterReference)}
+    return direct.union(*(referenced_parameters(*some) for some in operands))
 
 
-def bind(value: Value, graph: Graph) -> Real:
+def expression_to_graph_node(value: Value, graph: Graph) -> Real:
     """Convert a parsed expression `value` to a node of `graph`, or to a float if constant."""
-    if isinstance(value, Ref):
+    if isinstance(value, ParameterReference):
         return graph.parameters[value.index]
     if not isinstance(value, Expression):
         return float(value)
     if value.function == "f":
         return graph.frequency
-    return _formula(value.function)(*(bind(operand, graph) for operand in value.operands))
+    return _symbolic_implementation_of(value.function)(
+        *(expression_to_graph_node(operand, graph) for operand in value.operands)
+    )
 
 
-def _formula(name: str) -> Callable[..., Real]:
+def _symbolic_implementation_of(name: str) -> Callable[..., Real]:
     formula = CATALOGUE[name].formula
     assert formula is not None
     return formula

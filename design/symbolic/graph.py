@@ -45,10 +45,10 @@ class Graph:
         self.nodes: list[Node] = []
         self.tables: list[tuple[Floats, Floats]] = []
         self._known: dict[tuple[Op, Real, Real], Node] = {}
-        self.parameters = [self.node(Op.INPUT, float(index)) for index in range(size)]
-        self.frequency = self.node(Op.INPUT, float(size))
+        self.parameters = [self.get_or_add_node(Op.INPUT, float(index)) for index in range(size)]
+        self.frequency = self.get_or_add_node(Op.INPUT, float(size))
 
-    def node(self, op: Op, a: Real, b: Real = 0.0) -> Node:
+    def get_or_add_node(self, op: Op, a: Real, b: Real = 0.0) -> Node:
         """Return the node that applies `op` to these operands, and add it if it is new."""
         key = (op, a, b)
         node = self._known.get(key)
@@ -57,7 +57,7 @@ class Graph:
             self.nodes.append(node)
         return node
 
-    def upstream(self, outputs: list[Real]) -> list[Node]:
+    def dependencies_in_order(self, outputs: list[Real]) -> list[Node]:
         """Return every node that `outputs` depend on, with operands before the nodes using them."""
         needed = {output for output in outputs if isinstance(output, Node)}
         waiting = list(needed)
@@ -71,9 +71,13 @@ class Graph:
                 waiting.append(b)
         return sorted(waiting, key=attrgetter("index"))
 
-    def parameters_in(self, outputs: list[Real]) -> list[int]:
+    def parameter_indices_used_by(self, outputs: list[Real]) -> list[int]:
         """Return the indices of the parameters that `outputs` depend on."""
-        return [node.index for node in self.upstream(outputs) if node.index < len(self.parameters)]
+        return [
+            node.index
+            for node in self.dependencies_in_order(outputs)
+            if node.index < len(self.parameters)
+        ]
 
 
 class Node:
@@ -90,10 +94,10 @@ class Node:
         self.b = b
 
     def __neg__(self) -> Real:
-        return self.a if self.op is _NEG else self.graph.node(_NEG, self)
+        return self.a if self.op is _NEG else self.graph.get_or_add_node(_NEG, self)
 
     def __abs__(self) -> Real:
-        return self.graph.node(Op.ABS, self)
+        return self.graph.get_or_add_node(Op.ABS, self)
 
     def __add__(self, other: Real) -> Real:
         if isinstance(other, Node):
@@ -103,7 +107,7 @@ class Node:
             return NotImplemented
         elif other == 0:
             return self
-        return other - self.a if self.op is _NEG else self._commutative_node(_ADD, other)
+        return other - self.a if self.op is _NEG else self._node_with_sorted_operands(_ADD, other)
 
     def __sub__(self, other: Real) -> Real:
         if isinstance(other, Node):
@@ -115,10 +119,10 @@ class Node:
             return NotImplemented
         elif other == 0:
             return self
-        return self.graph.node(_SUB, self, other)
+        return self.graph.get_or_add_node(_SUB, self, other)
 
     def __rsub__(self, other: float) -> Real:
-        return -self if other == 0 else self.graph.node(_SUB, other, self)
+        return -self if other == 0 else self.graph.get_or_add_node(_SUB, other, self)
 
     def __mul__(self, other: Real) -> Real:
         if isinstance(other, Node):
@@ -130,27 +134,29 @@ class Node:
             return 0.0
         elif abs(other) == 1:
             return self if other > 0 else -self
-        return -(self.a * other) if self.op is _NEG else self._commutative_node(_MUL, other)
+        return (
+            -(self.a * other) if self.op is _NEG else self._node_with_sorted_operands(_MUL, other)
+        )
 
     def __truediv__(self, other: Real) -> Real:
         if not isinstance(other, (Node, *_NUMBER)):
             return NotImplemented
-        return self if other == 1 else self.graph.node(Op.DIV, self, other)
+        return self if other == 1 else self.graph.get_or_add_node(Op.DIV, self, other)
 
     def __rtruediv__(self, other: float) -> Real:
-        return 0.0 if other == 0 else self.graph.node(Op.DIV, other, self)
+        return 0.0 if other == 0 else self.graph.get_or_add_node(Op.DIV, other, self)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _commutative_node(self, op: Op, other: Real) -> Node:
+    def _node_with_sorted_operands(self, op: Op, other: Real) -> Node:
         """Return the node for a commutative operation, with its operands in a fixed order.
 
         Then a + b and b + a are the same node.
         """
         if isinstance(other, Node) and other.index < self.index:
-            return self.graph.node(op, other, self)
-        return self.graph.node(op, self, other)
+            return self.graph.get_or_add_node(op, other, self)
+        return self.graph.get_or_add_node(op, self, other)
 
 
 Real: TypeAlias = Node | float

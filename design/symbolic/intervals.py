@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 from design.symbolic.graph import Graph, Node, Op, Real
 
 
@@ -19,7 +19,7 @@ class IntervalProgram:
     """Formulas compiled for interval arithmetic. Calling it bounds them over input ranges."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
-        nodes = graph.upstream(outputs)
+        nodes = graph.dependencies_in_order(outputs)
         operands = [x for node in nodes for x in (node.a, node.b)]
         constants = [x for x in dict.fromkeys([*operands, *outputs]) if not isinstance(x, Node)]
         row = {x: index for index, x in enumerate([*constants, *nodes])}
@@ -30,12 +30,14 @@ class IntervalProgram:
 
     def __call__(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Return each output's least and most value. The last input is the frequency."""
-        ranges = _ranges(self._code, self._constants, plain(low), plain(high))
+        ranges = _run_interval_program(
+            self._code, self._constants, as_contiguous_floats(low), as_contiguous_floats(high)
+        )
         return ranges[self._outputs, 0], ranges[self._outputs, 1]
 
 
 @kernel
-def _ranges(code: Ints, constants: Floats, low: Floats, high: Floats) -> Floats:
+def _run_interval_program(code: Ints, constants: Floats, low: Floats, high: Floats) -> Floats:
     """Run the instructions `code` in interval arithmetic, for inputs from `low` to `high`.
 
     Returns a row of lower and upper bound for each constant, and then for each instruction.
@@ -48,7 +50,7 @@ def _ranges(code: Ints, constants: Floats, low: Floats, high: Floats) -> Floats:
         if op == Op.INPUT:
             least, most = low[int(ends[a, 0])], high[int(ends[a, 0])]
         else:
-            least, most = _range_of(op, ends[a, 0], ends[a, 1], ends[b, 0], ends[b, 1])
+            least, most = _interval_of_operation(op, ends[a, 0], ends[a, 1], ends[b, 0], ends[b, 1])
         if op == Op.MUL and a == b and least < 0 and most < math.inf:
             least = 0.0
         if not -math.inf < least <= most < math.inf:
@@ -59,7 +61,9 @@ def _ranges(code: Ints, constants: Floats, low: Floats, high: Floats) -> Floats:
 
 
 @kernel
-def _range_of(op: int, a0: float, a1: float, b0: float, b1: float) -> tuple[float, float]:
+def _interval_of_operation(
+    op: int, a0: float, a1: float, b0: float, b1: float
+) -> tuple[float, float]:
     """Return the range of an operation whose operands lie from a0 to a1 and from b0 to b1."""
     if op == Op.GATE and a1 <= 0:
         return 0.0, 0.0

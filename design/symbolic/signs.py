@@ -6,21 +6,23 @@ from design.arrays import Bools
 from design.symbolic.graph import Graph, Op, Real
 
 
-def signs_of(graph: Graph, outputs: list[Real], positive: Bools) -> list[int]:
+def infer_formula_signs(
+    graph: Graph, outputs: list[Real], positive_parameter_mask: Bools
+) -> list[int]:
     """Return +1 for each output that is never negative, -1 if never positive, and 0 if unknown.
 
-    `positive` marks the parameters that stay above zero.
+    `positive_parameter_mask` marks the parameters that stay above zero.
     """
     known: dict[Real, int] = {}
 
     def sign(x: Real) -> int:
         return (1 if x >= 0 else -1) if isinstance(x, int | float) else known[x]
 
-    for node in graph.upstream(outputs):
+    for node in graph.dependencies_in_order(outputs):
         a, b = sign(node.a), sign(node.b)
         match node.op:
             case Op.INPUT:
-                known[node] = int(node is graph.frequency or positive[node.index])
+                known[node] = int(node is graph.frequency or positive_parameter_mask[node.index])
             case Op.MUL | Op.DIV:
                 known[node] = 1 if node.a is node.b else a * b
             case Op.ADD:

@@ -20,7 +20,7 @@ from design.symbolic.graph import Graph, Node, Op, Real
 Pair = tuple[int, int]
 
 
-class MatrixEntry(NamedTuple):
+class RankOneMatrixTerm(NamedTuple):
     """A term of rank one in the matrix of linear equations, like a stamp in nodal analysis.
 
     With x for the unknowns, it adds factor * (x[columns[0]] - x[columns[1]]) to equation rows[0],
@@ -42,7 +42,7 @@ class LinearSystem:
 
     graph: Graph
     size: int  # the rows, with row 0
-    entries: tuple[MatrixEntry, ...]
+    entries: tuple[RankOneMatrixTerm, ...]
     drive: int
     probe: int
     ceiling: Real = math.inf  # |H|² cannot exceed this, because the circuit is passive
@@ -52,52 +52,55 @@ class LinearSystem:
     characteristic: LinearSystem | None = None
 
     @staticmethod
-    def of(
+    def from_sources_and_probes(
         graph: Graph,
         size: int,
-        entries: Sequence[MatrixEntry],
-        drives: Sequence[tuple[Pair, Complex]],
-        probes: Sequence[tuple[Pair, Complex]],
+        matrix_terms: Sequence[RankOneMatrixTerm],
+        source_terms: Sequence[tuple[Pair, Complex]],
+        output_terms: Sequence[tuple[Pair, Complex]],
         offset: Real = 0.0,
-        divisors: Sequence[tuple[Pair, Complex]] = (),
+        divisor_terms: Sequence[tuple[Pair, Complex]] = (),
     ) -> LinearSystem:
         """Return the system whose output is c'x + offset, where x solves A x = b.
 
-        The `entries` add up to the matrix A, the `drives` to the source vector b, and the `probes`
-        to the output vector c. If `divisors` are given, they add up to a second output vector d,
-        and c'x is divided by d'x.
+        The `matrix_terms` add up to the matrix A, the `source_terms` to the source vector b, and
+        the `output_terms` to the output vector c. If `divisor_terms` are given, they add up to a
+        second output vector d, and c'x is divided by d'x.
         """
         one = (size, 0)
         result = (size + 1, 0)
         border = [
-            *(MatrixEntry(one, columns, weight) for columns, weight in divisors or [(one, ONE)]),
-            *(MatrixEntry(rows, one, -amount) for rows, amount in drives),
-            MatrixEntry(result, result, ONE),
-            MatrixEntry(result, one, Complex(-offset)),
-            *(MatrixEntry(result, columns, -weight) for columns, weight in probes),
+            *(
+                RankOneMatrixTerm(one, columns, weight)
+                for columns, weight in divisor_terms or [(one, ONE)]
+            ),
+            *(RankOneMatrixTerm(rows, one, -amount) for rows, amount in source_terms),
+            RankOneMatrixTerm(result, result, ONE),
+            RankOneMatrixTerm(result, one, Complex(-offset)),
+            *(RankOneMatrixTerm(result, columns, -weight) for columns, weight in output_terms),
         ]
-        return LinearSystem(graph, size + 2, (*entries, *border), size, size + 1)
+        return LinearSystem(graph, size + 2, (*matrix_terms, *border), size, size + 1)
 
     @property
-    def formulas(self) -> list[Real]:
+    def coefficient_formulas(self) -> list[Real]:
         """A flat list of formulas: each matrix entry's real and imaginary part, then `ceiling`.
 
         `ceiling` is the upper bound that passivity puts on the squared magnitude of the output.
         """
         return [*(x for e in self.entries for x in (e.factor.re, e.factor.im)), self.ceiling]
 
-    def with_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
+    def with_substituted_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
         """Copy the system into `graph`, substituting `inputs` for its parameters and frequency."""
         known: dict[Real, Real] = {}
-        for node in self.graph.upstream(self.formulas):
+        for node in self.graph.dependencies_in_order(self.coefficient_formulas):
             a, b = known.get(node.a, node.a), known.get(node.b, node.b)
             if node.op is Op.INPUT:
                 known[node] = inputs[node.index]
             elif node.op is Op.LOOKUP:
-                known[node] = _table_value(a, *self.graph.tables[int(b)])  # type: ignore[arg-type]
+                known[node] = _look_up_step_table(a, *self.graph.tables[int(b)])  # type: ignore[arg-type]
             else:
                 known[node] = _UNARY[node.op](a) if node.op in _UNARY else _BINARY[node.op](a, b)
-        *parts, ceiling = (known.get(x, x) for x in self.formulas)
+        *parts, ceiling = (known.get(x, x) for x in self.coefficient_formulas)
         entries = (
             entry._replace(factor=Complex(re, im))
             for entry, re, im in zip(self.entries, parts[::2], parts[1::2], strict=True)
@@ -105,7 +108,7 @@ class LinearSystem:
         )
         return LinearSystem(graph, self.size, tuple(entries), self.drive, self.probe, ceiling)
 
-    def times(self, other: LinearSystem) -> LinearSystem:
+    def multiplied_by(self, other: LinearSystem) -> LinearSystem:
         """Return the system whose transfer function is the product of this one's and `other`'s.
 
         This system's output drives the other's input.
@@ -117,44 +120,48 @@ class LinearSystem:
 
         entries = (
             *self.entries,
-            MatrixEntry((other.drive + shift, 0), (self.probe, 0), -ONE),
-            *(MatrixEntry(renumber(e.rows), renumber(e.columns), e.factor) for e in other.entries),
+            RankOneMatrixTerm((other.drive + shift, 0), (self.probe, 0), -ONE),
+            *(
+                RankOneMatrixTerm(renumber(e.rows), renumber(e.columns), e.factor)
+                for e in other.entries
+            ),
         )
         return LinearSystem(
             self.graph, other.size + shift, entries, self.drive, other.probe + shift
         )
 
-    def scaled_and_shifted(self, factor: Real, amount: Real) -> LinearSystem:
+    def with_output_scaled_and_shifted(self, factor: Real, amount: Real) -> LinearSystem:
         """Return the system whose output is this system's output times `factor`, plus `amount`.
 
         This requires that the unknown x[drive] always equals 1, as it does in a system that
-        `LinearSystem.of` makes without divisors.
+        `LinearSystem.from_sources_and_probes` makes without divisors.
         """
         new = (self.size, 0)
         border = (
-            MatrixEntry(new, new, ONE),
-            MatrixEntry(new, (self.probe, 0), Complex(-factor)),
-            MatrixEntry(new, (self.drive, 0), Complex(-amount)),
+            RankOneMatrixTerm(new, new, ONE),
+            RankOneMatrixTerm(new, (self.probe, 0), Complex(-factor)),
+            RankOneMatrixTerm(new, (self.drive, 0), Complex(-amount)),
         )
         return LinearSystem(self.graph, self.size + 1, self.entries + border, self.drive, self.size)
 
-    def reciprocal(self) -> LinearSystem:
+    def with_reciprocal_output(self) -> LinearSystem:
         """Return the system whose output is the reciprocal of this one's.
 
         It solves for the input that makes this system's output 1.
         """
         new = self.size
         border = (
-            MatrixEntry((self.drive, 0), (new, 0), -ONE),
-            MatrixEntry((new, 0), (self.probe, 0), ONE),
+            RankOneMatrixTerm((self.drive, 0), (new, 0), -ONE),
+            RankOneMatrixTerm((new, 0), (self.probe, 0), ONE),
         )
         return LinearSystem(self.graph, new + 1, self.entries + border, new, new)
 
 
-class Contour(NamedTuple):
+class SPlaneContour(NamedTuple):
     """A path in the s-plane that a proof of stability must show to be free of poles.
 
-    The system's frequency variable is the position along the path, and runs from `start` to `end`.
+    It comes with the circuit's equations along the path. In those, the frequency variable stands
+    for the position on the path, and runs from `start` to `end`.
     """
 
     system: LinearSystem
@@ -162,9 +169,9 @@ class Contour(NamedTuple):
     end: float
 
 
-def _table_value(x: Real, breaks: np.ndarray, values: np.ndarray) -> Real:
+def _look_up_step_table(x: Real, breaks: np.ndarray, values: np.ndarray) -> Real:
     if isinstance(x, Node):
-        return functions.lookup(x, breaks, values)
+        return functions.step_table_lookup(x, breaks, values)
     return float(values[np.searchsorted(breaks[1:], x, side="right")])
 
 
@@ -176,6 +183,7 @@ _UNARY: dict[Op, Callable[..., Real]] = {
 }  # fmt: skip
 _BINARY: dict[Op, Callable[..., Real]] = {
     Op.ADD: operator.add, Op.SUB: operator.sub, Op.MUL: operator.mul,
-    Op.DIV: functions.quotient,
-    Op.ATAN2: functions.atan2, Op.MAX: functions.maximum, Op.GATE: functions.gate,
+    Op.DIV: functions.divide_or_nan,
+    Op.ATAN2: functions.atan2, Op.MAX: functions.maximum,
+    Op.GATE: functions.value_if_positive_else_zero,
 }  # fmt: skip

@@ -13,7 +13,7 @@ from itertools import accumulate
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 from design.symbolic.graph import Graph, Node, Op, Real
 
 # Points per instruction: enough to hide the cost of decoding it, while the registers of a large
@@ -46,13 +46,17 @@ class Tape:
     """Formulas compiled into instructions, for fast evaluation at many points and frequencies."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
-        nodes = graph.upstream(outputs)
+        nodes = graph.dependencies_in_order(outputs)
         self._count = len(outputs)
-        self._code, self._constants, self._registers = _assemble(nodes, outputs)
+        self._code, self._constants, self._registers = _compile_nodes_to_instructions(
+            nodes, outputs
+        )
         self._width = min(max(_CACHED_FLOATS // max(self._registers, 1), _NARROWEST), _WIDEST)
         self._width -= self._width % _VECTOR_LANES
         self._starts = np.array([0, *accumulate(len(breaks) for breaks, _ in graph.tables)])
-        self._tables = plain(np.concatenate([np.empty((2, 0)), *graph.tables], axis=1))
+        self._tables = as_contiguous_floats(
+            np.concatenate([np.empty((2, 0)), *graph.tables], axis=1)
+        )
         calls = sum([_CALLS[node.op] for node in nodes if node.op in _CALLS])
         self.cost = _ARITHMETIC_SECONDS * (len(nodes) + len(outputs)) + _CALL_SECONDS * calls
 
@@ -60,21 +64,23 @@ class Tape:
         """Evaluate at `points` (P, n) and `frequencies` (F,) or (P, F), giving (outputs, P, F)."""
         out = np.empty((self._count, len(points), frequencies.shape[-1]))
         if out.size:
-            _run(
+            _run_instructions(
                 self._code,
                 self._constants,
                 self._starts,
                 self._tables,
                 self._registers,
                 self._width,
-                plain(points),
-                plain(frequencies if frequencies.ndim == 2 else frequencies[None]),
+                as_contiguous_floats(points),
+                as_contiguous_floats(frequencies if frequencies.ndim == 2 else frequencies[None]),
                 out,
             )
         return out
 
 
-def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int]:
+def _compile_nodes_to_instructions(
+    nodes: list[Node], outputs: list[Real]
+) -> tuple[Ints, Floats, int]:
     """Translate nodes into instructions, and assign their registers.
 
     Returns the instructions as rows of (operation, target, a, b), the constants that fill the first
@@ -128,13 +134,13 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
 
 
 @kernel
-def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: int) -> None:
-    """Write the sine and cosine of the first `lanes` angles into `sines` and `cosines`.
+def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, count: int) -> None:
+    """Write the sine and cosine of the first `count` angles into `sines` and `cosines`.
 
     Polynomials are used because the compiler can vectorise them, unlike calls of the maths library.
     """
     wide = False
-    for k in range(lanes):
+    for k in range(count):
         wide |= abs(angles[k]) > _WIDE
         n = np.floor(angles[k] * (2 / math.pi) + 0.5)
         x = angles[k] - n * _QUARTER_TURN[0] - n * _QUARTER_TURN[1] - n * _QUARTER_TURN[2]
@@ -149,13 +155,13 @@ def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: in
         sign = 1.0 if 2 * np.floor(halves / 2) == halves else -1.0
         sines[k] = sign * (sine if 2 * halves == n else cosine)
         cosines[k] = sign * (cosine if 2 * halves == n else -sine)
-    for k in range(lanes if wide else 0):
+    for k in range(count if wide else 0):
         if abs(angles[k]) > _WIDE:
             sines[k], cosines[k] = math.sin(angles[k]), math.cos(angles[k])
 
 
 @kernel
-def _aligned_rows(count: int, length: int) -> Floats:
+def _allocate_cache_aligned_table(count: int, length: int) -> Floats:
     """Return an empty table of `count` rows with room for `length` floats in each.
 
     Every row starts on a cache line, since a vector that straddles two lines is slow to store.
@@ -169,31 +175,34 @@ def _aligned_rows(count: int, length: int) -> Floats:
 
 
 @kernel
-def _run(
+def _run_instructions(
     code: Ints,
     constants: Floats,
-    starts: Ints,
-    tables: Floats,
-    registers: int,
-    width: int,
+    table_starts: Ints,
+    lookup_tables: Floats,
+    register_count: int,
+    batch_size: int,
     points: Floats,
     frequencies: Floats,
     results: Floats,
 ) -> None:
-    """Run a tape's instructions for every point and frequency, and fill in `results`."""
+    """Evaluate compiled formulas at every parameter vector and frequency, into `results`.
+
+    `code` holds their instructions, and `points` the parameter vectors.
+    """
     out = results.reshape(len(results), -1)
     total = out.shape[1]
     columns = frequencies.shape[1]
-    width = min(width, total)
-    r = _aligned_rows(registers, width)
-    row = np.empty(width, np.uint64)
-    column = np.empty(width, np.uint64)
+    batch_size = min(batch_size, total)
+    r = _allocate_cache_aligned_table(register_count, batch_size)
+    row = np.empty(batch_size, np.uint64)
+    column = np.empty(batch_size, np.uint64)
     for c in range(len(constants)):
-        for lane in range(width):
+        for lane in range(batch_size):
             r[c, lane] = constants[c]
     p = f = 0
-    for first in range(0, total, width):
-        lanes = min(width, total - first)
+    for first in range(0, total, batch_size):
+        lanes = min(batch_size, total - first)
         for k in range(lanes):
             row[k] = p
             column[k] = f
@@ -266,11 +275,11 @@ def _run(
             elif op == Op.LOOKUP:
                 table = int(constants[b])
                 for k in range(lanes):
-                    low, high = starts[table], starts[table + 1]
+                    low, high = table_starts[table], table_starts[table + 1]
                     while high - low > 1:
                         middle = (low + high) // 2
-                        if tables[0, middle] <= r[a, k]:
+                        if lookup_tables[0, middle] <= r[a, k]:
                             low = middle
                         else:
                             high = middle
-                    r[t, k] = tables[1, low]
+                    r[t, k] = lookup_tables[1, low]

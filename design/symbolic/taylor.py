@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 from design.symbolic.graph import Graph, Node, Op, Real
 
 EPSILON = 2.0**-52  # twice the relative error of one operation
@@ -41,7 +41,7 @@ class TaylorProgram(NamedTuple):
     """Formulas flattened into arrays, from which compiled code computes their Taylor models.
 
     The arrays list the nodes of the expression graph, each after its operands. Node 0 is the
-    constant 0. `expand` runs the program.
+    constant 0. `compute_taylor_models` runs the program.
     """
 
     code: Ints  # (nodes, 3): the operation and its two operands
@@ -54,10 +54,10 @@ class TaylorProgram(NamedTuple):
 
 
 class TaylorModels(NamedTuple):
-    """A quadratic approximation, with bounds on its remainder, for each node of a program.
+    """A quadratic approximation, with remainder bounds, of each step in a set of formulas.
 
-    Each array over variables has one spare entry at its end. It stays zero, and is read for any
-    variable that an operand does not depend on.
+    The steps are the nodes of a `TaylorProgram`. Each array over variables has one spare entry at
+    its end. It stays zero, and is read for any variable that an operand does not depend on.
     """
 
     centre: Floats  # (nodes,)
@@ -71,8 +71,8 @@ class TaylorModels(NamedTuple):
     culprit: Ints  # (nodes,) the variable to narrow, where there is no model
 
 
-def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
-    """Compile the formulas in `groups` into a `TaylorProgram`.
+def compile_taylor_program(graph: Graph, formula_groups: Sequence[Sequence[Real]]) -> TaylorProgram:
+    """Compile the formulas in `formula_groups` into a `TaylorProgram`.
 
     Those formulas become the program's last nodes, in the order given. All formulas of one group
     get the same list of variables. Raises ValueError for an operation that has no Taylor model.
@@ -91,7 +91,7 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
             numbered[x] = add(_CONSTANT, constant=x)
         return numbered[x]
 
-    for node in graph.upstream([x for group in groups for x in group]):
+    for node in graph.dependencies_in_order([x for group in formula_groups for x in group]):
         op, a, b = node.op, node.a, node.b
         if op is Op.INPUT:
             numbered[node] = add(op, constant=node.index, inputs=[node.index])
@@ -105,7 +105,7 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
             numbered[node] = add(_POSITIVE, number(a.a))
         else:
             numbered[node] = add(op, number(a), number(b))
-    for group in [[number(x) for x in group] for group in groups]:
+    for group in [[number(x) for x in group] for group in formula_groups]:
         for member in group:
             add(Op.ADD, member, inputs=[i for other in group for i in rows[other][4]])
 
@@ -125,11 +125,11 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
         variables,
         places,
         np.array([0, *accumulate(len(breaks) for breaks, _ in graph.tables)]),
-        plain(np.concatenate([np.empty((2, 0)), *graph.tables], axis=1)),
+        as_contiguous_floats(np.concatenate([np.empty((2, 0)), *graph.tables], axis=1)),
     )
 
 
-def empty_models(program: TaylorProgram) -> TaylorModels:
+def allocate_taylor_models(program: TaylorProgram) -> TaylorModels:
     """Allocate zeroed arrays to hold the Taylor model of every node of `program`."""
     nodes = len(program.code)
     width = program.variables.shape[1] + 1
@@ -141,14 +141,14 @@ def empty_models(program: TaylorProgram) -> TaylorModels:
 
 
 @kernel
-def middle_of(low: float, high: float) -> tuple[float, float]:
+def interval_centre_and_radius(low: float, high: float) -> tuple[float, float]:
     """Return the centre and the radius of an interval that covers `low` to `high`."""
     centre = 0.5 * (low + high)
     return centre, max(high - centre, centre - low) * (1 + 2 * EPSILON)
 
 
 @kernel
-def piece_of(breaks: Floats, x: float) -> int:
+def breakpoint_interval_index(breaks: Floats, x: float) -> int:
     """Return the index of the last of the rising `breaks` that is at most `x`, or 0 if none is."""
     low, high = 0, len(breaks)
     while high - low > 1:
@@ -160,7 +160,7 @@ def piece_of(breaks: Floats, x: float) -> int:
     return low
 
 
-class _LocalRule(NamedTuple):
+class _OperationTaylorExpansion(NamedTuple):
     """The Taylor expansion of one operation about the central values of its operands a and b."""
 
     value: float
@@ -177,93 +177,126 @@ class _LocalRule(NamedTuple):
 
 
 @kernel
-def _smooth_rule(value: float, first: float, second: float, third: float) -> _LocalRule:
+def _smooth_function_expansion(
+    value: float, first_derivative: float, second_derivative: float, third_derivative_bound: float
+) -> _OperationTaylorExpansion:
     """Return the Taylor expansion of a smooth function of one operand, from its derivatives."""
-    return _LocalRule(value, first, 0.0, second, 0.0, third, _LIBRARY_ERROR * abs(value), 0.0, 0.0)
+    return _OperationTaylorExpansion(
+        value,
+        first_derivative,
+        0.0,
+        second_derivative,
+        0.0,
+        third_derivative_bound,
+        _LIBRARY_ERROR * abs(value),
+        0.0,
+        0.0,
+    )
 
 
 @kernel
-def _linear_rule(value: float, by_a: float, by_b: float) -> _LocalRule:
+def _linear_operation_expansion(
+    value: float, slope_a: float, slope_b: float
+) -> _OperationTaylorExpansion:
     """Return the Taylor expansion of an operation that is linear in its operands a and b."""
-    return _LocalRule(value, by_a, by_b, 0.0, 0.0, 0.0, EPSILON * abs(value), 0.0, 0.0)
+    return _OperationTaylorExpansion(
+        value, slope_a, slope_b, 0.0, 0.0, 0.0, EPSILON * abs(value), 0.0, 0.0
+    )
 
 
 @kernel
-def _interval_rule(low: float, high: float, steep_a: float, steep_b: float) -> _LocalRule:
+def _zeroth_order_taylor_expansion(
+    low: float, high: float, max_slope_a: float, max_slope_b: float
+) -> _OperationTaylorExpansion:
     """Return a Taylor expansion that is just a constant plus a remainder, for a known range.
 
     It serves an operation whose result is only known to lie from `low` to `high`, as at a kink.
-    `steep_a` and `steep_b` bound the derivatives by the operation's two operands.
+    `max_slope_a` and `max_slope_b` bound the derivatives by the operation's two operands.
     """
     rest = 0.5 * (high - low) + 2 * EPSILON * (abs(low) + abs(high))
-    return _LocalRule(0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, steep_a, steep_b)
+    return _OperationTaylorExpansion(
+        0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, max_slope_a, max_slope_b
+    )
 
 
 @kernel
-def _rule_of(op: int, a: float, reach_a: float, b: float, reach_b: float) -> _LocalRule:
+def _taylor_expand_operation(
+    op: int, a: float, radius_a: float, b: float, radius_b: float
+) -> _OperationTaylorExpansion:
     """Return the Taylor expansion of the operation `op` about the operand values `a` and `b`.
 
-    It holds while the operands stay within `reach_a` and `reach_b` of those values.
+    It holds while the operands stay within `radius_a` and `radius_b` of those values.
     """
     if op == Op.MUL:
-        return _LocalRule(a * b, b, a, 0.0, 1.0, 0.0, EPSILON * abs(a * b), 0.0, 0.0)
+        return _OperationTaylorExpansion(a * b, b, a, 0.0, 1.0, 0.0, EPSILON * abs(a * b), 0.0, 0.0)
     if op == Op.ADD:
-        return _linear_rule(a + b, 1.0, 1.0)
+        return _linear_operation_expansion(a + b, 1.0, 1.0)
     if op == Op.SUB or op == Op.NEG:
         sign = 1.0 if op == Op.SUB else -1.0
-        return _linear_rule(sign * a - b, sign, -1.0)
+        return _linear_operation_expansion(sign * a - b, sign, -1.0)
     if op == Op.SIN:
-        return _smooth_rule(
-            math.sin(a), math.cos(a), -math.sin(a), min(1, abs(math.cos(a)) + reach_a)
+        return _smooth_function_expansion(
+            math.sin(a), math.cos(a), -math.sin(a), min(1, abs(math.cos(a)) + radius_a)
         )
     if op == Op.COS:
-        return _smooth_rule(
-            math.cos(a), -math.sin(a), -math.cos(a), min(1, abs(math.sin(a)) + reach_a)
+        return _smooth_function_expansion(
+            math.cos(a), -math.sin(a), -math.cos(a), min(1, abs(math.sin(a)) + radius_a)
         )
     if op == Op.EXP:
-        return _smooth_rule(math.exp(a), math.exp(a), math.exp(a), math.exp(a + reach_a))
-    reach_a = reach_a + EPSILON * abs(a)
-    reach_b = reach_b + EPSILON * abs(b)
-    low = a - reach_a
-    high = a + reach_a
-    least = abs(a) - reach_a
+        return _smooth_function_expansion(
+            math.exp(a), math.exp(a), math.exp(a), math.exp(a + radius_a)
+        )
+    radius_a = radius_a + EPSILON * abs(a)
+    radius_b = radius_b + EPSILON * abs(b)
+    low = a - radius_a
+    high = a + radius_a
+    least = abs(a) - radius_a
     usual = least > 1 / _EXTREME and abs(a) < _EXTREME
     if op == _RECIPROCAL and usual:
-        return _smooth_rule(1 / a, -1 / (a * a), 2 / (a * a * a), 6 / least**4)
+        return _smooth_function_expansion(1 / a, -1 / (a * a), 2 / (a * a * a), 6 / least**4)
     if op == Op.LOG and usual and low > 0:
-        return _smooth_rule(math.log(a), 1 / a, -1 / (a * a), 2 / low**3)
+        return _smooth_function_expansion(math.log(a), 1 / a, -1 / (a * a), 2 / low**3)
     if op == Op.SQRT and usual and low > 0:
         root = math.sqrt(a)
-        return _smooth_rule(
+        return _smooth_function_expansion(
             root, 0.5 / root, -0.25 / (a * root), 0.375 / (low * low * math.sqrt(low))
         )
     if op == Op.SQRT and low >= 0:
-        return _interval_rule(math.sqrt(low), math.sqrt(high), math.inf, 0.0)
+        return _zeroth_order_taylor_expansion(math.sqrt(low), math.sqrt(high), math.inf, 0.0)
     if op == _POSITIVE and low >= 0:
-        return _linear_rule(a, 1.0, 0.0)
+        return _linear_operation_expansion(a, 1.0, 0.0)
     if op == Op.ABS:
         if least > 0:
-            return _linear_rule(abs(a), 1.0 if a > 0 else -1.0, 0.0)
-        return _interval_rule(0.0, abs(a) + reach_a, 1.0, 0.0)
+            return _linear_operation_expansion(abs(a), 1.0 if a > 0 else -1.0, 0.0)
+        return _zeroth_order_taylor_expansion(0.0, abs(a) + radius_a, 1.0, 0.0)
     if op == Op.MAX:
-        if low > b + reach_b:
-            return _linear_rule(a, 1.0, 0.0)
-        if high < b - reach_b:
-            return _linear_rule(b, 0.0, 1.0)
-        return _interval_rule(max(low, b - reach_b), max(high, b + reach_b), 1.0, 1.0)
+        if low > b + radius_b:
+            return _linear_operation_expansion(a, 1.0, 0.0)
+        if high < b - radius_b:
+            return _linear_operation_expansion(b, 0.0, 1.0)
+        return _zeroth_order_taylor_expansion(
+            max(low, b - radius_b), max(high, b + radius_b), 1.0, 1.0
+        )
     if op == Op.GATE:
         if low > 0:
-            return _linear_rule(b, 0.0, 1.0)
-        return _interval_rule(min(0.0, b - reach_b), max(0.0, b + reach_b), math.inf, 1.0)
+            return _linear_operation_expansion(b, 0.0, 1.0)
+        return _zeroth_order_taylor_expansion(
+            min(0.0, b - radius_b), max(0.0, b + radius_b), math.inf, 1.0
+        )
     if op == Op.FLOOR:
         if np.floor(high) < low or low == high:
-            return _linear_rule(np.floor(a), 0.0, 0.0)
-        return _interval_rule(np.floor(low) - (np.floor(low) == low), np.floor(high), math.inf, 0.0)
-    return _interval_rule(0.0, math.inf, 0.0, 0.0)  # the operand may leave the function's domain
+            return _linear_operation_expansion(np.floor(a), 0.0, 0.0)
+        return _zeroth_order_taylor_expansion(
+            np.floor(low) - (np.floor(low) == low), np.floor(high), math.inf, 0.0
+        )
+    # The operand may leave the function's domain.
+    return _zeroth_order_taylor_expansion(0.0, math.inf, 0.0, 0.0)
 
 
 @kernel
-def expand(program: TaylorProgram, low: Floats, high: Floats, models: TaylorModels) -> None:
+def compute_taylor_models(
+    program: TaylorProgram, low: Floats, high: Floats, models: TaylorModels
+) -> None:
     """Compute every node's Taylor model over the box from `low` to `high`, into `models`.
 
     The box's last variable is the frequency.
@@ -278,13 +311,15 @@ def expand(program: TaylorProgram, low: Floats, high: Floats, models: TaylorMode
             culprit[k] = -1
             continue
         if op == Op.INPUT:
-            centre[k], slope[k, 0] = middle_of(low[variables[k, 0]], high[variables[k, 0]])
+            centre[k], slope[k, 0] = interval_centre_and_radius(
+                low[variables[k, 0]], high[variables[k, 0]]
+            )
             linear[k] = slope[k, 0]
             continue
         if op == Op.LOOKUP:
             first = starts[int(constant[k])]
             end = starts[int(constant[k]) + 1]
-            piece = first + piece_of(tables[0, first:end], low[-1])
+            piece = first + breakpoint_interval_index(tables[0, first:end], low[-1])
             within = piece + 1 == end or high[-1] <= tables[0, piece + 1]
             centre[k] = tables[1, piece]
             rest[k] = 0.0 if within else math.inf
@@ -300,8 +335,8 @@ def expand(program: TaylorProgram, low: Floats, high: Floats, models: TaylorMode
             beyond_a = reach_a = 0.0
         beyond_b = quadratic[b] + rest[b]
         reach_b = (linear[b] + beyond_b) * UP
-        value, by_a, by_b, by_aa, by_ab, third, rule_rest, steep_a, steep_b = _rule_of(
-            op, centre[a], reach_a, centre[b], reach_b
+        value, by_a, by_b, by_aa, by_ab, third, rule_rest, steep_a, steep_b = (
+            _taylor_expand_operation(op, centre[a], reach_a, centre[b], reach_b)
         )
         size_a = abs(by_a)
         size_b = abs(by_b)

@@ -65,7 +65,7 @@ def test_a_random_sheet_agrees_with_brute_force_and_stays_within_its_proof(seed)
     tables, output = random_sheet(seed)
     problem = tolerance.Problem.from_dict(tables)
     result = check(problem, prove=True, max_cells=2000)
-    low, high = problem.tolerances.ends(problem.start)
+    low, high = problem.tolerances.value_ranges_at_temperature(problem.start)
     values = output(low + (high - low) * np.array(list(product(np.linspace(0, 1, 11), repeat=4))))
     for margin, bound in zip(result.margins, result.details["proof"]["limits"], strict=True):
         sign = 1 if margin.side == "upper" else -1

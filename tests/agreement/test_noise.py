@@ -32,7 +32,9 @@ def nominal_values(*arguments, **tables):
     problem = problem_of(*arguments, **tables)
     point = problem.start[None]
     return [
-        spec.measurement.evaluate(problem.model, point, spec.domain.grid(2)).value.max()
+        spec.measurement.evaluate(
+            problem.model, point, spec.domain.sample_frequencies(2)
+        ).value.max()
         for spec in problem.specs
     ]
 

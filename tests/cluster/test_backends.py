@@ -62,7 +62,7 @@ def test_workers(name, tmp_path):
         with pytest.raises(KeyError, match="three"):
             backend.map(fails, range(8))
         assert backend.map(scaled, [1, 2]) == [3, 6]
-        backend.set_context(5)
+        backend.set_shared_task_data(5)
         assert backend.map(scaled, range(500)) == list(range(0, 2500, 5))
         workers = [psutil.Process(pid) for pid in set(backend.map(process_id, range(20)))]
     assert dict(os.environ) == before

@@ -101,8 +101,10 @@ def test_workers_end_with_a_killed_driver():
 def test_ray_keeps_to_loopback_though_imported_before():
     code = (
         "import ray\n"
-        "from cluster.ray_environment import private_folder, ray_variables, ray_within\n"
-        "with private_folder() as home, ray_within(ray_variables(home, starting=True)):\n"
-        "    print(ray._private.ray_constants.ENABLE_RAY_CLUSTER)"
+        "from cluster import ray_environment as environment\n"
+        "with environment.temporary_ray_home() as home:\n"
+        "    variables = environment.ray_environment_variables(home, True)\n"
+        "    with environment.import_ray_in_environment(variables):\n"
+        "        print(ray._private.ray_constants.ENABLE_RAY_CLUSTER)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

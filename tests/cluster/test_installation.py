@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from cluster.installation import installed_build, source_digest
+from cluster.installation import source_digest, version_with_source_digest
 from tests.examples import ROOT
 
 
@@ -18,4 +18,4 @@ def test_two_installs_of_one_version_differ_by_their_source_alone():
 
 
 def test_the_build_names_the_source_that_runs():
-    assert installed_build().endswith(f"+{source_digest(ROOT)}")
+    assert version_with_source_digest().endswith(f"+{source_digest(ROOT)}")

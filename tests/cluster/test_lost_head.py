@@ -5,12 +5,19 @@ from unittest.mock import Mock
 import pytest
 
 from cluster import ClusterError
-from cluster.ray_environment import private_folder, ray_variables, ray_within
+from cluster.ray_environment import (
+    import_ray_in_environment,
+    ray_environment_variables,
+    temporary_ray_home,
+)
 from cluster.ray_pool import RayPool
 
 
 def test_a_pool_that_loses_its_connection_starts_nothing(monkeypatch):
-    with private_folder() as home, ray_within(ray_variables(home, starting=False)) as ray:
+    with (
+        temporary_ray_home() as home,
+        import_ray_in_environment(ray_environment_variables(home, starts_new_cluster=False)) as ray,
+    ):
         from ray._private import auto_init_hook
 
         import cluster.ray_turns  # noqa: F401 (imported before Ray is mocked)
@@ -43,7 +50,7 @@ def test_a_pool_that_loses_its_connection_starts_nothing(monkeypatch):
     relay.status.remote = relay.cancel.remote = relay.begin.remote = Mock(side_effect=TypeError)
     monkeypatch.setattr(ray, "kill", Mock(side_effect=TypeError))
     worker = pool._new_worker()
-    for call in (pool._poll_status, lambda: worker.submit(b""), worker.stop, pool.close):
+    for call in (pool._poll_cluster_status, lambda: worker.submit(b""), worker.stop, pool.close):
         with pytest.raises(TypeError):
             call()
     assert auto_init_hook.enable_auto_connect

@@ -22,7 +22,7 @@ from cluster import ClusterError, open_backend
 )
 def test_bad_arguments(arguments, cause):
     with pytest.raises(ValueError, match=cause):
-        open_backend(context=None, **arguments)
+        open_backend(shared_task_data=None, **arguments)
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,15 @@ from packaging.requirements import Requirement
 
 from cluster import ClusterError, open_backend
 from cluster.jobs import job_client
-from cluster.ray_environment import private_folder, ray_variables
+from cluster.ray_environment import ray_environment_variables, temporary_ray_home
 from tests.examples import ROOT
 
 
 def test_windows_finds_the_private_home_too():
-    with private_folder() as home, patch.dict(os.environ, ray_variables(home, starting=True)):
+    with (
+        temporary_ray_home() as home,
+        patch.dict(os.environ, ray_environment_variables(home, starts_new_cluster=True)),
+    ):
         assert ntpath.expanduser("~") == str(home)
 
 

@@ -122,7 +122,7 @@ def test_auto_goes_on_alone_if_workers_cannot_be_used(monkeypatch):
 
 def test_a_long_batch_is_cut_short_and_the_rest_is_shared(monkeypatch):
     monkeypatch.setattr(serialization, "_BATCH_SECONDS", 0.0)
-    reply = serialization.BatchRunner(serialization.pack(2)).run(
+    reply = serialization.BatchRunner(serialization.pickle_for_transfer(2)).run(
         serialization.pack_batch(pow, [3, 4])
     )
     assert serialization.unpack_reply(reply).answers == [8]

@@ -2,8 +2,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tolerance
-from design.blas import one_blas_thread
-from tolerance.api.session import Session
+from design.blas import limit_blas_to_one_thread
+from tolerance.api.session import RunSession
 
 
 def threads():
@@ -12,7 +12,7 @@ def threads():
 
 def test_only_our_own_code_is_kept_to_one_thread(monkeypatch):
     seen = {"model": set(), "progress": set(), "ours": set()}
-    record = Session.record
+    record = RunSession.record_step
 
     def watched_record(session, step):
         record(session, step)
@@ -22,7 +22,7 @@ def test_only_our_own_code_is_kept_to_one_thread(monkeypatch):
         seen["model"] |= threads()
         return values["x"] + 0 * frequencies
 
-    monkeypatch.setattr(Session, "record", watched_record)
+    monkeypatch.setattr(RunSession, "record_step", watched_record)
     keys = {
         "parameters": {"x": {"value": 1, "tolerance": "1%"}},
         "circuit": {"kind": "python"},
@@ -39,6 +39,10 @@ def test_only_our_own_code_is_kept_to_one_thread(monkeypatch):
 
 def test_the_limit_is_lifted_after_an_error():
     with threadpool_limits(2, "blas"):
-        with pytest.raises(ZeroDivisionError), one_blas_thread(), one_blas_thread():
+        with (
+            pytest.raises(ZeroDivisionError),
+            limit_blas_to_one_thread(),
+            limit_blas_to_one_thread(),
+        ):
             raise ZeroDivisionError
         assert threads() == {2}

@@ -16,7 +16,13 @@ from tolerance.precompile import compile_kernels, kernel_groups
 for group in kernel_groups(pathlib.Path.cwd()):
     group()
 in_groups = {file.name.partition("-")[0] for file in used_files}
-slowest = {"bound_cells", "extreme_variants", "_choose_extreme", "_advance", "_choose_farthest"}
+slowest = {
+    "bound_violation_in_subboxes",
+    "branch_and_bound_worst_corners",
+    "_find_extreme_corner",
+    "_advance_ascents_one_step",
+    "_find_worst_mismatch_corners",
+}
 assert slowest <= in_groups, slowest - in_groups
 compile_kernels()
 imported = {"jinja2", "matplotlib", "pandas", "ray", "rich", "skrf"} & set(sys.modules)

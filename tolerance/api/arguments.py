@@ -8,13 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from cluster import check_backend
-from design.solvers.methods import TRAITS, resolve
+from design.solvers.methods import TRAITS, resolve_method_name
 from design.solvers.options import Options
 from tolerance.centering.step import Step
 from tolerance.errors import InputError
-from tolerance.files.problem import Problem, load_problem, load_uncalibrated, with_current_text
+from tolerance.files.problem import (
+    Problem,
+    load_problem,
+    load_without_calling_simulator,
+    with_toml_text_updated,
+)
 from tolerance.files.source import Function
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Run
@@ -49,23 +54,26 @@ class ExecutionOptions:
             raise InputError(f"progress must be a function, not {type(self.progress).__name__}")
 
 
-def as_problem(given: ProblemLike, address: str | None = None) -> Problem:
+def as_problem(problem_source: ProblemLike, address: str | None = None) -> Problem:
     """Return the problem that a path, a dict or a Problem describes, or the design of a Result.
 
     If it is to run on the cluster at `address`, this machine need not have its simulator.
     """
-    if address is not None and isinstance(given, Mapping | str | os.PathLike):
-        return load_uncalibrated(given)
-    if isinstance(given, Problem):
-        return with_current_text(given)
-    if isinstance(given, Result):
-        return Run(Folder.at(given.run), passed_functions.get(given.run)).design
-    if isinstance(given, Mapping):
-        return Problem.from_dict(given)
-    if isinstance(given, str | os.PathLike):
-        return load_problem(given)
+    if address is not None and isinstance(problem_source, Mapping | str | os.PathLike):
+        return load_without_calling_simulator(problem_source)
+    if isinstance(problem_source, Problem):
+        return with_toml_text_updated(problem_source)
+    if isinstance(problem_source, Result):
+        return Run(
+            Folder.from_path_or_uri(problem_source.run), passed_functions.get(problem_source.run)
+        ).design
+    if isinstance(problem_source, Mapping):
+        return Problem.from_dict(problem_source)
+    if isinstance(problem_source, str | os.PathLike):
+        return load_problem(problem_source)
     raise InputError(
-        f"a problem is a file's path, a dict, a Problem or a Result, not {type(given).__name__}"
+        "a problem is a file's path, a dict, a Problem or a Result, "
+        f"not {type(problem_source).__name__}"
     )
 
 
@@ -81,8 +89,11 @@ def resolve_method(problem: Problem, name: str, options: Mapping[str, Any] | Non
         taken = sorted(_OPTIONS_SET_BY_US.intersection(options or ()))
         if taken:
             raise ValueError(f"option {taken[0]!r} is for design.minimax alone; leave it out")
-        method = resolve(name, bool(problem.constraints))
-        if not effort_for(problem).any_outcome_known and not TRAITS[method].changing_functions:
+        method = resolve_method_name(name, bool(problem.constraints))
+        if (
+            not search_method_and_budgets_for(problem).any_outcome_known
+            and not TRAITS[method].changing_functions
+        ):
             raise ValueError(f"method {method!r} cannot follow tuned outcomes; use 'auto'")
         return method
     except ValueError as error:

@@ -14,11 +14,11 @@ from tolerance.api.arguments import (
     as_problem,
     resolve_method,
 )
-from tolerance.api.jobs import new_run
-from tolerance.assignment.costs import assigned_parameters
-from tolerance.centering.settings import Settings
+from tolerance.api.jobs import run_job_in_new_folder
+from tolerance.assignment.costs import assignable_parameter_indices
+from tolerance.centering.settings import RunSettings
 from tolerance.errors import InputError
-from tolerance.files.parameter_entry import read_grades
+from tolerance.files.parameter_entry import read_tolerance_grades
 from tolerance.results.result import Result
 
 _LEAST_PPM = 0.001  # one in a billion, down to which rates are estimated
@@ -65,24 +65,24 @@ def assign(
     """
     problem = as_problem(problem, address)
     try:
-        job: dict[str, Any] = {"grades": list(read_grades(grades))}
+        job: dict[str, Any] = {"grades": list(read_tolerance_grades(grades))}
     except ValueError as error:
         raise InputError(f"grades: {error}") from None
     if max_ppm is not None:
-        job["max_ppm"] = _checked_rate(max_ppm, prove)
+        job["max_ppm"] = _validate_max_ppm(max_ppm, prove)
     if problem.goals.all():
         raise InputError(
             f"{problem.name}: specs: has only goals or ranges, which any tolerance meets; give one "
             "a limit"
         )
-    if not assigned_parameters(problem):
+    if not assignable_parameter_indices(problem):
         raise InputError(
             f"{problem.name}: parameters: no tolerance is open to choice; give a part a tolerance, "
             "or cost = 1"
         )
     if resolve_method(problem, method) != "sqp":
         raise InputError(f"assign solves with sqp, not {method!r}; leave the method out")
-    settings = Settings(
+    settings = RunSettings(
         "assign",
         "sqp",
         seed,
@@ -93,10 +93,12 @@ def assign(
         gap=gap,
         max_cells=max_cells,
     )
-    return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+    return run_job_in_new_folder(
+        problem, settings, ExecutionOptions(backend, workers, address, out, progress)
+    )
 
 
-def _checked_rate(max_ppm: float, prove: bool) -> float:
+def _validate_max_ppm(max_ppm: float, prove: bool) -> float:
     if not (isinstance(max_ppm, Real) and _LEAST_PPM <= max_ppm <= _MOST_PPM):
         raise InputError(
             f"max_ppm must be a number from {_LEAST_PPM:g} to {_MOST_PPM:,}, not {max_ppm!r}; "

@@ -19,20 +19,20 @@ from cluster.backend import Answer, MissingProgramError, Task
 from cluster.hosts import Programs
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.jobs import run_job
-from tolerance.api.programs import with_host_warnings
-from tolerance.centering.settings import Settings
-from tolerance.errors import RunError, reason_for
+from tolerance.api.programs import add_host_warnings_to_archive
+from tolerance.centering.settings import RunSettings
+from tolerance.errors import RunError, user_facing_error_message
 from tolerance.external.children import scratch_folder
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.proof import ProvenBound
-from tolerance.runs.archive import pack_folder, pack_run, unpack
+from tolerance.runs.archive import unzip_into_folder, zip_local_folder, zip_run
 from tolerance.runs.board import FAILURE
 from tolerance.runs.folder import Folder
-from tolerance.runs.lease import lease
-from tolerance.runs.manifest import has_passed, stored_manifest
+from tolerance.runs.lease import lock_run_folder
+from tolerance.runs.manifest import read_manifest_or_none, run_passed_or_none
 from tolerance.runs.reader import Run
-from tolerance.runs.tables import stored_steps
-from tolerance.runs.writer import RunWriter, continue_run, explain_failure_to_write
+from tolerance.runs.tables import read_stored_steps
+from tolerance.runs.writer import RunWriter, os_errors_as_run_errors, reopen_run_writer
 
 _progress_log = logging.getLogger("tolerance.progress")
 
@@ -43,195 +43,241 @@ _SLICE_GROWTH = 4
 _ALONE_SECONDS = 3.0  # `auto` starts workers after this, as starting them takes half as long
 
 
-class BoardCheck(NamedTuple):
+class BoardAnalysisJob(NamedTuple):
     """One analysis of a circuit board to run: its problem, settings and a hash of its inputs."""
 
     problem: ToleranceProblem
-    settings: Settings
+    settings: RunSettings
     digest: str  # of its files, its options and the versions of the libraries
 
 
-class _Attempt(NamedTuple):
+class _TimeSliceTask(NamedTuple):
     """A task for a worker: continue one of a board's analyses for at most `seconds`."""
 
     number: int  # among the checks
-    check: BoardCheck
+    check: BoardAnalysisJob
     stored: bytes  # the archive of its run so far
     seconds: float
     backend: str  # the name of the board's backend, which the result records
 
 
-class _SliceOver(BaseException):
+class _TimeSliceExpired(BaseException):
     """Raised when an analysis has used up its time slice. The run is paused, and has not failed."""
 
 
-class _TimedBackend(Backend):
-    """A serial backend that begins no task after its time is up."""
+class _DeadlineBackend(Backend):
+    """A backend that runs tasks one by one, and raises rather than start one past a deadline."""
 
-    def __init__(self, context: Any, attempt: _Attempt) -> None:
+    def __init__(self, context: Any, attempt: _TimeSliceTask) -> None:
         super().__init__(context)
         self.name = attempt.backend
         self._deadline = time.monotonic() + attempt.seconds
 
-    def _in_time(self, function: Callable[[Any, Task], Answer], context: Any, task: Task) -> Answer:
+    def _call_unless_deadline_passed(
+        self, function: Callable[[Any, Task], Answer], shared_task_data: Any, task: Task
+    ) -> Answer:
         if time.monotonic() > self._deadline:
-            raise _SliceOver
-        return function(context, task)
+            raise _TimeSliceExpired
+        return function(shared_task_data, task)
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        return [self._in_time(function, self.context, task) for task in tasks]
+        return [self._call_unless_deadline_passed(function, self.context, task) for task in tasks]
 
-    def each(
+    def run_with_result_callback(
         self,
         function: Callable[[Any, Task], Answer],
         tasks: Sequence[Task],
-        arrived: Callable[[int, Answer], None],
-        lost: Callable[[int, ClusterError], None] | None = None,
+        on_result: Callable[[int, Answer], None],
+        on_task_lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
         for index, task in enumerate(tasks):
-            arrived(index, self._in_time(function, self.context, task))
+            on_result(index, self._call_unless_deadline_passed(function, self.context, task))
 
 
-def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionOptions) -> None:
-    """Give each check a result or a failure in its folder, going on from what that holds."""
+def run_board_analyses(
+    analyses: list[BoardAnalysisJob], run_folders: list[Folder], options: ExecutionOptions
+) -> None:
+    """Run or resume each of a circuit board's analyses, each in its own folder.
+
+    Each folder ends up with either a result or the reason for a failure.
+    """
     # Those with a simulator are the longest as a rule, so the others fill the gaps at the end.
-    pending = sorted(range(len(checks)), key=lambda number: not _programs_of([checks[number]]))
+    pending = sorted(
+        range(len(analyses)),
+        key=lambda number: not _external_programs_needed_by([analyses[number]]),
+    )
     seconds = _FIRST_SLICE_SECONDS
     try:
         with open_backend(options.backend, None, options.workers, options.address) as backend:
             began = time.monotonic()
             while pending:
-                if _fills_workers(len(pending), backend, options, time.monotonic() - began):
+                if _should_run_in_parallel(
+                    len(pending), backend, options, time.monotonic() - began
+                ):
                     attempts = [
-                        _Attempt(n, checks[n], pack_run(runs[n]), seconds, backend.name)
+                        _TimeSliceTask(
+                            n, analyses[n], zip_run(run_folders[n]), seconds, backend.name
+                        )
                         for n in pending
                     ]
-                    pending = _run_side_by_side(backend, attempts, runs)
+                    pending = _run_analyses_in_parallel(backend, attempts, run_folders)
                     seconds *= _SLICE_GROWTH
                 else:
                     number = pending.pop(0)
-                    name = checks[number].problem.name
+                    name = analyses[number].problem.name
                     _progress_log.debug("checking %s, with %d more to come", name, len(pending))
-                    _check_into(runs[number], checks[number], backend)
-                    backend.require_contact()  # a lost cluster ends the board, and not one row
+                    _run_analysis_in_folder(run_folders[number], analyses[number], backend)
+                    # A lost cluster ends the board, and not one row.
+                    backend.require_cluster_reachable()
     except ClusterError as error:
         raise RunError(str(error)) from None
 
 
-def _programs_of(checks: Iterable[BoardCheck]) -> Programs:
-    """Return the outside programs that any of the checks needs."""
-    return dict(pair for check in checks for pair in check.problem.model.programs.items())
+def _external_programs_needed_by(analyses: Iterable[BoardAnalysisJob]) -> Programs:
+    """Return the external programs, such as ngspice, that any of these analyses needs."""
+    return dict(
+        pair
+        for check in analyses
+        for pair in check.problem.model.required_external_programs.items()
+    )
 
 
-def _fills_workers(count: int, backend: Backend, options: ExecutionOptions, spent: float) -> bool:
-    """Say whether to run the `count` remaining analyses in parallel, one on each worker.
+def _should_run_in_parallel(
+    remaining_count: int, backend: Backend, options: ExecutionOptions, elapsed_seconds: float
+) -> bool:
+    """Say whether to run the remaining analyses in parallel, one on each worker.
 
-    `spent` is the time in seconds that the board has taken so far.
+    `elapsed_seconds` is the time that the board has taken so far.
     """
-    if count < 2 or options.backend == "serial" or options.workers == 1:
+    if remaining_count < 2 or options.backend == "serial" or options.workers == 1:
         return False
     if backend.workers > 1:
-        return 2 * count > backend.workers
+        return 2 * remaining_count > backend.workers
     # The workers have not been started, or not been counted.
-    return options.backend != "auto" or bool(options.address) or spent > _ALONE_SECONDS
+    return options.backend != "auto" or bool(options.address) or elapsed_seconds > _ALONE_SECONDS
 
 
-def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Folder]) -> list[int]:
-    """Store what the workers make of the attempts, and return the numbers of those set aside."""
-    unfinished = {attempt.number for attempt in attempts}
+def _run_analyses_in_parallel(
+    backend: Backend, tasks: list[_TimeSliceTask], runs: list[Folder]
+) -> list[int]:
+    """Run one time slice of each analysis on the workers, and store the runs they return.
 
-    def store(group: list[_Attempt], index: int, answer: tuple[bytes, bool]) -> None:
+    Return the indices of the analyses that ran out of time, and have to be continued.
+    """
+    unfinished = {attempt.number for attempt in tasks}
+
+    def store(group: list[_TimeSliceTask], index: int, answer: tuple[bytes, bool]) -> None:
         archive, has_ended = answer
         number, check, *_ = group[index]
         run = runs[number]
-        if check.problem.model.programs:
-            archive = with_host_warnings(archive, backend)
-        with explain_failure_to_write(run), lease(run):
-            run.clear()
-            unpack(archive, run)
+        if check.problem.model.required_external_programs:
+            archive = add_host_warnings_to_archive(archive, backend)
+        with os_errors_as_run_errors(run), lock_run_folder(run):
+            run.delete_contents()
+            unzip_into_folder(archive, run)
         if has_ended:
             unfinished.remove(number)
         _progress_log.debug("%d of %d analyses have ended", len(runs) - len(unfinished), len(runs))
 
-    def store_loss(group: list[_Attempt], index: int, error: ClusterError) -> None:
+    def store_loss(group: list[_TimeSliceTask], index: int, error: ClusterError) -> None:
         number = group[index].number
-        _store_failure(runs[number], error)
+        _store_analysis_error(runs[number], error)
         unfinished.remove(number)
 
-    for group in _groups_by_programs(backend, attempts):
+    for group in _group_tasks_by_needed_programs(backend, tasks):
         try:
-            backend.require_programs(_programs_of(attempt.check for attempt in group))
+            backend.use_only_hosts_with_programs(
+                _external_programs_needed_by(attempt.check for attempt in group)
+            )
         except MissingProgramError as error:
             for index in range(len(group)):
                 store_loss(group, index, error)
         else:
-            backend.each(_make_attempt, group, partial(store, group), partial(store_loss, group))
-    return [attempt.number for attempt in attempts if attempt.number in unfinished]
+            backend.run_with_result_callback(
+                _run_time_slice, group, partial(store, group), partial(store_loss, group)
+            )
+    return [attempt.number for attempt in tasks if attempt.number in unfinished]
 
 
-def _groups_by_programs(backend: Backend, attempts: list[_Attempt]) -> list[list[_Attempt]]:
+def _group_tasks_by_needed_programs(
+    backend: Backend, tasks: list[_TimeSliceTask]
+) -> list[list[_TimeSliceTask]]:
     """Group the analyses' tasks by the external programs, such as ngspice, that they need.
 
     If every node has all the programs, there is only one group. Otherwise, a node that lacks a
     program can still run the groups that do not need it.
     """
     with suppress(MissingProgramError):
-        backend.require_programs(_programs_of(attempt.check for attempt in attempts))
-    hosts = backend.hosts()
+        backend.use_only_hosts_with_programs(
+            _external_programs_needed_by(attempt.check for attempt in tasks)
+        )
+    hosts = backend.program_versions_per_host()
     # The nodes of a cluster that has none yet may turn out to lack a program.
     if not backend.is_remote or (hosts and all(host.has_all_programs for host in hosts)):
-        return [attempts]
-    groups: dict[frozenset[str], list[_Attempt]] = {}
-    for attempt in attempts:
-        groups.setdefault(frozenset(attempt.check.problem.model.programs), []).append(attempt)
+        return [tasks]
+    groups: dict[frozenset[str], list[_TimeSliceTask]] = {}
+    for attempt in tasks:
+        groups.setdefault(
+            frozenset(attempt.check.problem.model.required_external_programs), []
+        ).append(attempt)
     return list(groups.values())
 
 
-def _make_attempt(context: object, attempt: _Attempt) -> tuple[bytes, bool]:
-    """Return the run as an archive, since a worker may share no disk, and whether it has ended."""
-    check = attempt.check
+def _run_time_slice(shared_task_data: object, task: _TimeSliceTask) -> tuple[bytes, bool]:
+    """Continue one analysis on a worker, until it ends or its time slice is used up.
+
+    Return the run's folder as a ZIP archive, since a worker may share no disk, and whether the
+    analysis has ended.
+    """
+    check = task.check
     with scratch_folder() as place:
-        run = Folder.at(place)
-        unpack(attempt.stored, run)
+        run = Folder.from_path_or_uri(place)
+        unzip_into_folder(task.stored, run)
         try:
-            _check_into(run, check, _TimedBackend(check.problem, attempt))
-        except _SliceOver:
-            return pack_folder(place), False
-        return pack_folder(place), True
+            _run_analysis_in_folder(run, check, _DeadlineBackend(check.problem, task))
+        except _TimeSliceExpired:
+            return zip_local_folder(place), False
+        return zip_local_folder(place), True
 
 
-def _check_into(run: Folder, check: BoardCheck, backend: Backend) -> None:
+def _run_analysis_in_folder(run: Folder, analysis: BoardAnalysisJob, backend: Backend) -> None:
     """Start or resume one analysis in the folder `run`. If it fails, store the reason there."""
-    problem = check.problem
+    problem = analysis.problem
     options = ExecutionOptions()
     try:
-        with explain_failure_to_write(run):
-            manifest = stored_manifest(run)
-            if not manifest or manifest.get("digest") != check.digest:
+        with os_errors_as_run_errors(run):
+            manifest = read_manifest_or_none(run)
+            if not manifest or manifest.get("digest") != analysis.digest:
                 manifest = None
-                run.clear()
+                run.delete_contents()
         if manifest:
-            steps = list(stored_steps(problem, Run(run)))
-            with lease(run), continue_run(run, problem, manifest, len(steps)) as writer:
-                result = run_job(problem, check.settings, options, writer, steps, backend)
+            steps = list(read_stored_steps(problem, Run(run)))
+            with (
+                lock_run_folder(run),
+                reopen_run_writer(run, problem, manifest, len(steps)) as writer,
+            ):
+                result = run_job(problem, analysis.settings, options, writer, steps, backend)
         else:
-            settings = vars(check.settings) | {"backend": backend.name, "digest": check.digest}
+            settings = vars(analysis.settings) | {
+                "backend": backend.name,
+                "digest": analysis.digest,
+            }
             with RunWriter.create(run, problem, settings) as writer:
-                result = run_job(problem, check.settings, options, writer, workers=backend)
+                result = run_job(problem, analysis.settings, options, writer, open_workers=backend)
     except Exception as error:  # whatever is wrong with one analysis, the others go on
-        _store_failure(run, error)
+        _store_analysis_error(run, error)
         return
     proof = result.section(ProvenBound)
     if proof and proof.proof.stopped == "interrupted":  # Ctrl-C is meant for the whole board
-        run.clear()
+        run.delete_contents()
         raise KeyboardInterrupt
 
 
-def _store_failure(run: Folder, error: Exception) -> None:
-    """Store why an analysis failed, unless its run says so already."""
-    manifest = stored_manifest(run)
-    if manifest and (manifest["status"] == "failed" or has_passed(manifest) is not None):
+def _store_analysis_error(run: Folder, error: Exception) -> None:
+    """Store why an analysis failed, unless its folder already holds a failure or a result."""
+    manifest = read_manifest_or_none(run)
+    if manifest and (manifest["status"] == "failed" or run_passed_or_none(manifest) is not None):
         return
-    with explain_failure_to_write(run):
-        run.clear()
-        run.write(FAILURE, reason_for(error).encode(errors="replace"))
+    with os_errors_as_run_errors(run):
+        run.delete_contents()
+        run.write(FAILURE, user_facing_error_message(error).encode(errors="replace"))

@@ -10,20 +10,26 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from cluster.hosts import describe_this_host
-from cluster.installation import installed_build
+from cluster.hosts import query_local_program_versions
+from cluster.installation import version_with_source_digest
 from tolerance.api.arguments import ExecutionOptions
-from tolerance.api.board_schedule import BoardCheck, run_checks
-from tolerance.centering.settings import Settings
-from tolerance.errors import InputError, reason_for
-from tolerance.files.board import read_board
-from tolerance.files.includes import tables_of
-from tolerance.files.loading import read_stored
+from tolerance.api.board_schedule import BoardAnalysisJob, run_board_analyses
+from tolerance.centering.settings import RunSettings
+from tolerance.errors import InputError, user_facing_error_message
+from tolerance.files.board import read_problem_files_of_board
+from tolerance.files.includes import merged_toml_tables_of
+from tolerance.files.loading import read_stored_run_problem
 from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, REPORT
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.junit import junit_xml
 from tolerance.results.board import BoardResult
-from tolerance.runs.archive import finish_unpacking, pack_run, unpack, unzip_files, zip_files
+from tolerance.runs.archive import (
+    finish_unpacking,
+    unzip_files,
+    unzip_into_folder,
+    zip_files,
+    zip_run,
+)
 from tolerance.runs.board import (
     FAILURE,
     BoardPlan,
@@ -32,22 +38,22 @@ from tolerance.runs.board import (
     read_board_plan,
 )
 from tolerance.runs.folder import Folder
-from tolerance.runs.lease import lease
+from tolerance.runs.lease import lock_run_folder
 from tolerance.runs.manifest import (
     encode_manifest,
-    has_passed,
     library_versions,
     read_manifest,
-    stored_manifest,
+    read_manifest_or_none,
+    run_passed_or_none,
 )
 from tolerance.runs.reader import Location
 from tolerance.runs.writer import (
-    claim_empty_folder,
-    explain_failure_to_start,
-    explain_failure_to_write,
-    new_folder,
-    require_empty,
-    safe_name,
+    create_unique_run_folder,
+    folder_safe_name,
+    lock_empty_folder,
+    os_errors_as_input_errors,
+    os_errors_as_run_errors,
+    require_empty_folder,
 )
 
 _KINDS_WITH_OUTSIDE_CODE = ("python", "command")
@@ -94,58 +100,61 @@ def check_board(
         (True, 2)
     """
     options = ExecutionOptions(backend, workers, address)
-    settings = Settings(
+    settings = RunSettings(
         "check", seed=seed, vertices=vertices, prove=prove, gap=gap, max_cells=max_cells
     )
     if out is not None:
-        require_empty(Folder.at(out))
+        require_empty_folder(Folder.from_path_or_uri(out))
     if junit is not None and Path(junit).is_dir():
         raise InputError(f"{junit}: is a folder; give --junit the name of a file")
-    earlier = {} if reuse is None else _runs_by_digest(reuse)
+    earlier = {} if reuse is None else _finished_runs_by_input_hash(reuse)
     plan, checks = plan_board(paths, settings)
     reused = {
         name: earlier[check.digest]
         for name, check in checks.items()
-        if check.digest in earlier and _has_same_programs(earlier[check.digest], check.problem)
+        if check.digest in earlier
+        and _used_same_program_versions(earlier[check.digest], check.problem)
     }
-    plan.warnings.extend(_reuse_warnings(checks[name].problem for name in reused))
-    folder = new_folder(plan.name) if out is None else Folder.at(out)
-    with claim_empty_folder(folder):
-        with explain_failure_to_start(folder):
-            folder.write(BOARD, plan.archive())
-        with _naming_the_board(folder):
+    plan.warnings.extend(_stale_reuse_warnings(checks[name].problem for name in reused))
+    folder = create_unique_run_folder(plan.name) if out is None else Folder.from_path_or_uri(out)
+    with lock_empty_folder(folder):
+        with os_errors_as_input_errors(folder):
+            folder.write(BOARD, plan.to_zip_bytes())
+        with _attach_folder_to_errors(folder):
             for name, run in reused.items():
                 _copy_run(run, folder / name)
-            _check_unfinished(folder, checks, options)
+            _run_unfinished_analyses(folder, checks, options)
     board = load_board(folder)
     if junit is not None:
         _write_junit(board, Path(junit))
     return board
 
 
-def finish_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
+def resume_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
     """Resume a stored board: run each readable analysis that has no result yet."""
     plan = read_board_plan(folder)
-    with lease(folder), _naming_the_board(folder):
+    with lock_run_folder(folder), _attach_folder_to_errors(folder):
         checks = {}
         for analysis in plan.analyses:
             run = folder / analysis.folder
-            with explain_failure_to_write(run):
+            with os_errors_as_run_errors(run):
                 finish_unpacking(run)
                 if analysis.fault or _has_result(run):
                     continue
                 try:
-                    problem = _read_planned(plan, analysis)
-                    checks[analysis.folder] = _check_of(problem, Settings(**plan.settings))
+                    problem = _load_planned_problem(plan, analysis)
+                    checks[analysis.folder] = _analysis_job_for(
+                        problem, RunSettings(**plan.settings)
+                    )
                 except Exception as error:  # whatever is wrong with one analysis, the others go on
-                    run.clear()
-                    run.write(FAILURE, reason_for(error).encode(errors="replace"))
-        _check_unfinished(folder, checks, options)
+                    run.delete_contents()
+                    run.write(FAILURE, user_facing_error_message(error).encode(errors="replace"))
+        _run_unfinished_analyses(folder, checks, options)
     return load_board(folder)
 
 
 @contextmanager
-def _naming_the_board(folder: Folder) -> Iterator[None]:
+def _attach_folder_to_errors(folder: Folder) -> Iterator[None]:
     """Return a context that attaches the board's folder to any exception, for use by `resume`."""
     try:
         yield
@@ -163,24 +172,24 @@ def _as_paths(given: Location | Iterable[Location]) -> list[Path]:
 
 
 def plan_board(
-    paths: Location | Iterable[Location], settings: Settings
-) -> tuple[BoardPlan, dict[str, BoardCheck]]:
+    paths: Location | Iterable[Location], settings: RunSettings
+) -> tuple[BoardPlan, dict[str, BoardAnalysisJob]]:
     """Read a board's problem files, and return its `BoardPlan` and the analyses to run.
 
     The analyses are keyed by the names of their folders. Those that cannot be read are left out.
     """
-    files = read_board(_as_paths(paths))
+    files = read_problem_files_of_board(_as_paths(paths))
     analyses = []
     checks = {}
     stored_files: dict[str, bytes] = {}
     taken = {BOARD, REPORT}  # in lower case, which is all that some filesystems tell apart
     for file in files.analyses:
-        folder = safe_name(file.name)
+        folder = folder_safe_name(file.name)
         while folder.lower() in taken:
             folder += f"-{len(taken)}"
         taken.add(folder.lower())
         if file.problem:
-            checks[folder] = _check_of(file.problem, settings)
+            checks[folder] = _analysis_job_for(file.problem, settings)
             inputs = _input_files(file.problem)
             stored_files |= {f"{folder}/{name}": data for name, data in inputs.items()}
         analyses.append(PlannedAnalysis(file.name, file.path.as_posix(), folder, file.fault))
@@ -200,76 +209,84 @@ def _input_files(problem: ToleranceProblem) -> dict[str, bytes]:
     return {**problem.files, PROBLEM: problem.text.encode()}
 
 
-def _check_of(problem: ToleranceProblem, settings: Settings) -> BoardCheck:
-    """Return the `BoardCheck` of one problem, with a hash of its files, settings and libraries."""
+def _analysis_job_for(problem: ToleranceProblem, settings: RunSettings) -> BoardAnalysisJob:
+    """Return one problem's `BoardAnalysisJob`, with a hash of its files, settings and libraries."""
     files = {name: hashlib.sha256(data).hexdigest() for name, data in _input_files(problem).items()}
-    versions = {**library_versions(), "build": installed_build()}
+    versions = {**library_versions(), "build": version_with_source_digest()}
     inputs = json.dumps([problem.name, files, vars(settings), versions], sort_keys=True)
-    return BoardCheck(problem, settings, hashlib.sha256(inputs.encode()).hexdigest())
+    return BoardAnalysisJob(problem, settings, hashlib.sha256(inputs.encode()).hexdigest())
 
 
-def _read_planned(plan: BoardPlan, analysis: PlannedAnalysis) -> ToleranceProblem:
+def _load_planned_problem(plan: BoardPlan, analysis: PlannedAnalysis) -> ToleranceProblem:
     def read(name: str) -> bytes:
         path = f"{analysis.folder}/{name}"
         if path not in plan.files:
             raise FileNotFoundError(name)
         return plan.files[path]
 
-    problem = read_stored(PROBLEM, read, analysis.file, revision=plan.revision)
+    problem = read_stored_run_problem(PROBLEM, read, analysis.file, format_revision=plan.revision)
     return replace(problem, name=analysis.name)
 
 
 def _has_result(run: Folder) -> bool:
-    return has_passed(stored_manifest(run)) is not None
+    return run_passed_or_none(read_manifest_or_none(run)) is not None
 
 
-def _check_unfinished(
-    folder: Folder, checks: dict[str, BoardCheck], options: ExecutionOptions
+def _run_unfinished_analyses(
+    folder: Folder, analyses: dict[str, BoardAnalysisJob], options: ExecutionOptions
 ) -> None:
-    names = [name for name in checks if not _has_result(folder / name)]
+    names = [name for name in analyses if not _has_result(folder / name)]
     if names:
-        run_checks([checks[name] for name in names], [folder / name for name in names], options)
+        run_board_analyses(
+            [analyses[name] for name in names], [folder / name for name in names], options
+        )
 
 
-def _runs_by_digest(board: Location | BoardResult) -> dict[str, Folder]:
+def _finished_runs_by_input_hash(board: Location | BoardResult) -> dict[str, Folder]:
     """Return the folders of an earlier board's finished runs, keyed by the hash of their inputs."""
-    folder = Folder.at(board.run if isinstance(board, BoardResult) else board)
+    folder = Folder.from_path_or_uri(board.run if isinstance(board, BoardResult) else board)
     runs = {}
     for analysis in read_board_plan(folder).analyses:
         run = folder / analysis.folder
-        manifest = stored_manifest(run)
+        manifest = read_manifest_or_none(run)
         if manifest and manifest["result"] and "digest" in manifest:
             runs[manifest["digest"]] = run
     return runs
 
 
-def _has_same_programs(run: Folder, problem: ToleranceProblem) -> bool:
-    """Say whether a run was computed with this machine's versions of the problem's programs.
+def _used_same_program_versions(run: Folder, problem: ToleranceProblem) -> bool:
+    """Say whether a stored run used this machine's versions of the problem's simulators.
 
-    A program that this machine lacks cannot be compared, and `_reuse_warnings` says so.
+    A program that this machine lacks cannot be compared. The user gets a separate warning about
+    that.
     """
     recorded = read_manifest(run)["versions"]
-    here = describe_this_host("", problem.model.programs).versions
+    here = query_local_program_versions("", problem.model.required_external_programs).versions
     return all(recorded.get(name) == version for name, version in here.items() if version)
 
 
 def _copy_run(source: Folder, target: Folder) -> None:
     """Copy a run whole, and note in its manifest where it came from."""
-    with explain_failure_to_write(target):
-        files = unzip_files(pack_run(source))
+    with os_errors_as_run_errors(target):
+        files = unzip_files(zip_run(source))
         files.pop(REPORT, None)  # it names the earlier folder
         files[MANIFEST] = encode_manifest(json.loads(files[MANIFEST]) | {"reused": source.location})
-        unpack(zip_files(files), target)
+        unzip_into_folder(zip_files(files), target)
 
 
-def _reuse_warnings(problems: Iterable[ToleranceProblem]) -> Iterator[str]:
+def _stale_reuse_warnings(problems: Iterable[ToleranceProblem]) -> Iterator[str]:
     for problem in problems:
-        if tables_of(problem).get("circuit", {}).get("kind") in _KINDS_WITH_OUTSIDE_CODE:
+        if (
+            merged_toml_tables_of(problem).get("circuit", {}).get("kind")
+            in _KINDS_WITH_OUTSIDE_CODE
+        ):
             yield (
                 f"{problem.name} is reused, though its model may use programs, modules or files "
                 "that its problem file does not name. If they have changed, leave out --reuse."
             )
-        elif not describe_this_host("", problem.model.programs).has_all_programs:
+        elif not query_local_program_versions(
+            "", problem.model.required_external_programs
+        ).has_all_programs:
             yield (
                 f"{problem.name} is reused without comparing the versions of its simulator, which "
                 "this machine lacks. If that has changed on the cluster, leave out --reuse."
@@ -278,7 +295,7 @@ def _reuse_warnings(problems: Iterable[ToleranceProblem]) -> Iterator[str]:
 
 def _write_junit(board: BoardResult, file: Path) -> None:
     try:
-        Folder.at(file.parent).write(file.name, junit_xml(board))
+        Folder.from_path_or_uri(file.parent).write(file.name, junit_xml(board))
     except OSError as error:
         raise InputError(
             f"{file}: {error.strerror or error}; give --junit another place. The board is saved "

@@ -13,16 +13,16 @@ from tolerance.api.arguments import (
     as_problem,
     resolve_method,
 )
-from tolerance.api.jobs import new_run
-from tolerance.centering.settings import Settings
+from tolerance.api.jobs import run_job_in_new_folder
+from tolerance.centering.settings import RunSettings
 from tolerance.errors import InputError
 from tolerance.files.problem import Problem
 from tolerance.results.result import Result
 
 
-def _problem_to_optimize(given: ProblemLike, address: str | None) -> Problem:
-    """Return `given` as a Problem. Refuse it if it has no limit or goal to optimize for."""
-    problem = as_problem(given, address)
+def _as_optimizable_problem(problem_source: ProblemLike, address: str | None) -> Problem:
+    """Return `problem_source` as a Problem. Refuse it if it has no limit or goal to optimize."""
+    problem = as_problem(problem_source, address)
     if all(spec.is_reported_only for spec in problem.specs):
         raise InputError(
             f"{problem.name}: specs: has no limit and no goal, so no design is better than "
@@ -83,9 +83,9 @@ def center(
         >>> round(result.worst_error, 6), result.status
         (0.335961, 'converged')
     """
-    problem = _problem_to_optimize(problem, address)
+    problem = _as_optimizable_problem(problem, address)
     method = resolve_method(problem, method, options)
-    settings = Settings(
+    settings = RunSettings(
         "center",
         method,
         seed,
@@ -97,7 +97,9 @@ def center(
         gap=gap,
         max_cells=max_cells,
     )
-    return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+    return run_job_in_new_folder(
+        problem, settings, ExecutionOptions(backend, workers, address, out, progress)
+    )
 
 
 def optimize(
@@ -132,12 +134,14 @@ def optimize(
         >>> round(tolerance.optimize("configs/transformer3.toml").worst_error, 5)
         0.19729
     """
-    problem = _problem_to_optimize(problem, address)
+    problem = _as_optimizable_problem(problem, address)
     method = resolve_method(problem, method, options)
-    settings = Settings(
+    settings = RunSettings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts
     )
-    return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+    return run_job_in_new_folder(
+        problem, settings, ExecutionOptions(backend, workers, address, out, progress)
+    )
 
 
 def check(
@@ -176,7 +180,9 @@ def check(
         0.338706
     """
     problem = as_problem(problem, address)
-    settings = Settings(
+    settings = RunSettings(
         "check", seed=seed, vertices=vertices, prove=prove, gap=gap, max_cells=max_cells
     )
-    return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+    return run_job_in_new_folder(
+        problem, settings, ExecutionOptions(backend, workers, address, out, progress)
+    )

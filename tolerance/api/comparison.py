@@ -47,6 +47,11 @@ def compare(
     toleranced = not nominal and any(parameter.varies for parameter in problem.parameters)
     job = center if toleranced else optimize
     return [
-        job(problem, method=name, out=out and (Folder.at(out) / name).location, **options)
+        job(
+            problem,
+            method=name,
+            out=out and (Folder.from_path_or_uri(out) / name).location,
+            **options,
+        )
         for name in names
     ]

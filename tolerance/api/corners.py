@@ -12,7 +12,7 @@ from design.model import ModelError
 from design.specs.limits import Specification
 from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 from tolerance.formats.paths import CORNERS
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
@@ -43,14 +43,16 @@ def corner_netlist(
         True
     """
     problem = as_problem(problem)
-    source = ProblemSource(problem.name, problem.files.__getitem__)
+    source = ProblemReadingContext(problem.name, problem.files.__getitem__)
     point = problem.by_name(problem.start)
     units = {parameter.name: parameter.unit for parameter in problem.parameters}
     specs = {known.name: known for known in problem.specs}
     for name, given in (values or {}).items():
-        unit = units[source.choice("values", name, units, "parameter")]
-        point[name] = source.quantity(f"values.{name}", given, unit)
-    chosen = specs[source.choice("spec", spec or problem.specs[0].name, specs, "specification")]
+        unit = units[source.validate_choice("values", name, units, "parameter")]
+        point[name] = source.parse_si_value(f"values.{name}", given, unit)
+    chosen = specs[
+        source.validate_choice("spec", spec or problem.specs[0].name, specs, "specification")
+    ]
     try:
         text = _netlist_text(problem, point, chosen, None)
     except ModelError as error:
@@ -60,12 +62,12 @@ def corner_netlist(
     return text
 
 
-def corner_files(
+def worst_case_netlist_files(
     problem: ToleranceProblem, cases: Sequence[LimitingCase | Margin]
 ) -> dict[str, bytes]:
     """Return a SPICE netlist for each distinct worst case, by its path in the run's folder.
 
-    Only the first `_MOST_CORNERS` cases are written.
+    Their number is capped at `_MOST_CORNERS`, and the first cases are kept.
     """
     files = {}
     specs = {spec.name: spec for spec in problem.specs}
@@ -78,11 +80,13 @@ def corner_files(
             continue
         if text is None:
             break
-        files[f"{CORNERS}/{number}-{_file_name(case.spec)}-{case.side}.cir"] = text.encode()
+        files[f"{CORNERS}/{number}-{_file_name_for_spec(case.spec)}-{case.side}.cir"] = (
+            text.encode()
+        )
     return files
 
 
-def failure_corner_files(
+def likeliest_failure_netlist_files(
     problem: ToleranceProblem, failures: Sequence[SpecFailures]
 ) -> tuple[list[SpecFailures], dict[str, bytes]]:
     """Build a SPICE netlist of the likeliest failing outcome of each specification.
@@ -102,13 +106,13 @@ def failure_corner_files(
         except ModelError:  # the outcome fails because it has no value
             continue
         if text is not None:
-            name = f"{CORNERS}/likeliest-{place + 1}-{_file_name(entry.spec)}.cir"
+            name = f"{CORNERS}/likeliest-{place + 1}-{_file_name_for_spec(entry.spec)}.cir"
             files[name] = text.encode()
             named[place] = replace(entry, corner=name)
     return named, files
 
 
-def _file_name(spec: str) -> str:
+def _file_name_for_spec(spec: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", spec.lower())[:_LONGEST_NAME].strip("-") or "spec"
 
 
@@ -116,18 +120,33 @@ def _netlist_text(
     problem: ToleranceProblem,
     values: Mapping[str, float],
     spec: Specification,
-    at: float | None,
+    frequency_or_time: float | None,
     side: str = "",
 ) -> str | None:
     """Return SPICE text that measures `spec` with these parameter `values`.
 
-    `at` is the frequency or the time to print. The result is None if the model has no netlist.
+    `frequency_or_time` is the frequency or the time to print. The result is None if the model has
+    no netlist.
     """
     point = np.array([values[name] for name in problem.names], dtype=float)
     measurement = spec.measurement
-    limit = next((x for x in problem.limits if x.spec == spec and x.side == side), None)
-    if limit and limit.member_of(problem.model).state_count(point[None]) > 1:
-        place = np.array([spec.domain.span[1] if at is None else at])
-        states = measurement.evaluate_states(problem.model, point[None], place)
-        measurement = measurement.in_state(limit.worst_state(states).item())
-    return problem.model.netlist(point, measurement, spec.domain.span, at)
+    limit = next((x for x in problem.limits if x.spec == spec and x.upper_or_lower == side), None)
+    if (
+        limit
+        and limit.select_test_bench_model(problem.model).count_stable_operating_points(point[None])
+        > 1
+    ):
+        place = np.array(
+            [
+                spec.domain.lowest_and_highest_frequency[1]
+                if frequency_or_time is None
+                else frequency_or_time
+            ]
+        )
+        states = measurement.evaluate_at_each_operating_point(problem.model, point[None], place)
+        measurement = measurement.at_operating_point(
+            limit.worst_operating_point_index(states).item()
+        )
+    return problem.model.netlist_for_measurement(
+        point, measurement, spec.domain.lowest_and_highest_frequency, frequency_or_time
+    )

@@ -5,22 +5,29 @@ from __future__ import annotations
 import json
 
 from cluster import Backend
-from cluster.hosts import Host, Programs, describe_this_host, host_warnings
+from cluster.hosts import (
+    HostProgramVersions,
+    Programs,
+    program_mismatch_warnings,
+    query_local_program_versions,
+)
 from tolerance.formats.paths import MANIFEST
 from tolerance.runs.archive import unzip_files, zip_files
 from tolerance.runs.manifest import encode_manifest
 from tolerance.runs.writer import RunWriter
 
 
-def record_programs(programs: Programs, backend: Backend, writer: RunWriter) -> list[str]:
+def record_program_versions(programs: Programs, backend: Backend, writer: RunWriter) -> list[str]:
     """Store the versions of the `programs` that a run has used, and return warnings about them."""
-    here = describe_this_host("the driver", programs).versions
+    here = query_local_program_versions("the driver", programs).versions
     earlier = {name: writer.versions.get(name) for name in programs}
     hosts = [
-        *backend.hosts(),
+        *backend.program_versions_per_host(),
         # A driver need not have the programs, so that is not warned of.
-        Host("the driver", {name: version for name, version in here.items() if version}),
-        Host(
+        HostProgramVersions(
+            "the driver", {name: version for name, version in here.items() if version}
+        ),
+        HostProgramVersions(
             "the machine that began the run",
             {n: v for n, v in earlier.items() if v and v != here[n]},
         ),
@@ -29,12 +36,12 @@ def record_programs(programs: Programs, backend: Backend, writer: RunWriter) -> 
         versions = {host.versions.get(name) for host in hosts if host.has_all_programs}
         if any(versions):
             writer.versions[name] = ", ".join(sorted(filter(None, versions)))
-    return host_warnings(hosts)
+    return program_mismatch_warnings(hosts)
 
 
-def with_host_warnings(archive: bytes, backend: Backend) -> bytes:
-    """Add the warnings about a cluster's nodes to the archive of a run that one worker has made."""
-    warnings = host_warnings(backend.hosts())
+def add_host_warnings_to_archive(archive: bytes, backend: Backend) -> bytes:
+    """Add warnings about the cluster nodes' program versions to a zipped run's result."""
+    warnings = program_mismatch_warnings(backend.program_versions_per_host())
     if not warnings:
         return archive
     files = unzip_files(archive)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tolerance.api.arguments import Progress
-from tolerance.api.session import Session
+from tolerance.api.session import RunSession
 from tolerance.centering.step import Step
 from tolerance.formats.paths import PROOF
 from tolerance.runs.parquet import Columns, TextColumn
@@ -20,7 +20,7 @@ _STORING_SECONDS = 10.0  # The whole table is rewritten each time, so that is do
 
 
 @dataclass(frozen=True)
-class ProofStep(Step):
+class ProofProgress(Step):
     """What a progress callback is given after each round of a proof. Its stage is "proof"."""
 
     bound: float = math.inf
@@ -32,25 +32,30 @@ class ProofStep(Step):
         return self.reached
 
 
-def run_prover(session: Session, prover: Prover, step: Step, progress: Progress | None) -> bool:
+def run_prover(session: RunSession, prover: Prover, step: Step, progress: Progress | None) -> bool:
     """Run the proof of the design in `step`. Return false if Ctrl-C stopped it."""
     history = _ProofHistory(prover)
-    history.add_round(session.seconds)
+    history.add_round(session.elapsed_solve_seconds)
     due = time.monotonic() + _STORING_SECONDS
     completed = False
     with suppress(KeyboardInterrupt):
-        for _ in prover.rounds(session.backend):
-            history.add_round(session.seconds)
+        for _ in prover.run_rounds(session.backend):
+            history.add_round(session.elapsed_solve_seconds)
             if progress:
-                now = vars(step) | {"stage": "proof", "seconds": session.seconds}
+                now = vars(step) | {"stage": "proof", "seconds": session.elapsed_solve_seconds}
                 progress(
-                    ProofStep(**now, bound=prover.bound, cells=prover.spent, reached=prover.worst)
+                    ProofProgress(
+                        **now,
+                        bound=prover.proven_error_bound,
+                        cells=prover.bounded_box_count,
+                        reached=prover.worst_known_error,
+                    )
                 )
             if time.monotonic() > due:
-                session.writer.write_table(PROOF, history.columns())
+                session.writer.write_table(PROOF, history.to_table_columns())
                 due = time.monotonic() + _STORING_SECONDS
         completed = True
-    session.writer.write_table(PROOF, history.columns())
+    session.writer.write_table(PROOF, history.to_table_columns())
     return completed
 
 
@@ -65,11 +70,18 @@ class _ProofHistory:
         """Record each limit's count of sub-boxes, worst error and proven bound at `seconds`."""
         number = len(self._rows) // len(self._subjects)
         self._rows += [
-            (number, seconds, index, subject.spent, subject.worst, subject.bound)
+            (
+                number,
+                seconds,
+                index,
+                subject.bounded_box_count,
+                subject.worst,
+                subject.proven_error_bound,
+            )
             for index, subject in enumerate(self._subjects)
         ]
 
-    def columns(self) -> Columns:
+    def to_table_columns(self) -> Columns:
         """Return the rounds so far as the run's table `proof`."""
         number, seconds, index, cells, error, bound = np.array(self._rows).T
         limits = [subject.limit for subject in self._subjects if subject.limit]
@@ -77,7 +89,7 @@ class _ProofHistory:
             "round": number.astype(np.int64),
             "seconds": seconds,
             "spec": TextColumn([limit.spec.name for limit in limits], index.astype(np.int64)),
-            "side": TextColumn([limit.side for limit in limits], index.astype(np.int64)),
+            "side": TextColumn([limit.upper_or_lower for limit in limits], index.astype(np.int64)),
             "cells": cells.astype(np.int64),
             "error": error,
             "bound": bound,

@@ -11,21 +11,21 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from tolerance.api.arguments import ExecutionOptions, Progress
-from tolerance.api.boards import finish_board
+from tolerance.api.boards import resume_board
 from tolerance.api.jobs import run_job
-from tolerance.api.variants import finish_study
-from tolerance.centering.settings import Settings
+from tolerance.api.variants import center_remaining_variants
+from tolerance.centering.settings import RunSettings
 from tolerance.files.source import Function
 from tolerance.results.board import BoardResult
 from tolerance.results.result import Result
-from tolerance.runs.archive import finish_unpacking, is_unpacking
-from tolerance.runs.board import is_board
+from tolerance.runs.archive import finish_unpacking, has_unfinished_unpacking
+from tolerance.runs.board import is_board_folder
 from tolerance.runs.folder import Folder
-from tolerance.runs.lease import lease
+from tolerance.runs.lease import lock_run_folder
 from tolerance.runs.reader import Run
-from tolerance.runs.study import is_study, read_plan
-from tolerance.runs.tables import stored_steps
-from tolerance.runs.writer import continue_run, explain_failure_to_write
+from tolerance.runs.study import is_study_folder, read_study_plan
+from tolerance.runs.tables import read_stored_steps
+from tolerance.runs.writer import os_errors_as_run_errors, reopen_run_writer
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -56,27 +56,27 @@ def resume(
         True
     """
     options = ExecutionOptions(backend, workers, address, progress=progress)
-    folder = Folder.at(run)
-    if is_unpacking(folder):
-        with explain_failure_to_write(folder), lease(folder):
+    folder = Folder.from_path_or_uri(run)
+    if has_unfinished_unpacking(folder):
+        with os_errors_as_run_errors(folder), lock_run_folder(folder):
             finish_unpacking(folder)
-    if is_board(folder):
-        return finish_board(folder, options)
-    if is_study(folder):
-        with lease(folder):
-            return finish_study(folder, read_plan(folder, function), options)
+    if is_board_folder(folder):
+        return resume_board(folder, options)
+    if is_study_folder(folder):
+        with lock_run_folder(folder):
+            return center_remaining_variants(folder, read_study_plan(folder, function), options)
     finished = Run(folder).result
     if finished:
         return finished
-    with lease(folder):
+    with lock_run_folder(folder):
         stored = Run(folder, function)
         if stored.result:  # another driver finished it before we had the lease
             return stored.result
         problem = stored.problem
         manifest = stored.manifest
-        settings = Settings(
-            **{f.name: manifest[f.name] for f in fields(Settings) if f.name in manifest}
+        settings = RunSettings(
+            **{f.name: manifest[f.name] for f in fields(RunSettings) if f.name in manifest}
         )
-        steps = list(stored_steps(problem, stored))
-        with continue_run(folder, problem, manifest, len(steps)) as writer:
+        steps = list(read_stored_steps(problem, stored))
+        with reopen_run_writer(folder, problem, manifest, len(steps)) as writer:
             return run_job(problem, settings, options, writer, steps)

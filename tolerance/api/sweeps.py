@@ -11,17 +11,21 @@ import pandas as pd
 from cluster import Backend
 from design.arrays import Floats
 from design.model import ModelError
-from design.specs.limits import curves_of, span_of
+from design.specs.limits import frequency_responses_to_plot, specified_frequency_range
 from design.specs.measurements import Measurement
 from tolerance.api.arguments import ProblemLike, as_problem
-from tolerance.assessment.budget import at_worst_conditions, error_budget, slopes_at
+from tolerance.assessment.budget import (
+    error_budget,
+    nominal_parts_at_case_conditions,
+    response_gradient_at,
+)
 from tolerance.errors import InputError, RunError
-from tolerance.files.source import ProblemSource
-from tolerance.problem.effort import effort_for
+from tolerance.files.source import ProblemReadingContext
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import box_of
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.box import box_for_limit
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 from tolerance.worstcase.search import Depth
 
 MOST_POINTS = 100_000
@@ -31,15 +35,17 @@ def sweep_frequencies(
     problem: ToleranceProblem, band: Sequence[object] | None, points: int
 ) -> Floats:
     """Return `points` evenly spaced frequencies over `band`, or else the specified range."""
-    source = ProblemSource(problem.name, problem.files.__getitem__)
-    given = band or span_of(problem.specs)
+    source = ProblemReadingContext(problem.name, problem.files.__getitem__)
+    given = band or specified_frequency_range(problem.specs)
     if len(given) != 2 or not 1 <= points <= MOST_POINTS:
         raise InputError(f"a sweep needs a band of two frequencies and 1 to {MOST_POINTS} points")
-    low, high = (source.quantity("band", entry, "Hz") for entry in given)
+    low, high = (source.parse_si_value("band", entry, "Hz") for entry in given)
     if not 0 <= low <= high:
         raise source.error("band", "must rise, from 0 Hz or above")
-    for label, known in problem.model.tables().items():
-        source.require_covered("band", (low, high), label, (float(known[0]), float(known[-1])))
+    for label, known in problem.model.measured_data_frequencies().items():
+        source.require_band_within_data(
+            "band", (low, high), label, (float(known[0]), float(known[-1]))
+        )
     return np.unique(np.linspace(low, high, points))
 
 
@@ -78,7 +84,7 @@ def sweep(
         (['frequency', 'vswr'], [1.0, 1.5, 2.0])
     """
     problem = as_problem(problem)
-    source = ProblemSource(problem.name, problem.files.__getitem__)
+    source = ProblemReadingContext(problem.name, problem.files.__getitem__)
     chosen = _measurements_to_sweep(problem, responses, source)
     windows = [m.response.window for m in chosen.values() if m.response.window and not m.single]
     if windows and (band or any(m.curve for m in chosen.values())):
@@ -102,17 +108,19 @@ def sweep(
 
 
 def _measurements_to_sweep(
-    problem: ToleranceProblem, names: Sequence[str], source: ProblemSource
+    problem: ToleranceProblem, names: Sequence[str], source: ProblemReadingContext
 ) -> dict[str, Measurement]:
     """Return the measurements of these names, or by default those of the specifications."""
-    curves = curves_of(problem.specs)
+    curves = frequency_responses_to_plot(problem.specs)
     specified = [*curves, *(spec.measurement for spec in problem.specs)]
     known = {response.label: Measurement(response, "") for response in problem.model.responses}
     known |= {measurement.label: measurement for measurement in specified}
     if not names:
         # A table has one axis, so waveforms are left out if anything goes by frequency.
         names = [m.label for m in specified if not (curves and m.response.window and not m.single)]
-    return {name: known[source.choice("response", name, known, "response")] for name in names}
+    return {
+        name: known[source.validate_choice("response", name, known, "response")] for name in names
+    }
 
 
 @_model_failures_as_run_errors()
@@ -139,21 +147,25 @@ def sensitivities(problem: ProblemLike) -> pd.DataFrame:
 
 def _ranked_sensitivities(problem: ToleranceProblem) -> pd.DataFrame:
     """Search for each specification's worst case, and rank the parameters by their effect on it."""
-    none = Cases.empty(len(problem.parameters))
-    depth: Depth = "thorough" if effort_for(problem).spare_evaluations else "quick"
-    searches = Searches(Backend(problem), steers=False)
-    cases = searches.cases(problem, problem.start, none, none.key, depth).cases
+    none = WorstCaseTable.empty(len(problem.parameters))
+    depth: Depth = (
+        "thorough" if search_method_and_budgets_for(problem).spare_evaluations else "quick"
+    )
+    searches = WorstCaseSearcher(Backend(problem), steers=False)
+    cases = searches.search_spec_limits(problem, problem.start, none, none.key, depth).cases
     frames = []
     for index in range(len(problem.specs)):
-        sides = cases.leaders(i for i, limit in enumerate(problem.limits) if limit.index == index)
+        sides = cases.worst_case_per_limit(
+            i for i, limit in enumerate(problem.limits) if limit.index == index
+        )
         frame = _sensitivity_table(problem, sides[np.array([sides.error.argmax()])])
         frames.append(frame.sort_values("effect", ascending=False, kind="stable"))
     return pd.concat(frames, ignore_index=True)
 
 
-def _sensitivity_table(problem: ToleranceProblem, case: Cases) -> pd.DataFrame:
+def _sensitivity_table(problem: ToleranceProblem, case: WorstCaseTable) -> pd.DataFrame:
     """Tabulate the effect of each parameter on one worst case."""
-    box = box_of(problem, int(case.limit[0]), problem.start)
+    box = box_for_limit(problem, int(case.limit[0]), problem.start)
     spec = box.limit.spec
     at = case.frequency
     nominal = spec.measurement.evaluate(problem.model, box.nominal[None], at).value.item()
@@ -161,9 +173,11 @@ def _sensitivity_table(problem: ToleranceProblem, case: Cases) -> pd.DataFrame:
     for row in error_budget(problem, box, case, at, nominal)[:-1]:
         contributions[row.parameter] += row.contribution
     contribution = np.array(list(contributions.values()))
-    derivative = slopes_at(box, at_worst_conditions(box, case), at)
-    is_at_end = box.scatters & (np.abs(case.offsets[0]) == 1)
-    reach = np.where(is_at_end, box.points(case.offsets)[0] - box.nominal, box.typical_changes)
+    derivative = response_gradient_at(box, nominal_parts_at_case_conditions(box, case), at)
+    is_at_end = box.varying_parameter_mask & (np.abs(case.offsets[0]) == 1)
+    reach = np.where(
+        is_at_end, box.values_at_offsets(case.offsets)[0] - box.nominal, box.sensitivity_step_sizes
+    )
     # A condition may span decades, over which its slope says little.
     effect = np.where(box.tolerances.conditions, contribution, derivative * reach)
     return pd.DataFrame(

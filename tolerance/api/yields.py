@@ -13,11 +13,11 @@ from tolerance.api.arguments import (
     as_problem,
     resolve_method,
 )
-from tolerance.api.jobs import new_run
-from tolerance.centering.settings import Settings
+from tolerance.api.jobs import run_job_in_new_folder
+from tolerance.centering.settings import RunSettings
 from tolerance.errors import InputError
 from tolerance.files.schema import MOST_FREQUENCIES
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.results.result import Result
 from tolerance.yields.evaluation import USUAL_POINTS, seconds_per_board
 from tolerance.yields.sampling import SAMPLERS
@@ -72,17 +72,17 @@ def estimate_yield(
     """
     problem = as_problem(problem, address)
     if samples is None and sampler == "importance":
-        samples = effort_for(problem).weighted_outcomes
+        samples = search_method_and_budgets_for(problem).weighted_outcomes
     elif samples is None:
-        samples = effort_for(problem).yield_samples
+        samples = search_method_and_budgets_for(problem).yield_samples
         if seconds_per_board(problem, USUAL_POINTS) >= _QUICK_SECONDS:
             samples = min(samples, _SLOW_SAMPLES)
-    _require_count("samples", samples, 1, _MOST_SAMPLES)
-    _require_count("points", points, 5, MOST_FREQUENCIES)
+    _require_integer_in_range("samples", samples, 1, _MOST_SAMPLES)
+    _require_integer_in_range("points", points, 5, MOST_FREQUENCIES)
     if sampler not in SAMPLERS:
         raise InputError(f"unknown sampler {sampler!r}; choose from {', '.join(SAMPLERS)}")
     if accuracy is not None:
-        _require_accuracy(accuracy, sampler)
+        _validate_accuracy(accuracy, sampler)
     job = {
         "samples": int(samples),
         "sampler": sampler,
@@ -91,11 +91,13 @@ def estimate_yield(
         "points": int(points),
     }
     method = resolve_method(problem, method) if optimize else ""
-    settings = Settings("yield", method, seed, vertices, max_evaluations, job=job)
-    return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+    settings = RunSettings("yield", method, seed, vertices, max_evaluations, job=job)
+    return run_job_in_new_folder(
+        problem, settings, ExecutionOptions(backend, workers, address, out, progress)
+    )
 
 
-def _require_accuracy(accuracy: float, sampler: str) -> None:
+def _validate_accuracy(accuracy: float, sampler: str) -> None:
     if not (isinstance(accuracy, float | np.floating) and 0 < accuracy < 1):
         raise InputError(f"accuracy must be a share between 0 and 1, like 0.1, not {accuracy!r}")
     if sampler in ("random", "sobol"):
@@ -105,7 +107,9 @@ def _require_accuracy(accuracy: float, sampler: str) -> None:
         )
 
 
-def _require_count(name: str, count: float, least: int, most: int) -> None:
+def _require_integer_in_range(name: str, count: float, minimum: int, maximum: int) -> None:
     is_number = isinstance(count, int | float | np.integer)
-    if not (is_number and least <= count <= most and count == int(count)):
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {count!r}")
+    if not (is_number and minimum <= count <= maximum and count == int(count)):
+        raise InputError(
+            f"{name} must be a whole number from {minimum} to {maximum:,}, not {count!r}"
+        )

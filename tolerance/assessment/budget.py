@@ -16,18 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.differences import wrap_around
-from tolerance.problem.effort import effort_for
+from design.differences import wrap_to_half_period
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import CONDITION, INTERACTION, TOLERANCE, TUNING, BudgetRow
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.tuning.situations import Situations
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
 
 _ROUNDING = 1e-13  # A contribution below this share of the response is none.
 
 
-class Cause(NamedTuple):
+class ParameterDeviation(NamedTuple):
     """One entry of an error budget: a parameter's shift due to one source, such as drift."""
 
     parameter: int
@@ -36,34 +36,45 @@ class Cause(NamedTuple):
 
 
 def error_budget(
-    problem: ToleranceProblem, box: Box, case: Cases, at: Floats, nominal: float
+    problem: ToleranceProblem,
+    box: LimitToleranceBox,
+    case: WorstCaseTable,
+    frequencies: Floats,
+    nominal: float,
 ) -> list[BudgetRow]:
     """Split one limit's worst-case deviation into the contribution of each cause.
 
     The largest contribution comes first, and the interaction between the causes last. `case` is the
-    worst case of `box.limit`, and `nominal` is the response at the nominal values. `at[0]` is the
-    worst case's frequency. Any further frequencies in `at` are evaluated in the same call of the
+    worst case of `box.limit`, and `nominal` is the response at the nominal values. `frequencies[0]`
+    is the worst case's frequency. Any further `frequencies` are evaluated in the same call of the
     model.
     """
-    worst = box.limit.response_at(float(case.error[0]), float(at[0]))
-    origin = at_worst_conditions(box, case)
+    worst = box.limit.measured_value_from_error(float(case.error[0]), float(frequencies[0]))
+    origin = nominal_parts_at_case_conditions(box, case)
     conditions = [
-        Cause(index, CONDITION, origin[index] - box.nominal[index])
+        ParameterDeviation(index, CONDITION, origin[index] - box.nominal[index])
         for index in np.flatnonzero(origin != box.nominal).tolist()
     ]
     parts = _split_part_deviations(problem, box, case, origin)
     if not math.isfinite(worst - nominal) or not (conditions or parts):
         return []
 
-    effects = _responses(box, _points_with_one_cause(box.nominal, conditions, origin), at) - nominal
-    if parts and effort_for(problem, [box.limit]).spare_evaluations:
-        responses = _responses(box, np.vstack([origin, _points_with_one_cause(origin, parts)]), at)
+    effects = (
+        _evaluate_responses(
+            box, _one_at_a_time_points(box.nominal, conditions, origin), frequencies
+        )
+        - nominal
+    )
+    if parts and search_method_and_budgets_for(problem, [box.limit]).spare_evaluations:
+        responses = _evaluate_responses(
+            box, np.vstack([origin, _one_at_a_time_points(origin, parts)]), frequencies
+        )
         effects = np.append(effects, responses[1:] - responses[0])
     elif parts:
-        slopes = slopes_at(box, origin, at)
+        slopes = response_gradient_at(box, origin, frequencies)
         effects = np.append(effects, [slopes[part.parameter] * part.shift for part in parts])
-    if box.limit.spec.measurement.is_plain:
-        effects = wrap_around(effects, box.limit.spec.response.period)
+    if box.limit.spec.measurement.is_direct_model_response:
+        effects = wrap_to_half_period(effects, box.limit.spec.response.wrap_period)
 
     least = _ROUNDING * max(abs(worst), abs(nominal))
     rows = [
@@ -76,65 +87,84 @@ def error_budget(
     return [*rows, BudgetRow("", INTERACTION, rest if abs(rest) > least else 0.0)]
 
 
-def at_worst_conditions(box: Box, case: Cases) -> Floats:
+def nominal_parts_at_case_conditions(box: LimitToleranceBox, case: WorstCaseTable) -> Floats:
     """Return a parameter point with nominal parts, at the operating conditions of `case`."""
-    middles, half_widths = box.tolerances.initial(box.nominal)
+    middles, half_widths = box.tolerances.undrifted_centres_and_half_widths(box.nominal)
     shift = middles + half_widths * case.offsets[0] - box.nominal
     return box.nominal + shift * box.tolerances.conditions
 
 
-def slopes_at(box: Box, point: Floats, at: Floats) -> Floats:
-    """Return the gradient of the response by the parameters, at the frequency `at[0]`."""
-    states = box.limit.spec.measurement.evaluate_states(box.model, point[None], at, "all")
-    slopes = box.limit.worst_of(states).by_parameter
+def response_gradient_at(
+    box: LimitToleranceBox, parameter_vector: Floats, frequencies: Floats
+) -> Floats:
+    """Return the gradient of the response by the parameters, at `frequencies[0]`."""
+    states = box.limit.spec.measurement.evaluate_at_each_operating_point(
+        box.model, parameter_vector[None], frequencies, "all"
+    )
+    slopes = box.limit.worst_over_operating_points(states).by_parameter
     assert slopes is not None
     return np.asarray(slopes[0, 0])
 
 
 def _split_part_deviations(
-    problem: ToleranceProblem, box: Box, case: Cases, origin: Floats
-) -> list[Cause]:
+    problem: ToleranceProblem, box: LimitToleranceBox, case: WorstCaseTable, origin: Floats
+) -> list[ParameterDeviation]:
     """Split each part's worst-case deviation from nominal into tolerance, drift and tuning."""
     tolerances = box.tolerances
     places = case.offsets[0]  # of the initial values
     drifted = places
     if case.settings is not None:  # a tuned board's tolerance and drift may pull opposite ways
-        situations = Situations(problem, box.nominal)
-        [places], [situation] = situations.of_outcomes(case.offsets)
-        drifted = situations.split(situation)[1]
-    middles, half_widths = tolerances.initial(box.nominal)
+        situations = ConditionAndDriftSpace(problem, box.nominal)
+        [places], [situation] = situations.decompose_box_offsets(case.offsets)
+        drifted = situations.split_conditions_and_drift(situation)[1]
+    middles, half_widths = tolerances.undrifted_centres_and_half_widths(box.nominal)
     initial = (middles + half_widths * places - box.nominal) * ~tolerances.conditions
-    causes = [Cause(index, TOLERANCE, initial[index]) for index in range(len(origin))]
+    causes = [ParameterDeviation(index, TOLERANCE, initial[index]) for index in range(len(origin))]
 
     if tolerances.drift:
-        middles, half_widths = tolerances.drift.linear_terms(origin, box.nominal)
+        middles, half_widths = tolerances.drift.term_middles_and_half_widths(origin, box.nominal)
         shifts = middles + half_widths * drifted
         for index, parameter in enumerate(problem.parameters):
-            for term, row in zip(parameter.drift, tolerances.drift.rows_of(parameter), strict=True):
-                causes.append(Cause(index, term.name, shifts[row, index]))
+            for term, row in zip(
+                parameter.drift, tolerances.drift.term_indices_of_parameter(parameter), strict=True
+            ):
+                causes.append(ParameterDeviation(index, term.name, shifts[row, index]))
     if case.settings is not None:
-        added = (box.points(case.offsets, case.settings) - box.points(case.offsets))[0]
-        causes += [Cause(index, TUNING, added[index]) for index in range(len(added))]
+        added = (
+            box.values_at_offsets(case.offsets, case.settings) - box.values_at_offsets(case.offsets)
+        )[0]
+        causes += [ParameterDeviation(index, TUNING, added[index]) for index in range(len(added))]
     return [cause for cause in causes if cause.shift]
 
 
-def _points_with_one_cause(
-    point: Floats, causes: list[Cause], ends: Floats | None = None
+def _one_at_a_time_points(
+    parameter_vector: Floats,
+    deviations: list[ParameterDeviation],
+    exact_shifted_values: Floats | None = None,
 ) -> Floats:
-    """Return one copy of `point` for each cause, with only that cause's shift applied.
+    """Return a copy of the parameter values for each deviation, with only that one applied.
 
-    If `ends` is given, the shifted parameter takes its exact value from there, so that the point
-    matches a cached call of the model.
+    A deviation is one parameter's shift due to one source, such as drift. If `exact_shifted_values`
+    is given, the shifted parameter takes its exact value from there, so that the copy matches a
+    cached call of the model.
     """
-    points = np.tile(point, (len(causes), 1))
-    for row, (index, _, shift) in enumerate(causes):
-        points[row, index] = point[index] + shift if ends is None else ends[index]
+    points = np.tile(parameter_vector, (len(deviations), 1))
+    for row, (index, _, shift) in enumerate(deviations):
+        points[row, index] = (
+            parameter_vector[index] + shift
+            if exact_shifted_values is None
+            else exact_shifted_values[index]
+        )
     return points
 
 
-def _responses(box: Box, points: Floats, at: Floats) -> Floats:
-    """Return the response at each row of parameter values in `points`, at the frequency `at[0]`."""
-    if not len(points):
+def _evaluate_responses(
+    box: LimitToleranceBox, parameter_vectors: Floats, frequencies: Floats
+) -> Floats:
+    """Return the response at `frequencies[0]` for each row of `parameter_vectors`."""
+    if not len(parameter_vectors):
         return np.empty(0)
-    states = box.limit.spec.measurement.evaluate_states(box.model, points, at)
-    return box.limit.worst_of(states).value[:, 0]
+    states = box.limit.spec.measurement.evaluate_at_each_operating_point(
+        box.model, parameter_vectors, frequencies
+    )
+    return box.limit.worst_over_operating_points(states).value[:, 0]

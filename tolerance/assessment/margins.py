@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import Bools, Floats, first_rows
+from design.arrays import Bools, Floats, distinct_row_indices
 from design.specs.limits import Limit
 from tolerance.assessment.budget import error_budget
 from tolerance.assessment.rss import rss_estimate
-from tolerance.assessment.tuning import trimmer_amounts
+from tolerance.assessment.tuning import trimmer_adjustments_by_name
 from tolerance.centering.step import Step
 from tolerance.problem.drift import TEMPCO
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
-from tolerance.results.sections.centering import StartMargin
-from tolerance.worstcase.box import Box, box_of
-from tolerance.worstcase.cases import Cases
+from tolerance.results.sections.centering import StartingDesignMargin
+from tolerance.worstcase.box import LimitToleranceBox, box_for_limit
+from tolerance.worstcase.cases import WorstCaseTable
 
 # A change under this share of a response is no effect. It is a little more than the share within
 # which cases tie for the worst, so that no part too weak to break a tie can tell two cases apart.
@@ -46,9 +46,13 @@ def limiting_cases(
     the tolerance box is reported. `all_margins` holds the margin of each limit.
     """
     cases = step.cases[step.active]
-    brief = _limits_without_outcomes(problem, step.spec_cases.leaders(range(len(problem.limits))))
+    brief = _limits_to_report_briefly(
+        problem, step.spec_cases.worst_case_per_limit(range(len(problem.limits)))
+    )
     cases = cases[~np.isin(cases.limit, list(brief))]
-    boxes = {index: box_of(problem, index, step.nominal) for index in set(cases.limit.tolist())}
+    boxes = {
+        index: box_for_limit(problem, index, step.nominal) for index in set(cases.limit.tolist())
+    }
     parts_inside = (np.abs(cases.offsets) < 1).sum(axis=1)
     waiting = np.lexsort((-cases.error, parts_inside))
     rows = []
@@ -57,26 +61,31 @@ def limiting_cases(
         waiting = waiting[1:]
         rows.append(row)
         box = boxes[cases.limit[row]]
-        waiting = waiting[~_mark_equivalent_cases(problem, box, cases, row)[waiting]]
+        waiting = waiting[~_equivalent_case_mask(problem, box, cases, row)[waiting]]
     rows.sort(key=lambda row: (-cases.error[row], row))
     limiting = []
     for row in rows:
         box = boxes[cases.limit[row]]
         case = cases[row : row + 1]
-        fields = _case_fields(problem, box, case)
-        idle = _idle_parts(problem, box, case, all_margins[box.index]) & fields["offsets"].keys()
+        fields = _worst_case_location_fields(problem, box, case)
+        idle = (
+            _parameters_without_effect(problem, box, case, all_margins[box.index])
+            & fields["offsets"].keys()
+        )
         limiting.append(LimitingCase(error=float(case.error[0]), idle=sorted(idle), **fields))
     return limiting
 
 
-def _idle_parts(problem: ToleranceProblem, box: Box, case: Cases, margin: Margin) -> set[str]:
+def _parameters_without_effect(
+    problem: ToleranceProblem, box: LimitToleranceBox, case: WorstCaseTable, margin: Margin
+) -> set[str]:
     """Return the names of the parts and the conditions that have no effect on one worst case.
 
     Such a parameter has a negligible slope there, and also adds nothing to the limit's error
     budget. Either test alone would miss an effect: the slope is zero at a peak, and one factor of a
     product may contribute nothing by itself.
     """
-    slopes = np.abs(box.by_offset(np.abs(case.gradient))[0])
+    slopes = np.abs(box.gradient_by_offset(np.abs(case.gradient))[0])
     if not margin.budget or not np.isfinite(slopes).all():
         return set()
     is_flat = slopes <= _IDLE_SHARE * slopes.sum()
@@ -91,146 +100,181 @@ def _idle_parts(problem: ToleranceProblem, box: Box, case: Cases, margin: Margin
     return flat - contributors
 
 
-def _mark_equivalent_cases(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
-    """Return a mask of the cases that differ from case `row` only in parts with no effect."""
-    frequency = cases.frequency[row]
-    low, high = box.limit.spec.domain.interval or (frequency, frequency)
+def _equivalent_case_mask(
+    problem: ToleranceProblem, box: LimitToleranceBox, cases: WorstCaseTable, case_index: int
+) -> Bools:
+    """Return a mask of the cases that differ from the given one only in parts with no effect."""
+    frequency = cases.frequency[case_index]
+    low, high = box.limit.spec.domain.continuous_range or (frequency, frequency)
     same_place = np.abs(cases.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
     same_place &= cases.limit == box.index
-    if math.isinf(cases.error[row]):  # outcomes with no value have no slopes to tell them apart
+    if math.isinf(
+        cases.error[case_index]
+    ):  # outcomes with no value have no slopes to tell them apart
         return np.asarray(same_place)
-    slopes = box.by_offset(np.abs(cases.gradient))
+    slopes = box.gradient_by_offset(np.abs(cases.gradient))
     # Most of a black box's gradients are estimates. A part is idle if any case here finds it flat
     # at an end of its range. Being flat inside the range shows nothing, since a peak is flat too.
     at_an_end = same_place[:, None] & (np.abs(cases.offsets) == 1)
     least_slopes = slopes.min(axis=0, where=at_an_end, initial=np.inf)
-    slopes = np.minimum(np.maximum(slopes, slopes[row]), least_slopes)
-    distance = np.abs(cases.offsets - cases.offsets[row])
+    slopes = np.minimum(np.maximum(slopes, slopes[case_index]), least_slopes)
+    distance = np.abs(cases.offsets - cases.offsets[case_index])
     effect = (slopes * distance).sum(axis=1, where=distance > _SAME_OFFSET)
-    size = abs(cases.error[row]) + box.limit.size
+    size = abs(cases.error[case_index]) + box.limit.weighted_limit_magnitude
     no_effect = max(_NO_EFFECT, _NOISE_FACTOR * problem.noise) * size
     return np.asarray(same_place & (effect <= no_effect))
 
 
-def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None) -> list[Margin]:
+def compute_margins(
+    problem: ToleranceProblem, step: Step, worst_sampled_cases: WorstCaseTable | None = None
+) -> list[Margin]:
     """Return the margin of each side of each specification.
 
-    `sampled` holds the worst case of each limit among the outcomes of a yield run.
+    `worst_sampled_cases` holds the worst case of each limit among the outcomes of a yield run.
     """
-    worst = step.spec_cases.leaders(range(len(problem.limits)))
-    brief = _limits_without_outcomes(problem, worst)
+    worst = step.spec_cases.worst_case_per_limit(range(len(problem.limits)))
+    brief = _limits_to_report_briefly(problem, worst)
     return [
-        _brief_margin(problem.limits[index], worst[index : index + 1], sampled, index)
+        _margin_without_details(
+            problem.limits[index], worst[index : index + 1], worst_sampled_cases, index
+        )
         if index in brief
-        else _margin(problem, box_of(problem, index, step.nominal), worst, sampled)
+        else _margin_with_details(
+            problem, box_for_limit(problem, index, step.nominal), worst, worst_sampled_cases
+        )
         for index in range(len(problem.limits))
     ]
 
 
-def start_margin(problem: ToleranceProblem, start: Step) -> StartMargin | None:
-    """Return the smallest margin in the search of the starting design, or None without limits."""
+def smallest_margin_at_start(
+    problem: ToleranceProblem, start_step: Step
+) -> StartingDesignMargin | None:
+    """Return the starting design's smallest worst-case margin, or None without limits."""
     has_limit = np.array([limit.spec.has_limit for limit in problem.limits])
-    cases = start.cases[has_limit[start.cases.limit]]
+    cases = start_step.cases[has_limit[start_step.cases.limit]]
     if not len(cases):
         return None
     row = int(cases.error.argmax())
     limit = problem.limits[cases.limit[row]]
-    return StartMargin(limit.spec.name, limit.side, -float(cases.error[row]) / abs(limit.factor))
+    return StartingDesignMargin(
+        limit.spec.name,
+        limit.upper_or_lower,
+        -float(cases.error[row]) / abs(limit.signed_error_weight),
+    )
 
 
-def worst_points(problem: ToleranceProblem, step: Step) -> Floats:
-    """Return the distinct parameter values (K, n) of the worst cases that a result gives."""
-    worst = step.spec_cases.leaders(range(len(problem.limits)))
-    worst = worst[~np.isin(worst.limit, list(_limits_without_outcomes(problem, worst)))]
-    points = box_of(problem, 0, step.nominal).points(worst.offsets, worst.settings)
-    return points[first_rows(points)]
+def worst_case_parameter_vectors(problem: ToleranceProblem, step: Step) -> Floats:
+    """Return the distinct parameter vectors of the limits' worst cases, one to a row.
+
+    Part-stress limits that the result reports without their part values are left out.
+    """
+    worst = step.spec_cases.worst_case_per_limit(range(len(problem.limits)))
+    worst = worst[~np.isin(worst.limit, list(_limits_to_report_briefly(problem, worst)))]
+    points = box_for_limit(problem, 0, step.nominal).values_at_offsets(
+        worst.offsets, worst.settings
+    )
+    return points[distinct_row_indices(points)]
 
 
-def _limits_without_outcomes(problem: ToleranceProblem, worst: Cases) -> set[int]:
+def _limits_to_report_briefly(
+    problem: ToleranceProblem, worst_per_limit: WorstCaseTable
+) -> set[int]:
     """Return the indices of the part-stress limits to report without their part values.
 
-    Only the tightest keep their worst outcome in full, which bounds the size of the result. `worst`
-    holds each limit's worst case.
+    Only the tightest keep their worst outcome in full, which bounds the size of the result.
+    `worst_per_limit` holds each limit's worst case.
     """
     added = {limit.spec for limit in problem.part_limits.limits}
-    by_error = np.argsort(-worst.error, kind="stable").tolist()
+    by_error = np.argsort(-worst_per_limit.error, kind="stable").tolist()
     of_parts = [index for index in by_error if problem.limits[index].spec.name in added]
     room = max(_FEWEST_OUTCOMES, _MOST_VALUES // max(len(problem.parameters), 1))
     return set(of_parts[room:])
 
 
-def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) -> Margin:
+def _margin_without_details(
+    limit: Limit, case: WorstCaseTable, worst_sampled_cases: WorstCaseTable | None, limit_index: int
+) -> Margin:
     """Return a limit's margin alone, with no part values, RSS estimate or error budget."""
     spec = limit.spec
     error = float(case.error[0])
     frequency = float(case.frequency[0])
     monte_carlo = math.nan
-    if sampled:
-        monte_carlo = limit.response_at(
-            sampled.error[index].item(), sampled.frequency[index].item()
+    if worst_sampled_cases:
+        monte_carlo = limit.measured_value_from_error(
+            worst_sampled_cases.error[limit_index].item(),
+            worst_sampled_cases.frequency[limit_index].item(),
         )
-    place: dict[str, Any] = spec.domain.place_fields(frequency)
+    place: dict[str, Any] = spec.domain.as_frequency_or_time_dict(frequency)
     return Margin(
         spec=spec.name,
-        side=limit.side,
+        side=limit.upper_or_lower,
         response=spec.measurement.name,
         unit=spec.measurement.unit,
-        limit=limit.response_at(0.0, frequency) if spec.has_limit else None,
-        worst=limit.response_at(error, frequency),
-        margin=-error / abs(limit.factor) if spec.has_limit else None,
+        limit=limit.measured_value_from_error(0.0, frequency) if spec.has_limit else None,
+        worst=limit.measured_value_from_error(error, frequency),
+        margin=-error / abs(limit.signed_error_weight) if spec.has_limit else None,
         offsets={},
         monte_carlo=_finite_or_none(monte_carlo),
         goal=spec.goal,
         id=spec.id,
         note=spec.note,
-        error_per_unit=abs(limit.factor),
+        error_per_unit=abs(limit.signed_error_weight),
         **place,
     )
 
 
-def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | None) -> Margin:
+def _margin_with_details(
+    problem: ToleranceProblem,
+    box: LimitToleranceBox,
+    worst_per_limit: WorstCaseTable,
+    worst_sampled_cases: WorstCaseTable | None,
+) -> Margin:
     """Return the full `Margin` of `box.limit`, with part values, RSS estimate and error budget.
 
-    `worst` holds the worst case of every limit.
+    `worst_per_limit` holds the worst case of every limit.
     """
     limit = box.limit
     spec = limit.spec
-    case = worst[box.index : box.index + 1]
-    at = _frequencies_to_evaluate(problem, box, worst)
+    case = worst_per_limit[box.index : box.index + 1]
+    at = _frequencies_to_evaluate(problem, box, worst_per_limit)
     rss = rss_estimate(problem, box, case, at)
     nominal = float(spec.measurement.evaluate(box.model, box.nominal[None], at).value[0, 0])
     return replace(
-        _brief_margin(limit, case, sampled, box.index),
+        _margin_without_details(limit, case, worst_sampled_cases, box.index),
         nominal=_finite_or_none(nominal),
         rss=rss.value,
         rss_omitted=rss.why_omitted,
         budget=error_budget(problem, box, case, at, nominal),
-        **_case_fields(problem, box, case),
+        **_worst_case_location_fields(problem, box, case),
     )
 
 
-def _frequencies_to_evaluate(problem: ToleranceProblem, box: Box, worst: Cases) -> Floats:
+def _frequencies_to_evaluate(
+    problem: ToleranceProblem, box: LimitToleranceBox, worst_per_limit: WorstCaseTable
+) -> Floats:
     """Return the frequencies at which to evaluate the model for one limit's report.
 
     The first is that of the limit's worst case. For a costly model, the other limits' worst
     frequencies follow, so that one call serves them all.
     """
-    at = worst.frequency[[box.index]]
-    if effort_for(problem, [box.limit]).spare_evaluations:
+    at = worst_per_limit.frequency[[box.index]]
+    if search_method_and_budgets_for(problem, [box.limit]).spare_evaluations:
         return at
     unit = box.limit.spec.domain.unit
     alike = [
         not limit.spec.measurement.single and limit.spec.domain.unit == unit
         for limit in problem.limits
     ]
-    return np.append(at, worst.frequency[alike])
+    return np.append(at, worst_per_limit.frequency[alike])
 
 
 def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, Any]:
+def _worst_case_location_fields(
+    problem: ToleranceProblem, box: LimitToleranceBox, case: WorstCaseTable
+) -> dict[str, Any]:
     """Return one worst case's specification, frequency, offsets and part values as a dict.
 
     The keys are fields of both `Margin` and `LimitingCase`.
@@ -241,13 +285,15 @@ def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, 
             offsets[p.name] = float(np.sign(p.value + p.bias - np.mean(p.condition)))
     return {
         "spec": box.limit.spec.name,
-        "side": box.limit.side,
-        **box.limit.spec.domain.place_fields(float(case.frequency[0])),
+        "side": box.limit.upper_or_lower,
+        **box.limit.spec.domain.as_frequency_or_time_dict(float(case.frequency[0])),
         "offsets": {
             p.name: offsets[p.name]
             for p in problem.parameters
             if p.tolerance or p.drifts or p.condition
         },
-        "values": problem.by_name(box.points(case.offsets, case.settings)[0]),
-        "tuning": {} if case.settings is None else trimmer_amounts(problem, case.settings[0]),
+        "values": problem.by_name(box.values_at_offsets(case.offsets, case.settings)[0]),
+        "tuning": {}
+        if case.settings is None
+        else trimmer_adjustments_by_name(problem, case.settings[0]),
     }

@@ -4,41 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from design.arrays import first_rows
+from design.arrays import distinct_row_indices
 from design.specs.measurements import UnwrappedPhase
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
-from tolerance.worstcase.box import boxes_of
+from tolerance.worstcase.box import boxes_for_spec_limits
 
 # A wrap is a whole turn, so a few frequencies and outcomes are enough to find it.
 _POINTS = 33
 _OUTCOMES = 4
 
 
-def wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
+def phase_wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
     """Return a warning for each phase limit that is met only because the phase wraps by 360°."""
     warnings = []
-    for box in boxes_of(problem, step.nominal):
+    for box in boxes_for_spec_limits(problem, step.nominal):
         limit = box.limit
         spec = limit.spec
-        if not spec.has_limit or not spec.measurement.is_plain or not spec.response.period:
+        if (
+            not spec.has_limit
+            or not spec.measurement.is_direct_model_response
+            or not spec.response.wrap_period
+        ):
             continue
         cases = step.cases[step.cases.limit == box.index]
         worst = cases.offsets[np.argsort(-cases.error, kind="stable")]
-        worst = worst[first_rows(worst)[:_OUTCOMES]]
+        worst = worst[distinct_row_indices(worst)[:_OUTCOMES]]
         # The outcome that looks best to a wrapped limit may be the one that has wrapped furthest,
         # so the corners opposite to the worst ones are tried too.
-        points = box.points(np.vstack([np.zeros(len(step.nominal)), worst, -worst]))
-        at = spec.domain.grid(_POINTS)
+        points = box.values_at_offsets(np.vstack([np.zeros(len(step.nominal)), worst, -worst]))
+        at = spec.domain.sample_frequencies(_POINTS)
         continuous = UnwrappedPhase(spec.response, "deg").evaluate(box.model, points, at)
-        excess = limit.errors_of(continuous, at).value
-        seems_met = limit.errors(box.model, points, at).value <= 0
+        excess = limit.errors_from_values(continuous, at).value
+        seems_met = limit.evaluate_errors(box.model, points, at).value <= 0
         hidden = np.where(seems_met & (excess > 0), excess, 0)
         if hidden.any():
             row, column = np.unravel_index(hidden.argmax(), hidden.shape)
             warnings.append(
-                f"The phase of '{spec.name}' has wrapped past its {limit.side} limit: it reaches "
+                f"The phase of '{spec.name}' has wrapped past its "
+                f"{limit.upper_or_lower} limit: it reaches "
                 f"{continuous.value[row, column]:.4g}° at {format_quantity(at[column], 'Hz', 5)}. "
                 'To limit the continuous phase, write response = "unwrapped_phase".'
             )

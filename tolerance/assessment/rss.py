@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.parameter import SIGMAS_IN_TOLERANCE, Parameter
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.cases import WorstCaseTable
 
 # The linear model may miss the worst case by this share of the scatter's effect, which is a factor
 # of two either way. Beyond that, curvature does more to the response than the slopes do.
@@ -43,28 +43,32 @@ class RssEstimate(NamedTuple):
     why_omitted: str = ""  # a clause
 
 
-def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -> RssEstimate:
+def rss_estimate(
+    problem: ToleranceProblem, box: LimitToleranceBox, case: WorstCaseTable, frequencies: Floats
+) -> RssEstimate:
     """Return the root-sum-square estimate of one limit's worst value, or why there is none.
 
-    `case` is the true worst case of the limit of `box`. `at` holds that case's frequency first, and
-    then any others to evaluate in the same call of the model.
+    `case` is the true worst case of the limit of `box`. `frequencies` holds that case's frequency
+    first, and then any others to evaluate in the same call of the model.
     """
     limit = box.limit
-    if not effort_for(problem, [limit]).any_outcome_known:
+    if not search_method_and_budgets_for(problem, [limit]).any_outcome_known:
         return RssEstimate(None, _TUNED)
-    worst = limit.response_at(float(case.error[0]), float(at[0]))
+    worst = limit.measured_value_from_error(float(case.error[0]), float(frequencies[0]))
     if not np.isfinite(worst):
         return RssEstimate(None, _NO_VALUE)
-    shares = np.array(list(map(_scatter_share, problem.parameters, box.nominal)))
-    shift, spread = box.shift_and_spread(case.offsets[0], shares)
+    shares = np.array(list(map(_three_sigma_over_tolerance, problem.parameters, box.nominal)))
+    shift, spread = box.systematic_shift_and_rss_spread(case.offsets[0], shares)
     origin = box.nominal + shift * box.tolerances.conditions
     bias = shift * ~box.tolerances.conditions
     varies = (bias != 0) | (spread != 0)
     if not varies.any():
         return RssEstimate(worst)
 
-    states = limit.spec.measurement.evaluate_states(box.model, origin[None], at, "all")
-    value, _, by_parameter = limit.worst_of(states)
+    states = limit.spec.measurement.evaluate_at_each_operating_point(
+        box.model, origin[None], frequencies, "all"
+    )
+    value, _, by_parameter = limit.worst_over_operating_points(states)
     assert by_parameter is not None
     response = float(value[0, 0])
     slopes = np.where(varies, by_parameter[0, 0], 0.0)
@@ -72,10 +76,10 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
         return RssEstimate(None, _NO_SLOPE)
     estimate = float(response + slopes @ bias + limit.sign * np.linalg.norm(slopes * spread))
 
-    predicted = response + slopes @ (box.points(case.offsets)[0] - origin)
-    _, in_box = box.shift_and_spread(case.offsets[0], np.ones(len(shares)))
+    predicted = response + slopes @ (box.values_at_offsets(case.offsets)[0] - origin)
+    _, in_box = box.systematic_shift_and_rss_spread(case.offsets[0], np.ones(len(shares)))
     effect = max(abs(worst - response), float(np.abs(slopes) @ (np.abs(bias) + in_box)))
-    size = max(abs(worst), limit.size / abs(limit.factor))
+    size = max(abs(worst), limit.weighted_limit_magnitude / abs(limit.signed_error_weight))
     noise = max(_ROUNDING, problem.noise) * size
     fits = abs(predicted - worst) <= _MOST_MISFIT * effect + noise
     # Three sigma of a part that is not cut off may rightly lie beyond the worst case.
@@ -88,7 +92,7 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     return RssEstimate(estimate)
 
 
-def _scatter_share(part: Parameter, nominal: float) -> float:
+def _three_sigma_over_tolerance(part: Parameter, nominal: float) -> float:
     """Return a part's three-sigma spread divided by its tolerance, or 1 if it has no sigma."""
     share = SIGMAS_IN_TOLERANCE * part.sigma_share(nominal)
     return min(share, 1.0) if part.truncate else share

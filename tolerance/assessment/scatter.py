@@ -9,12 +9,12 @@ from design.arrays import Floats
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.section import Section
+from tolerance.results.section import ResultSection
 from tolerance.results.sections.stock import ToleranceCost
 
 
-def scatter_fields(
-    problem: ToleranceProblem, nominal: Floats, sections: Sequence[Section]
+def tolerance_and_drift_fields(
+    problem: ToleranceProblem, nominal: Floats, sections: Sequence[ResultSection]
 ) -> dict[str, Any]:
     """Return the arguments of `Result` that describe the tolerances, drifts and conditions."""
     parameters = problem.parameters

@@ -17,48 +17,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tolerance.centering.goals import Penalty
+from tolerance.centering.goals import LimitViolationPenalty
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 # The damping that every outcome keeps, which is a Q of 500. A design that starts with less than
 # twice that keeps half of what it has.
 _CLEARANCE = 1e-3
 
 
-class Barrier(NamedTuple):
+class StabilityBarrier(NamedTuple):
     """Extra minimax functions that keep the solver away from unstable designs.
 
     The fields are the constants of those functions. A `scale` of 0 adds none.
     """
 
-    penalty: Penalty  # makes the functions that these are added to
+    penalty: LimitViolationPenalty  # makes the functions that these are added to
     level: float = 0.0  # F0
     scale: float = 0.0
     clearance: float = _CLEARANCE
 
     @staticmethod
-    def around(problem: ToleranceProblem, start: Step, stiffness: float = 1.0) -> Barrier:
-        """Build the stability barrier, scaled for the design `start`.
+    def for_starting_design(
+        problem: ToleranceProblem, start_step: Step, weight_factor: float = 1.0
+    ) -> StabilityBarrier:
+        """Build the stability barrier, scaled for the design `start_step`.
 
-        It adds no functions if `start` is already unstable, or has no poles to watch.
+        It adds no functions if `start_step` is already unstable, or has no poles to watch.
         """
-        penalty = Penalty.around(problem, start, stiffness)
-        if start.poles is None or not start.stable:
-            return Barrier(penalty)
-        level = penalty.cases_of(start).worst
+        penalty = LimitViolationPenalty.for_starting_design(problem, start_step, weight_factor)
+        if start_step.poles is None or not start_step.stable:
+            return StabilityBarrier(penalty)
+        level = penalty.penalised_minimax_cases(start_step).worst_error
         # The scale must exceed what the worst error is likely to fall by.
-        slope = np.abs(np.nan_to_num(start.cases.gradient[start.active]) * start.nominal).max()
-        scale = abs(level) + max(limit.size for limit in problem.limits) + slope
-        return Barrier(penalty, level, scale, min(_CLEARANCE, -start.poles.worst / 2))
+        slope = np.abs(
+            np.nan_to_num(start_step.cases.gradient[start_step.active]) * start_step.nominal
+        ).max()
+        scale = abs(level) + max(limit.weighted_limit_magnitude for limit in problem.limits) + slope
+        return StabilityBarrier(
+            penalty, level, scale, min(_CLEARANCE, -start_step.poles.worst_error / 2)
+        )
 
-    def cases_of(self, step: Step) -> Cases:
+    def minimax_cases_with_barrier(self, step: Step) -> WorstCaseTable:
         """Return the minimax functions as cases: the step's errors, then the stability barriers."""
-        cases = self.penalty.cases_of(step)
+        cases = self.penalty.penalised_minimax_cases(step)
         if step.poles is None or not self.scale:
             return cases
         poles = step.poles
         slope = self.scale / self.clearance
         error = self.level + self.scale + slope * poles.error
-        return Cases.join([cases, replace(poles, error=error, gradient=slope * poles.gradient)])
+        return WorstCaseTable.concatenate(
+            [cases, replace(poles, error=error, gradient=slope * poles.gradient)]
+        )

@@ -1,7 +1,8 @@
 """Restarts that cut a slow solver short.
 
 The sign of a part too many is a flat valley, along which the solver creeps for many steps. So it is
-interrupted for a short trial from `without_a_part`, and restarted there if the trial wins.
+interrupted for a short trial from `start_with_one_part_removed`, and restarted there if the trial
+wins.
 """
 
 from __future__ import annotations
@@ -11,9 +12,9 @@ from contextlib import suppress
 from design.arrays import Floats
 from design.solvers.interface import NotFiniteError, Objective
 from design.solvers.methods import Solver
-from tolerance.centering.descent import Descent
+from tolerance.centering.descent import CenteringSolverFactory
 from tolerance.centering.objective import WorstCaseObjective
-from tolerance.centering.restart_kinds import without_a_part
+from tolerance.centering.restart_kinds import start_with_one_part_removed
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
@@ -30,7 +31,7 @@ _WORTHWHILE_GAIN = 0.01
 _FIRST_PAUSE = 20
 
 
-class EarlyRestarts:
+class SlowProgressRestarter:
     """Watches a solver, and if progress is slow, tries a restart with one part set to zero."""
 
     def __init__(
@@ -38,7 +39,7 @@ class EarlyRestarts:
         problem: ToleranceProblem,
         worst_case: WorstCaseObjective,
         start: Step,
-        descent: Descent,
+        descent: CenteringSolverFactory,
     ) -> None:
         self._problem = problem
         self._worst_case = worst_case
@@ -47,7 +48,9 @@ class EarlyRestarts:
         self._next_chance = 0
         self._pause = _FIRST_PAUSE
 
-    def better_values(self, functions: Objective, history: list[Step]) -> Floats | None:
+    def propose_restart_values(
+        self, minimax_objective: Objective, history: list[Step]
+    ) -> Floats | None:
         """Return values to restart from, or None if the solver should go on.
 
         `history` holds the solver's best step after each of its evaluations.
@@ -58,11 +61,13 @@ class EarlyRestarts:
         if not (self._descent.allows_trial_restarts and is_due and self._is_progress_slow(history)):
             return None
         best = history[-1]
-        values = without_a_part(self._problem, best)
-        trial = best if values is None else self._run_trial(functions, values) or best
+        values = start_with_one_part_removed(self._problem, best)
+        trial = (
+            best if values is None else self._run_trial_restart(minimax_objective, values) or best
+        )
         gain = self._start_error - best.worst_error
         if trial is not best and trial.merit < best.worst_error - _WORTHWHILE_GAIN * gain:
-            self._worst_case.follow_cases_of(trial)
+            self._worst_case.start_next_search_from(trial)
             return trial.nominal
         self._next_chance = self._worst_case.evaluations + self._pause
         self._pause *= 2
@@ -75,14 +80,14 @@ class EarlyRestarts:
         recent_gain = history[-1 - _CREEP_WINDOW].worst_error - error
         return recent_gain < _CREEP_GAIN * (self._start_error - error)
 
-    def _run_trial(self, functions: Objective, values: Floats) -> Step | None:
+    def _run_trial_restart(self, minimax_objective: Objective, values: Floats) -> Step | None:
         """Run a few solver steps from `values`, and return the best design that they reach.
 
         The result is None if the worst case at `values` is not finite.
         """
         options = {"maxfev": _TRIAL_EVALUATIONS}
-        solver = Solver(functions, values, self._problem.region(), "sqp", options)
+        solver = Solver(minimax_objective, values, self._problem.region(), "sqp", options)
         best = None
-        with self._worst_case.trial(), suppress(NotFiniteError):
-            *_, best = self._worst_case.iterate(solver)
+        with self._worst_case.isolated_trial_searches(), suppress(NotFiniteError):
+            *_, best = self._worst_case.iterate_solver(solver)
         return best

@@ -18,7 +18,7 @@ import numpy as np
 
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 # The weight must exceed the limits' multiplier, which is about the ratio of the goal's slope to the
 # limit's. The first weight is this many times that ratio.
@@ -30,7 +30,7 @@ _MOST_PAIRS = 4000  # the largest are kept; more would only slow the solver's su
 _PAIR = 1 << 31  # a pair's key holds the keys of its two cases, each below this
 
 
-class Penalty(NamedTuple):
+class LimitViolationPenalty(NamedTuple):
     """The exact penalty that keeps the limits met while a goal is optimised.
 
     It has no effect unless the problem has both goals and limits.
@@ -40,18 +40,24 @@ class Penalty(NamedTuple):
     clearances: tuple[float, ...] = ()  # for each limit
 
     @staticmethod
-    def around(problem: ToleranceProblem, start: Step, stiffness: float) -> Penalty:
-        """Build the penalty, with a weight from the gradients at `start`, times `stiffness`."""
-        if start.goals is None:
-            return Penalty()
-        goal_slope = _log_sensitivity(start, start.cases[start.goals])
-        limit_slope = _log_sensitivity(start, start.cases[~start.goals])
+    def for_starting_design(
+        problem: ToleranceProblem, start_step: Step, weight_factor: float
+    ) -> LimitViolationPenalty:
+        """Build the penalty. Its weight is `weight_factor` times one from the start's gradients."""
+        if start_step.goals is None:
+            return LimitViolationPenalty()
+        goal_slope = _total_log_sensitivity(start_step, start_step.cases[start_step.goals])
+        limit_slope = _total_log_sensitivity(start_step, start_step.cases[~start_step.goals])
         # A solver's tolerance on a noisy model is ten times the noise.
         share = max(_CLEARANCE, 30 * problem.noise)
-        clearances = tuple(share * (limit.size or limit_slope) for limit in problem.limits)
-        return Penalty(_FIRST_WEIGHT * stiffness * goal_slope / limit_slope, clearances)
+        clearances = tuple(
+            share * (limit.weighted_limit_magnitude or limit_slope) for limit in problem.limits
+        )
+        return LimitViolationPenalty(
+            _FIRST_WEIGHT * weight_factor * goal_slope / limit_slope, clearances
+        )
 
-    def cases_of(self, step: Step) -> Cases:
+    def penalised_minimax_cases(self, step: Step) -> WorstCaseTable:
         """Return the minimax functions as cases: each goal's error, alone and with a penalty.
 
         Each goal's case is paired with the penalty of each limit's case. A pair takes the offsets
@@ -71,23 +77,23 @@ class Penalty(NamedTuple):
             error=sums[kept],
             gradient=goals.gradient[goal] + self.weight * limits.gradient[limit],
         )
-        return Cases.join([goals, pairs])
+        return WorstCaseTable.concatenate([goals, pairs])
 
 
-def case_keys(keys: tuple[int, ...]) -> tuple[int, ...]:
-    """Convert the keys of the solver's functions to the keys of the cases that make them up.
+def function_ids_to_case_ids(function_ids: tuple[int, ...]) -> tuple[int, ...]:
+    """Convert the ids of the solver's minimax functions to the ids of their worst cases.
 
-    A penalty function is made of two cases: one of a goal and one of a limit.
+    A penalised function is made of two worst cases: one of a goal and one of a limit.
     """
-    cases = [key for key in keys if key < _PAIR]
-    for key in keys:
+    cases = [key for key in function_ids if key < _PAIR]
+    for key in function_ids:
         if key >= _PAIR:
             goal, limit = divmod(key, _PAIR)
             cases += [goal - 1, limit]
     return tuple(cases)
 
 
-def _log_sensitivity(step: Step, cases: Cases) -> float:
+def _total_log_sensitivity(step: Step, cases: WorstCaseTable) -> float:
     """Return the sum of the worst case's absolute slopes by the logarithms of the values."""
     slopes = np.nan_to_num(cases.gradient[cases.error.argmax()] * step.nominal)
-    return float(np.abs(slopes).sum()) or abs(cases.worst) or 1.0
+    return float(np.abs(slopes).sum()) or abs(cases.worst_error) or 1.0

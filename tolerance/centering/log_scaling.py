@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.solvers.feasibility import magnitudes
-from design.solvers.interface import Evaluation, Iteration, Objective
+from design.solvers.feasibility import typical_variable_magnitudes
+from design.solvers.interface import FunctionValuesAndJacobian, IterationReport, Objective
 from design.solvers.methods import Solver
 from tolerance.problem.problem import ToleranceProblem
 
 _DRIFT = 3.0  # within this factor of its start, a value and its logarithm are much alike
 
 
-def has_moved_far(problem: ToleranceProblem, x: Floats) -> bool:
+def has_value_moved_far_from_start(problem: ToleranceProblem, x: Floats) -> bool:
     """Say whether any value that can be optimised in logarithms has moved far from its start."""
     far = (x > _DRIFT * problem.start) | (x < problem.start / _DRIFT)
-    return bool((far & _mark_log_scalable(problem, x)).any())
+    return bool((far & _log_scalable_parameter_mask(problem, x)).any())
 
 
-def _mark_log_scalable(problem: ToleranceProblem, x: Floats) -> Bools:
+def _log_scalable_parameter_mask(problem: ToleranceProblem, x: Floats) -> Bools:
     """Return a mask of the parameters that can be optimised in logarithms.
 
     Two kinds stay linear. A value that has reached zero could never return in logarithms, and a
@@ -53,9 +53,9 @@ class LogarithmicSolver(Solver):
     ) -> None:
         self._bounds = problem.region()
         self._unit = x0
-        self._chosen = _mark_log_scalable(problem, x0)
+        self._chosen = _log_scalable_parameter_mask(problem, x0)
 
-        def evaluate(y: Floats) -> Evaluation:
+        def evaluate(y: Floats) -> FunctionValuesAndJacobian:
             x = self._to_part_values(y)
             evaluation = objective(x)
             assert evaluation.jacobian is not None
@@ -64,12 +64,14 @@ class LogarithmicSolver(Solver):
 
         lower = self._to_solver_variables(self._bounds.lower)
         upper = self._to_solver_variables(self._bounds.upper)
-        sizes = magnitudes(np.maximum(np.abs(x0), np.abs(problem.start)), self._bounds)
+        sizes = typical_variable_magnitudes(
+            np.maximum(np.abs(x0), np.abs(problem.start)), self._bounds
+        )
         options = {**options, "x_scale": np.where(self._chosen, 1.0, sizes)}
         region = replace(self._bounds, lower=lower, upper=upper)
         super().__init__(evaluate, self._to_solver_variables(x0), region, "sqp", options, origin)
 
-    def __iter__(self) -> Iterator[Iteration]:
+    def __iter__(self) -> Iterator[IterationReport]:
         yield from super().__iter__()
         self.solution = replace(self.solution, x=self._to_part_values(self.solution.x))
 

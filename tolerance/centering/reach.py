@@ -10,7 +10,7 @@ import math
 from dataclasses import replace
 
 from design.arrays import Floats
-from design.solvers.feasibility import InfeasibleError, feasible_point
+from design.solvers.feasibility import InfeasibleError, nearest_feasible_point
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 
@@ -19,7 +19,9 @@ _ROUNDING = 1e-9  # so that a stock value of exactly ten times the start is with
 _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it back
 
 
-def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
+def with_bounds_near_start_values(
+    problem: ToleranceProblem, factor: float = FACTOR
+) -> ToleranceProblem:
     """Return the problem with default bounds that keep each part within `factor` of its start.
 
     The problem is returned unchanged if those bounds would make its constraints infeasible.
@@ -27,30 +29,33 @@ def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> Toler
     parameters = tuple(_with_default_bounds(parameter, factor) for parameter in problem.parameters)
     bounded = replace(problem, parameters=parameters)
     try:
-        feasible_point(problem.start, bounded.region())
+        nearest_feasible_point(problem.start, bounded.region())
     except InfeasibleError:
         return problem
     return bounded
 
 
-def _with_default_bounds(p: Parameter, factor: float) -> Parameter:
+def _with_default_bounds(parameter: Parameter, factor: float) -> Parameter:
     """Return the parameter with bounds of `factor` times above and below its starting value.
 
     A side that the user has bounded is left alone. No bounds are added if they would exclude every
     stock value.
     """
-    if not p.lumped or p.fixed:
-        return p
-    start = min(max(p.value, p.minimum), p.maximum)
+    if not parameter.lumped or parameter.fixed:
+        return parameter
+    start = min(max(parameter.value, parameter.minimum), parameter.maximum)
     factor *= 1 + _ROUNDING
-    low = start / factor if p.minimum == -math.inf else -math.inf
-    high = start * factor if p.maximum == math.inf else math.inf
-    in_stock = not p.series or any(low <= value <= high for value in p.series)
-    return replace(p, reach=(max(low, p.reach[0]), high)) if in_stock else p
+    low = start / factor if parameter.minimum == -math.inf else -math.inf
+    high = start * factor if parameter.maximum == math.inf else math.inf
+    in_stock = not parameter.series or any(low <= value <= high for value in parameter.series)
+    return replace(parameter, reach=(max(low, parameter.reach[0]), high)) if in_stock else parameter
 
 
 def parts_at_default_bounds(problem: ToleranceProblem, nominal: Floats) -> list[str]:
-    """Return the names of the parts that sit on an automatic bound from `bound_near_start`."""
+    """Return the names of the parts that sit on an automatic bound.
+
+    Such bounds keep a part within a factor of its starting value, where the user has given none.
+    """
     return [
         p.name
         for p, value in zip(problem.parameters, nominal, strict=True)

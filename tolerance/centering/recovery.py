@@ -13,8 +13,8 @@ from __future__ import annotations
 import math
 
 from design.solvers.interface import Solution
-from tolerance.centering.descent import Descent
-from tolerance.centering.objective import verification_gap
+from tolerance.centering.descent import CenteringSolverFactory
+from tolerance.centering.objective import relative_excess_over_claimed_error
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
@@ -35,7 +35,7 @@ _NO_GAIN_LEFT = "No useful gain is left: the latest steps added under 1% to it."
 _BUDGET_SPENT = "The limit on evaluations was reached."
 
 
-class Recovery:
+class SolverRetryPolicy:
     """Decides after each solver run whether centering needs another run, and what to change.
 
     `status` and `message` say how the latest run ended.
@@ -44,7 +44,9 @@ class Recovery:
     status: str
     message: str
 
-    def __init__(self, problem: ToleranceProblem, descent: Descent, first: Step) -> None:
+    def __init__(
+        self, problem: ToleranceProblem, descent: CenteringSolverFactory, first: Step
+    ) -> None:
         self._problem = problem
         self._descent = descent
         self._began_stable = first.stable
@@ -59,45 +61,45 @@ class Recovery:
         `verified` is the result of a thorough search at the solver's `solution`.
         """
         self._set_status(solution.status, solution.message)
-        goes_on = self._choose_remedy(solution, verified)
+        goes_on = self._adjust_solver_for_retry(solution, verified)
         self._previous = verified
         self._rounds += 1
         return goes_on and self._rounds < _MOST_ROUNDS
 
-    def _choose_remedy(self, solution: Solution, verified: Step) -> bool:
-        gap = self._verification_gap(solution, verified)
-        if not gap and self._descent.stiffen_penalty(verified):
+    def _adjust_solver_for_retry(self, solution: Solution, verified: Step) -> bool:
+        gap = self._excess_found_by_thorough_search(solution, verified)
+        if not gap and self._descent.raise_penalty_if_limit_missed(verified):
             return True
         improved = verified.merit < self._previous.merit
         if solution.status == "slow-progress" and (improved or not gap):
             return self._retry_after_slow_progress(verified, gap)
         return gap > 0 and self._retry_after_missed_case(gap)
 
-    def _verification_gap(self, solution: Solution, verified: Step) -> float:
+    def _excess_found_by_thorough_search(self, solution: Solution, verified: Step) -> float:
         """Return how far the verified worst case exceeds the solver's, relative to the response."""
         if self._began_stable and not verified.stable:
             return 1.0  # as serious as a gap can be. The unstable outcome is followed from now on
-        cases = self._descent.barrier.penalty.cases_of(verified)
-        return verification_gap(self._problem, cases, solution.value)
+        cases = self._descent.barrier.penalty.penalised_minimax_cases(verified)
+        return relative_excess_over_claimed_error(self._problem, cases, solution.objective_value)
 
-    def _retry_after_slow_progress(self, verified: Step, gap: float) -> bool:
+    def _retry_after_slow_progress(self, verified_step: Step, missed_error_excess: float) -> bool:
         """After slow progress, switch to logarithmic variables if that may help. Say if it did."""
         descent = self._descent
         rounds_left = self._logarithmic_rounds < _LOGARITHMIC_ROUNDS
-        if rounds_left and descent.suits_logarithms(verified.nominal):
-            descent.use_logarithms()
+        if rounds_left and descent.should_switch_to_log_variables(verified_step.nominal):
+            descent.switch_to_log_variables()
             self._logarithmic_rounds += 1
             return True
-        if not gap and descent.has_default_least_gain:
+        if not missed_error_excess and descent.has_default_least_gain:
             self._set_status("converged", _NO_GAIN_LEFT)
         return False
 
-    def _retry_after_missed_case(self, gap: float) -> bool:
+    def _retry_after_missed_case(self, missed_error_excess: float) -> bool:
         """Say whether to go on after verification has found a case that the solver missed.
 
         The run stops if that case has no finite value, or if the budget of evaluations is spent.
         """
-        if gap == math.inf:
+        if missed_error_excess == math.inf:
             self._set_status("unverified", _NO_RESPONSE)
             return False
         if self._descent.budget_is_spent:
@@ -105,10 +107,10 @@ class Recovery:
             return False
         self._set_status("unverified", _UNVERIFIED)
         # Small gaps count too once half of the rounds have gone on them.
-        if gap > _SERIOUS_GAP or self._rounds >= _MOST_ROUNDS // 2:
+        if missed_error_excess > _SERIOUS_GAP or self._rounds >= _MOST_ROUNDS // 2:
             self._serious_gaps += 1
         if self._serious_gaps >= _MOST_SERIOUS_GAPS:
-            self._descent.search_thoroughly()
+            self._descent.switch_to_thorough_searches()
         return True
 
     def _set_status(self, status: str, message: str) -> None:

@@ -1,10 +1,11 @@
 """The kinds of restart. Each function gives the values to center from next, or None.
 
-| kind                     | starts from                               | leaves                    |
-|--------------------------|-------------------------------------------|---------------------------|
-| `without_a_part`         | a creeping design, with one value at zero | a part that does harm     |
-| `with_equal_parts_apart` | an optimum, with equal values moved apart | a saddle                  |
-| `perturbed_start`        | the given values, changed at random       | any other poor optimum    |
+- `start_with_one_part_removed` starts from a creeping design, with one value at zero. It leaves
+  behind a part that does harm.
+- `symmetry_breaking_start` starts from an optimum, with equal values moved apart. It leaves a
+  saddle.
+- `perturbed_start` starts from the given values, changed at random. It leaves any other poor
+  optimum.
 
 The first two judge by the design's known cases, so they need no search.
 """
@@ -16,13 +17,13 @@ from itertools import combinations
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import feasible_point
-from tolerance.centering.multipliers import multipliers
-from tolerance.centering.objective import response_size
+from design.solvers.feasibility import nearest_feasible_point
+from tolerance.centering.multipliers import lagrange_multipliers
+from tolerance.centering.objective import worst_response_magnitude
 from tolerance.centering.step import Step
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import never_nan
+from tolerance.worstcase.box import nan_to_infinity
 
 # A part is left out if that raises the worst case by less than this share of what all the scatter
 # does. Centering the other values anew can win back about so much.
@@ -40,7 +41,7 @@ _MOST_PAIRS = 20  # bounds the evaluations where very many values are equal
 _SPREADS = (0.3, 0.3, 0.6, 0.15)
 
 
-def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
+def start_with_one_part_removed(problem: ToleranceProblem, design: Step) -> Floats | None:
     """Return starting values with the least needed part set to zero, or None if all are needed.
 
     More circuit sections make a better nominal design, but each adds tolerances. So a design can be
@@ -56,8 +57,8 @@ def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
     ]
     designs = np.tile(nominal, (len(removable), 1))
     designs[range(len(removable)), removable] = region.lower[removable]
-    designs = designs[region.meets_rows(designs)]
-    if not len(designs) or not problem.tolerances.sizes.any():
+    designs = designs[region.satisfies_linear_constraints(designs)]
+    if not len(designs) or not problem.tolerances.tolerance_values.any():
         return None
 
     lower_bounds = np.full(len(designs), -np.inf)  # on each design's worst case
@@ -65,26 +66,28 @@ def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
     for index in np.flatnonzero(~problem.reported):
         limit = problem.limits[index]
         cases = design.cases[design.cases.limit == index]
-        outcomes = problem.tolerances.outcomes(designs[:, None], cases.offsets)
+        outcomes = problem.tolerances.values_at_offsets(designs[:, None], cases.offsets)
         frequencies = np.tile(cases.frequency, len(designs))[:, None]
-        errors = limit.errors(problem.model, outcomes.reshape(-1, len(nominal)), frequencies).value
-        worst = never_nan(errors).reshape(len(designs), -1).max(axis=1)
+        errors = limit.evaluate_errors(
+            problem.model, outcomes.reshape(-1, len(nominal)), frequencies
+        ).value
+        worst = nan_to_infinity(errors).reshape(len(designs), -1).max(axis=1)
         lower_bounds = np.maximum(lower_bounds, worst)
-        unscattered = limit.errors(problem.model, nominal[None], cases.frequency).value
+        unscattered = limit.evaluate_errors(problem.model, nominal[None], cases.frequency).value
         nominal_error = max(nominal_error, unscattered.max())
-    harm = lower_bounds.min() - design.cases.worst
-    scatter = design.cases.worst - nominal_error
+    harm = lower_bounds.min() - design.cases.worst_error
+    scatter = design.cases.worst_error - nominal_error
     return designs[lower_bounds.argmin()] if harm < _TOLERABLE_HARM * scatter else None
 
 
-def with_equal_parts_apart(problem: ToleranceProblem, optimum: Step) -> Floats | None:
+def symmetry_breaking_start(problem: ToleranceProblem, optimum: Step) -> Floats | None:
     """Return starting values that break a symmetry of the optimum, or None if none would help.
 
     No gradient leads a solver away from a design in which two interchangeable parts are equal. The
     curvature of the Lagrangian shows whether that design is a saddle point, so that unequal values
     would be better.
     """
-    if not effort_for(problem).detours or optimum.goals is not None:
+    if not search_method_and_budgets_for(problem).detours or optimum.goals is not None:
         return None
     pairs = _interchangeable_pairs(problem, optimum)[:_MOST_PAIRS]
     if not pairs:
@@ -93,10 +96,10 @@ def with_equal_parts_apart(problem: ToleranceProblem, optimum: Step) -> Floats |
     for row, pair in zip(factors, pairs, strict=True):
         row[list(pair)] = 1 + _APART, 1 / (1 + _APART)
     changes = _lagrangian_changes(problem, optimum, optimum.nominal * factors)
-    falling = changes < -_LEAST_FALL * response_size(problem, optimum)
+    falling = changes < -_LEAST_FALL * worst_response_magnitude(problem, optimum)
     if not falling.any():
         return None
-    return feasible_point(optimum.nominal * factors[falling].prod(axis=0), problem.region())
+    return nearest_feasible_point(optimum.nominal * factors[falling].prod(axis=0), problem.region())
 
 
 def _interchangeable_pairs(problem: ToleranceProblem, step: Step) -> list[tuple[int, int]]:
@@ -119,23 +122,25 @@ def _lagrangian_changes(problem: ToleranceProblem, step: Step, designs: Floats) 
     The Lagrangian is the sum of the active cases' errors, weighted by their multipliers.
     """
     cases = step.cases[step.active]
-    weights = multipliers(step, problem.region())[step.active]
+    weights = lagrange_multipliers(step, problem.region())[step.active]
     changes = np.zeros(len(designs))
     for row, weight in enumerate(weights):
         limit = problem.limits[cases.limit[row]]
-        outcomes = problem.tolerances.outcomes(designs, cases.offsets[row])
-        errors = limit.errors(problem.model, outcomes, cases.frequency[[row]]).value[:, 0]
+        outcomes = problem.tolerances.values_at_offsets(designs, cases.offsets[row])
+        errors = limit.evaluate_errors(problem.model, outcomes, cases.frequency[[row]]).value[:, 0]
         changes += weight * (errors - cases.error[row])
     return changes
 
 
-def perturbed_start(problem: ToleranceProblem, seed: int, number: int) -> Floats:
-    """Return starting values for restart `number`: the given values, perturbed at random.
+def perturbed_start(problem: ToleranceProblem, seed: int, restart_number: int) -> Floats:
+    """Return starting values for restart `restart_number`: the given values, perturbed at random.
 
     Restart 1 takes the given values unchanged.
     """
     region = problem.region()
-    spread = _SPREADS[number % len(_SPREADS)] if number > 1 else 0.0
-    exponents = np.random.default_rng([seed, number]).uniform(-spread, spread, len(problem.start))
+    spread = _SPREADS[restart_number % len(_SPREADS)] if restart_number > 1 else 0.0
+    exponents = np.random.default_rng([seed, restart_number]).uniform(
+        -spread, spread, len(problem.start)
+    )
     values = np.clip(problem.start, region.lower, region.upper) * np.exp(exponents)
-    return feasible_point(values, region)
+    return nearest_feasible_point(values, region)

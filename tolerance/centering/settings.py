@@ -11,7 +11,7 @@ from tolerance.worstcase.plan import VERTEX_POLICIES
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """The command and the options that decide a run's result. They are stored in its manifest."""
 
     command: str
@@ -34,17 +34,17 @@ class Settings:
         most = self.max_evaluations
         if most is not None and not (isinstance(most, int | float) and most >= 1):
             raise InputError(f"the limit on evaluations must be at least 1, not {most!r}")
-        if self.starts is not None and not _is_count(self.starts):
+        if self.starts is not None and not _is_positive_integer(self.starts):
             raise InputError(f"starts must be a whole number from 1 up, not {self.starts!r}")
-        self._check_proof()
+        self._validate_proof_options()
 
-    def _check_proof(self) -> None:
+    def _validate_proof_options(self) -> None:
         if not isinstance(self.prove, bool):
             raise InputError(f"prove must be True or False, not {self.prove!r}")
         if self.gap is not None and not _is_positive_number(self.gap):
             raise InputError(f"the gap must be a number above 0, such as 0.01, not {self.gap!r}")
         cells = self.max_cells
-        if cells is not None and not _is_count(cells):
+        if cells is not None and not _is_positive_integer(cells):
             raise InputError(f"the limit on cells must be a whole number from 1 up, not {cells!r}")
         if not self.prove and (self.gap or cells):
             raise InputError(
@@ -52,7 +52,7 @@ class Settings:
             )
 
 
-def _is_count(value: object) -> bool:
+def _is_positive_integer(value: object) -> bool:
     return type(value) is int and value >= 1
 
 

@@ -11,10 +11,10 @@ from contextlib import suppress
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Evaluation, NotFiniteError
+from design.solvers.interface import FunctionValuesAndJacobian, NotFiniteError
 from design.solvers.methods import Solver
 from tolerance.centering.objective import WorstCaseObjective
-from tolerance.centering.settings import Settings
+from tolerance.centering.settings import RunSettings
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
@@ -28,51 +28,61 @@ _MOST_STABLE_STEPS = 3  # more would wander off after damping that the circuit c
 
 
 def find_stable_design(
-    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
+    problem: ToleranceProblem,
+    worst_case_objective: WorstCaseObjective,
+    start_step: Step,
+    settings: RunSettings,
 ) -> Step:
-    """Move an unstable `start` to a nearby design that is stable over all its tolerances.
+    """Move an unstable `start_step` to a nearby design that is stable over all its tolerances.
 
     If none is found, return the start. Either result has been searched thoroughly.
     """
     budget = settings.max_evaluations or np.inf
-    step = start
+    step = start_step
     for _ in range(_MOST_ROUNDS):
-        evaluations = max(1, min(_MOST_EVALUATIONS, budget - worst_case.evaluations))
-        best = _minimise_instability(problem, worst_case, step, int(evaluations))
+        evaluations = max(1, min(_MOST_EVALUATIONS, budget - worst_case_objective.evaluations))
+        best = _minimise_instability(problem, worst_case_objective, step, int(evaluations))
         if not best.stable:
             break
-        step = worst_case.verify(problem, best.nominal)
+        step = worst_case_objective.search_thoroughly(problem, best.nominal)
         if step.stable:
             return step
-    return worst_case.verify(problem, start.nominal, known=start.all_cases)
+    return worst_case_objective.search_thoroughly(
+        problem, start_step.nominal, starting_cases=start_step.all_cases
+    )
 
 
 def _minimise_instability(
-    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, evaluations: int
+    problem: ToleranceProblem,
+    worst_case_objective: WorstCaseObjective,
+    start_step: Step,
+    evaluations: int,
 ) -> Step:
-    """Return the most stable design that a short solver run from `start` finds.
+    """Return the most stable design that a short solver run from `start_step` finds.
 
     The design has had only a quick worst-case search.
     """
     stable_steps = 0
 
-    def instabilities(nominal: Floats) -> Evaluation:
+    def instabilities(nominal: Floats) -> FunctionValuesAndJacobian:
         nonlocal stable_steps
-        step = worst_case.step_at(problem, nominal)
+        step = worst_case_objective.evaluate_for_solver(problem, nominal)
         assert step.poles is not None
         if step.stable:
             stable_steps += 1
-        return Evaluation(
+        return FunctionValuesAndJacobian(
             np.append(step.poles.error, -_TARGET_DAMPING),
             np.vstack([step.poles.gradient, np.zeros(len(nominal))]),
             np.append(step.poles.key, _TARGET_KEY),
         )
 
-    solver = Solver(instabilities, start.nominal, problem.region(), "sqp", {"maxfev": evaluations})
-    best = start
+    solver = Solver(
+        instabilities, start_step.nominal, problem.region(), "sqp", {"maxfev": evaluations}
+    )
+    best = start_step
     with suppress(NotFiniteError):
-        for best in worst_case.iterate(solver):
+        for best in worst_case_objective.iterate_solver(solver):
             assert best.poles is not None
-            if best.poles.worst < -_TARGET_DAMPING / 2 or stable_steps == _MOST_STABLE_STEPS:
+            if best.poles.worst_error < -_TARGET_DAMPING / 2 or stable_steps == _MOST_STABLE_STEPS:
                 break
     return best

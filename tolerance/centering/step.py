@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 
 @dataclass(frozen=True)
@@ -27,34 +27,34 @@ class Step:
     seconds: float  # of solving so far
     guarantee: str  # how completely the tolerance box was searched
     nominal: Floats  # (n,)
-    cases: Cases
+    cases: WorstCaseTable
     active: Bools  # (m,) the cases that limit the design at this point
     tolerances: Floats | None = None  # (n,), each as in `Result.tolerances`
     # The least stable outcomes, if the circuit has poles to watch. Their errors are instabilities.
-    poles: Cases | None = None
+    poles: WorstCaseTable | None = None
     pole_guarantee: str = ""
-    by_gradients: tuple[tuple[int, bool], ...] = ()  # as in `Findings`
+    by_gradients: tuple[tuple[int, bool], ...] = ()  # as in `WorstCaseSearchResult`
     goals: Bools | None = None  # (m,) the cases of goals, in a problem that has limits too
     limited: bool = True  # false if the problem has only goals, so that no error is a miss
     # The cases of the specifications that are only reported. They are kept apart from `cases`, so
     # that they steer nothing.
-    reported: Cases | None = None
+    reported: WorstCaseTable | None = None
 
     @property
     def worst_error(self) -> float:
         """The largest error that the search found. Goals count only where there are no limits."""
-        return (self.cases if self.goals is None else self.cases[~self.goals]).worst
+        return (self.cases if self.goals is None else self.cases[~self.goals]).worst_error
 
     @property
     def stable(self) -> bool:
         """Whether the search found no unstable outcome."""
-        return self.poles is None or self.poles.worst <= 0
+        return self.poles is None or self.poles.worst_error <= 0
 
     @property
     def passes(self) -> bool:
         """Whether every outcome found is stable, has finite errors and meets every limit."""
         met = self.worst_error <= 0 or not self.limited
-        return self.stable and met and self.cases.worst < math.inf
+        return self.stable and met and self.cases.worst_error < math.inf
 
     @property
     def merit(self) -> float:
@@ -64,7 +64,7 @@ class Step:
         outcome is unstable, or if such a problem misses a limit.
         """
         if self.goals is not None:
-            return self.cases[self.goals].worst if self.passes else math.inf
+            return self.cases[self.goals].worst_error if self.passes else math.inf
         return self.worst_error if self.stable else math.inf
 
     @property
@@ -91,18 +91,29 @@ class Step:
         return replace(step, goals=problem.goals[step.cases.limit])
 
     @property
-    def spec_cases(self) -> Cases:
+    def spec_cases(self) -> WorstCaseTable:
         """The cases of all specifications: those optimised for, then those only reported."""
-        return self.cases if self.reported is None else Cases.join([self.cases, self.reported])
+        return (
+            self.cases
+            if self.reported is None
+            else WorstCaseTable.concatenate([self.cases, self.reported])
+        )
 
     def for_spec_cases(self, column: Floats | Bools) -> Any:
-        """Pad an array that has one entry for each of `cases` with zeros, to match `spec_cases`."""
+        """Extend an array with one entry per optimised case to cover all `spec_cases`.
+
+        The added entries are zeros. They belong to the specifications that are only reported.
+        """
         return column if self.reported is None else np.pad(column, (0, len(self.reported)))
 
     @property
-    def all_cases(self) -> Cases:
+    def all_cases(self) -> WorstCaseTable:
         """The cases of the specifications, and then those of stability."""
-        return self.spec_cases if self.poles is None else Cases.join([self.spec_cases, self.poles])
+        return (
+            self.spec_cases
+            if self.poles is None
+            else WorstCaseTable.concatenate([self.spec_cases, self.poles])
+        )
 
     def with_verdict(self, stage: str, accepted: bool, radius: float = math.nan) -> Step:
         """Return a copy with the solver's stage name, acceptance of the step, and trust radius."""

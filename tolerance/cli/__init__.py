@@ -15,10 +15,12 @@ from tolerance.cli import (
     yield_assign,
 )
 from tolerance.cli.examples import EXAMPLES
-from tolerance.cli.failures import CommandGroup
+from tolerance.cli.failures import ErrorReportingCommandGroup
 
 
-@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=ErrorReportingCommandGroup, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="tolerance")
 def main() -> None:
     """Find the nominal values of a circuit whose worst case under tolerances is best.

@@ -10,7 +10,7 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import finish_board_command
+from tolerance.cli.execution import print_board_results_and_exit
 from tolerance.cli.progress import showing_progress
 from tolerance.cli.text import echo_json, echo_lines
 
@@ -19,7 +19,7 @@ from tolerance.cli.text import echo_json, echo_lines
 @click.argument("paths", nargs=-1, required=True, metavar="PATH...")
 @click.option("--reuse", metavar="RUN", help="Take over the unchanged analyses of that board.")
 @click.option("--junit", metavar="FILE", help="Write JUnit XML, with one test for each limit.")
-@options.together(
+@options.combine_click_options(
     options.workers, options.seed, options.out, options.output, options.vertices, options.proof
 )
 def board(
@@ -28,7 +28,7 @@ def board(
     """Check every problem file in the folders, and print one table."""
     with redirect_stdout(sys.stderr), showing_progress(quiet):
         result = tolerance.check_board(paths, **given)
-    finish_board_command(result, as_json, require_pass)
+    print_board_results_and_exit(result, as_json, require_pass)
 
 
 @click.command()

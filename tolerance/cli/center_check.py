@@ -8,30 +8,30 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import run_job
+from tolerance.cli.execution import run_job_and_print_result
 
 
 @click.command()
-@options.together(
+@options.combine_click_options(
     options.common, options.vertices, options.proof, options.max_evaluations, options.starts
 )
 def center(file: str, **given: Any) -> None:
     """Find the nominal values whose worst case is best."""
-    run_job(tolerance.center, file, **given)
+    run_job_and_print_result(tolerance.center, file, **given)
 
 
 @click.command()
-@options.together(options.common_without_method, options.vertices, options.proof)
+@options.combine_click_options(options.common_without_method, options.vertices, options.proof)
 def check(file: str, **given: Any) -> None:
     """Find the worst case of the values as they are."""
-    run_job(tolerance.check, file, **given)
+    run_job_and_print_result(tolerance.check, file, **given)
 
 
 @click.command()
-@options.together(options.common, options.max_evaluations, options.starts)
+@options.combine_click_options(options.common, options.max_evaluations, options.starts)
 def optimize(file: str, **given: Any) -> None:
     """Find the best nominal design, ignoring the tolerances."""
-    run_job(tolerance.optimize, file, **given)
+    run_job_and_print_result(tolerance.optimize, file, **given)
 
 
 COMMANDS = (center, check, optimize)

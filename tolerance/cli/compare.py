@@ -26,7 +26,9 @@ _LISTED = ("method", "status", "worst_error", "evaluations", "seconds", "run")
 )
 @click.option("--nominal", is_flag=True, help="Ignore the tolerances, as optimize does.")
 @click.option("--out", metavar="DIR", help="A folder to hold one run for each method.")
-@options.together(options.workers, options.seed, options.max_evaluations, options.output)
+@options.combine_click_options(
+    options.workers, options.seed, options.max_evaluations, options.output
+)
 def compare(
     file: str,
     methods: tuple[str, ...],

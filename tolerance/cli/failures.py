@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from tolerance.cli.notices import showing_notices
+from tolerance.cli.notices import showing_log_messages
 from tolerance.cli.text import echo_notice
 from tolerance.errors import InputError, RunError
 
@@ -28,7 +28,7 @@ _ENDING_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-class CommandGroup(click.Group):
+class ErrorReportingCommandGroup(click.Group):
     """A click group that turns any exception into a message and an exit code, with no traceback."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -39,7 +39,7 @@ class CommandGroup(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with showing_notices(), _signals_as_interrupts():
+            with showing_log_messages(), _signals_as_interrupts():
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise  # click's to report

@@ -19,7 +19,7 @@ _HELP_UNDER_SUBMIT = {
 }
 
 
-def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
+def options_to_forward_from_submit(commands: Iterable[click.Command]) -> list[click.Option]:
     """Return copies of the click options of `commands`, for `submit` to accept and pass on.
 
     Each flag appears once. The copies leave their values as the text that was typed.
@@ -42,7 +42,7 @@ def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
     return list(options.values())
 
 
-def forwarded_words(
+def forwarded_command_line_arguments(
     context: click.Context, options: Iterable[click.Option], command: click.Command
 ) -> list[str]:
     """Return the `options` that the user gave to `submit`, as arguments for `command`.
@@ -56,7 +56,7 @@ def forwarded_words(
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             continue
         if flag in _options_of(command):
-            words += _option_words(option, context.params[name])
+            words += _option_as_command_line_arguments(option, context.params[name])
         elif flag not in _OPTIONAL:
             raise InputError(
                 f"{flag} is not an option of {command.name}. Leave it out, or give --command."
@@ -69,7 +69,7 @@ def _options_of(command: click.Command) -> dict[str, click.Option]:
     return {p.opts[0]: p for p in command.params if isinstance(p, click.Option)}
 
 
-def _option_words(option: click.Option, value: Any) -> Iterator[str]:
+def _option_as_command_line_arguments(option: click.Option, value: Any) -> Iterator[str]:
     if option.is_flag:
         yield (option.opts if value else option.secondary_opts)[0]
         return

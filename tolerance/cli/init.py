@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from tolerance.cli import options
-from tolerance.cli.notices import showing_notices
+from tolerance.cli.notices import showing_log_messages
 from tolerance.cli.text import echo_json, echo_lines
 
 
@@ -43,18 +43,18 @@ def init(
     **by_class: str,
 ) -> None:
     """Write a commented problem file for a SPICE netlist or an LTspice schematic."""
-    from tolerance.files.netlists.proposal import InitOptions, starting_text
-    from tolerance.reports.exports import write_new
+    from tolerance.files.netlists.proposal import InitOptions, propose_problem_file_text
+    from tolerance.reports.exports import write_without_overwriting
 
     if ports and (output or source):
         raise click.UsageError(f"give {'--output' if output else '--source'} or --port, not both")
     file = Path(out) if out else Path(netlist).parent / f"{Path(netlist).stem}.toml"
     classes = {name: by_class[name] for name in ("resistors", "capacitors", "inductors")}
-    with showing_notices():
-        text, warnings = starting_text(
+    with showing_log_messages():
+        text, warnings = propose_problem_file_text(
             netlist, file, InitOptions(classes, output, source, ports, libraries, bom)
         )
-    write_new(str(file), text)
+    write_without_overwriting(str(file), text)
     if as_json:
         echo_json({"file": str(file), "warnings": list(warnings)})
     else:

@@ -6,7 +6,7 @@ import click
 
 from tolerance.cli import options
 from tolerance.cli.text import echo_json
-from tolerance.printable import printable
+from tolerance.printable import without_control_characters
 
 
 @click.command()
@@ -21,16 +21,16 @@ from tolerance.printable import printable
 @options.as_json
 def netlist(schematic: str, libraries: tuple[str, ...], as_json: bool) -> None:
     """Print the SPICE netlist of an LTspice schematic."""
-    from tolerance.files.netlists.schematic_text import netlist_text
+    from tolerance.files.netlists.schematic_text import netlist_text_of_schematic
 
-    text, warnings = netlist_text(schematic, libraries)
+    text, warnings = netlist_text_of_schematic(schematic, libraries)
     if as_json:
         echo_json({"netlist": text, "warnings": list(warnings)})
         return
     for line in text.splitlines():
-        click.echo(printable(line.replace("\t", " ").replace("µ", "u")))
+        click.echo(without_control_characters(line.replace("\t", " ").replace("µ", "u")))
     for warning in warnings:
-        click.echo(printable(f"Warning: {warning}"), err=True)
+        click.echo(without_control_characters(f"Warning: {warning}"), err=True)
 
 
 COMMANDS = (netlist,)

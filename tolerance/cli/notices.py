@@ -34,7 +34,7 @@ _HANDLER = _NoticeHandler()  # one for all, so that nested calls show nothing tw
 
 
 @contextmanager
-def showing_notices(level: int = logging.INFO) -> Iterator[None]:
+def showing_log_messages(level: int = logging.INFO) -> Iterator[None]:
     """Show log messages on standard error, and afterwards leave the loggers as they were."""
     with ExitStack() as undo:
         for logger in _LOGGERS:

@@ -10,7 +10,7 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def together(*decorators: Decorator) -> Decorator:
+def combine_click_options(*decorators: Decorator) -> Decorator:
     """Combine several options into one decorator, which lists them in this order."""
 
     def apply(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,7 +47,7 @@ max_evaluations = click.option(
 starts = click.option(
     "--starts", type=click.IntRange(1), metavar="N", help="Run from N starts, and keep the best."
 )
-proof = together(
+proof = combine_click_options(
     click.option("--prove", is_flag=True, help="Bound the worst case over the whole box and band."),
     click.option(
         "--gap", type=float, metavar="X", help="How close the bound must be: 0.01 dB, or 1e-4."
@@ -56,7 +56,7 @@ proof = together(
         "--max-cells", type=click.IntRange(1), metavar="N", help="Stop the proof after N cells."
     ),
 )
-workers = together(
+workers = combine_click_options(
     click.option(
         "--backend",
         type=click.Choice(["auto", "serial", "process", "ray"]),
@@ -66,12 +66,14 @@ workers = together(
     click.option("--workers", type=click.IntRange(1), metavar="N", help="One per core otherwise."),
     click.option("--address", metavar="HOST:PORT", help="The head node of a running Ray cluster."),
 )
-output = together(
+output = combine_click_options(
     as_json,
     click.option("--require-pass", is_flag=True, help="Exit with 4 if a specification is not met."),
     click.option("--quiet", is_flag=True, help="Show no progress or notices."),
 )
-common = together(click.argument("file"), workers, method, seed, out, output)
+common = combine_click_options(click.argument("file"), workers, method, seed, out, output)
 # A command that optimises nothing still accepts --method, so that one script can serve all.
 unused_method = click.option("--method", hidden=True, expose_value=False)
-common_without_method = together(click.argument("file"), workers, unused_method, seed, out, output)
+common_without_method = combine_click_options(
+    click.argument("file"), workers, unused_method, seed, out, output
+)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
-from tolerance.cli.notices import showing_notices
+from tolerance.cli.notices import showing_log_messages
 from tolerance.cli.text import echo_notice
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ _PROGRESS_LOG = logging.getLogger("tolerance.progress")
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[Callable[[Step], None] | None]:
     if quiet:
-        with showing_notices(logging.WARNING):
+        with showing_log_messages(logging.WARNING):
             yield None
     elif sys.stderr and sys.stderr.isatty():
-        with _live_line() as show, _ProgressPrinter(show, pause=0.0) as printer:
+        with _live_terminal_status_line() as show, _ProgressPrinter(show, pause=0.0) as printer:
             yield printer
     else:
         with _ProgressPrinter(echo_notice, _FIRST_PAUSE_SECONDS) as printer:
@@ -36,7 +36,7 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[Step], None] | None]:
 
 
 @contextmanager
-def _live_line() -> Iterator[Callable[[str], None]]:
+def _live_terminal_status_line() -> Iterator[Callable[[str], None]]:
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
@@ -83,7 +83,7 @@ class _ProgressPrinter(logging.Handler):
     def __call__(self, step: Step) -> None:
         if step.accepted:
             self._error = step.worst_error
-        self._latest_step = self._line(step)
+        self._latest_step = self._progress_text_for_step(step)
         self._show_if_due(self._latest_step)
 
     def _show_if_due(self, line: str) -> None:
@@ -92,7 +92,7 @@ class _ProgressPrinter(logging.Handler):
             self._due = time.monotonic() + self._pause
             self._show(line)
 
-    def _line(self, step: Any) -> str:
+    def _progress_text_for_step(self, step: Any) -> str:
         if step.stage != "proof":
             return f"iteration {step.iteration} ({step.stage}): worst error {self._error:.6g}"
         gap = step.bound - self._error

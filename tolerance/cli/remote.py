@@ -18,16 +18,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from cluster.installation import installed_build
-from cluster.jobs import offering_folder
+from cluster.installation import version_with_source_digest
+from cluster.jobs import job_download_folder
 from tolerance.cli import main as command
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD
-from tolerance.runs.archive import finish_unpacking, pack_folder
+from tolerance.runs.archive import finish_unpacking, zip_local_folder
 from tolerance.runs.folder import Folder
-from tolerance.runs.writer import claim_empty_folder, explain_failure_to_start
+from tolerance.runs.writer import lock_empty_folder, os_errors_as_input_errors
 from tolerance.service.jobs import ARCHIVE_FILE, KEPT_RUNS, ORDERS, PROGRESS_FILE
-from tolerance.service.progress import reporting_progress
+from tolerance.service.progress import writing_progress_file_periodically
 
 _MOST_FETCHED = 200 << 20  # the archive is held in memory at both ends
 _OFFER_SECONDS = 120.0  # for the download to begin, after which the file is no longer needed
@@ -35,40 +35,46 @@ _OFFER_SECONDS = 120.0  # for the download to begin, after which the file is no 
 
 def main() -> None:
     orders: dict[str, Any] = json.loads(Path(ORDERS).read_text(encoding="utf-8"))
-    if orders["version"] != installed_build():
+    if orders["version"] != version_with_source_digest():
         sys.exit(
             f"Error: the job was submitted with tolerance-design {orders['version']}, but the "
-            f"cluster has {installed_build()}. Install the same on both."
+            f"cluster has {version_with_source_digest()}. Install the same on both."
         )
     kept = Path.home() / KEPT_RUNS / orders["job"]
-    offered = Folder.at(offering_folder())
+    offered = Folder.from_path_or_uri(job_download_folder())
     if orders["command"] == "send":
-        _offer_archive(kept, offered, ARCHIVE_FILE.format(orders["courier"]))
+        _serve_run_archive_until_stopped(kept, offered, ARCHIVE_FILE.format(orders["courier"]))
         return
     out = orders["out"] or kept
     options = ["--address", os.environ["RAY_ADDRESS"], *orders["options"]]
     if orders["command"] == "board":
-        _store_plan(out)
+        _copy_board_problem_list(out)
         words = ["resume", *options, "--", str(out)]
     else:
         words = [orders["command"], f"--out={out}", *options, "--", orders["file"]]
     progress = PROGRESS_FILE.format(orders["job"])
-    with _in_a_copy(), reporting_progress(Folder.at(out), offered, progress):
+    with (
+        _working_in_copy_of_job_folder(),
+        writing_progress_file_periodically(Folder.from_path_or_uri(out), offered, progress),
+    ):
         command(words)
 
 
-def _store_plan(out: str | Path) -> None:
-    """Copy the submitted list of a board's analyses into the folder `out`, for `resume` to run."""
+def _copy_board_problem_list(out: str | Path) -> None:
+    """Copy the list of a circuit board's problems into the results folder `out`.
+
+    The list was submitted with the job, and the `resume` command then runs those problems.
+    """
     try:
-        folder = Folder.at(out)
-        with claim_empty_folder(folder), explain_failure_to_start(folder):
+        folder = Folder.from_path_or_uri(out)
+        with lock_empty_folder(folder), os_errors_as_input_errors(folder):
             folder.write(BOARD, Path(BOARD).read_bytes())
     except InputError as error:
         sys.exit(f"Error: {error}")
 
 
 @contextmanager
-def _in_a_copy() -> Iterator[None]:
+def _working_in_copy_of_job_folder() -> Iterator[None]:
     """Within this `with` block, use a temporary copy of the job's folder as the working folder.
 
     Ray deletes the original and unpacks it again when the job first asks for a worker. A process
@@ -83,13 +89,13 @@ def _in_a_copy() -> Iterator[None]:
             os.chdir(Path(name).parent)
 
 
-def _offer_archive(run: Path, offered: Folder, name: str) -> None:
-    """Put a zip archive of `run` into the folder `offered`, from which the client downloads it.
+def _serve_run_archive_until_stopped(run: Path, download_folder: Folder, name: str) -> None:
+    """Put a zip archive of `run` into `download_folder`, from which the client downloads it.
 
     Wait until this job is stopped or the time for the download is over, and then delete the
     archive.
     """
-    finish_unpacking(Folder.at(run))
+    finish_unpacking(Folder.from_path_or_uri(run))
     sizes = [file.stat().st_size for file in run.rglob("[!.]*")]
     if not sizes:
         sys.exit(f"Error: the head node has no run in {run}. `--follow` shows a job's output.")
@@ -97,10 +103,10 @@ def _offer_archive(run: Path, offered: Folder, name: str) -> None:
         sys.exit(f"Error: the run is over {_MOST_FETCHED >> 20} MB. Copy it from {run}.")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     try:
-        offered.write(name, pack_folder(run))
+        download_folder.write(name, zip_local_folder(run))
         time.sleep(_OFFER_SECONDS)
     finally:
-        Path(offered.path, name).unlink(missing_ok=True)
+        Path(download_folder.path, name).unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,13 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import VERDICT_COLUMNS, echo_board, echo_result, run_job, with_verdicts
+from tolerance.cli.execution import (
+    VERDICT_COLUMNS,
+    add_pass_fail_column,
+    echo_board_results,
+    echo_result,
+    run_job_and_print_result,
+)
 from tolerance.cli.text import echo_json, echo_lines, echo_rows
 
 _LISTED = ("run", "command", "status", *VERDICT_COLUMNS, "seconds")
@@ -26,7 +32,7 @@ def runs(folder: str, as_json: bool) -> None:
     if as_json:
         echo_json({"runs": rows})
     elif rows:
-        echo_rows(with_verdicts(rows), _LISTED)
+        echo_rows(add_pass_fail_column(rows), _LISTED)
     else:
         echo_lines([f"There are no runs in {folder}."])
 
@@ -36,11 +42,11 @@ def runs(folder: str, as_json: bool) -> None:
 @options.as_json
 def show(run: str, as_json: bool) -> None:
     """Print the result of a stored run or board again."""
-    from tolerance.runs.board import is_board, load_board
+    from tolerance.runs.board import is_board_folder, load_board
     from tolerance.runs.folder import Folder
 
-    if is_board(Folder.at(run)):
-        echo_board(load_board(Folder.at(run)), as_json)
+    if is_board_folder(Folder.from_path_or_uri(run)):
+        echo_board_results(load_board(Folder.from_path_or_uri(run)), as_json)
         return
     stored = tolerance.load_run(run)
     if stored.result:
@@ -56,10 +62,10 @@ def show(run: str, as_json: bool) -> None:
 
 
 @click.command()
-@options.together(click.argument("run"), options.workers, options.output)
+@options.combine_click_options(click.argument("run"), options.workers, options.output)
 def resume(run: str, **given: Any) -> None:
     """Continue an interrupted or failed run, board or study."""
-    run_job(tolerance.resume, run, **given)
+    run_job_and_print_result(tolerance.resume, run, **given)
 
 
 @click.command()

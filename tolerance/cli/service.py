@@ -11,9 +11,12 @@ import click
 import tolerance
 from tolerance.cli import center_check, options, yield_assign
 from tolerance.cli.board import board
-from tolerance.cli.execution import VERDICT_COLUMNS, finish_study, with_verdicts
+from tolerance.cli.execution import VERDICT_COLUMNS, add_pass_fail_column, print_study_and_exit
 from tolerance.cli.failures import FAILED, NOT_MET
-from tolerance.cli.forwarding import forwarded_options, forwarded_words
+from tolerance.cli.forwarding import (
+    forwarded_command_line_arguments,
+    options_to_forward_from_submit,
+)
 from tolerance.cli.text import echo_json, echo_lines, echo_notice, echo_rows
 
 _LISTED = ("job", "command", "status", "progress", *VERDICT_COLUMNS)
@@ -29,7 +32,7 @@ _dashboard = click.option(
 )
 @click.option("--fetch", metavar="JOB", help="Copy its run to this machine.")
 @click.option("--out", metavar="DIR", help="Where to fetch to; runs/JOB otherwise.")
-@options.together(_dashboard, options.as_json)
+@options.combine_click_options(_dashboard, options.as_json)
 def jobs(
     follow: str | None,
     stop: str | None,
@@ -43,14 +46,14 @@ def jobs(
 
     with connect_to_cluster(address) as cluster:
         rows = [cluster.stop(stop)] if stop else []
-        rows += [cluster.follow(follow, _echo_output)] if follow else []
-        rows += [cluster.fetch(fetch, out)] if fetch else []
+        rows += [cluster.stream_output_until_done(follow, _echo_job_output_line)] if follow else []
+        rows += [cluster.download_run(fetch, out)] if fetch else []
         rows = rows or cluster.list_jobs()
     if as_json:
         echo_json({"jobs": rows})
     else:
         latest = list({row["job"]: row for row in rows}.values())
-        echo_rows(with_verdicts(latest), [*_LISTED, "run"] if fetch else _LISTED)
+        echo_rows(add_pass_fail_column(latest), [*_LISTED, "run"] if fetch else _LISTED)
     for row in (row for row in rows if row["job"] == follow):
         if row["status"] == "failed":
             click.get_current_context().exit(FAILED)
@@ -58,7 +61,7 @@ def jobs(
             click.get_current_context().exit(NOT_MET)
 
 
-def _echo_output(line: str) -> None:
+def _echo_job_output_line(line: str) -> None:
     """Show a line of a job's output, with its tabs as spaces and without Ray's colours."""
     echo_notice(click.unstyle(line).expandtabs() or "\n")
 
@@ -69,7 +72,9 @@ def _echo_output(line: str) -> None:
 @click.option("--starts", type=click.IntRange(1), default=1, metavar="N", help="Starting points.")
 @click.option("--levels", multiple=True, metavar="SPEC=A,B,...", help="Levels of a specification.")
 @click.option("--out", metavar="DIR", help="A folder or URI to hold the runs.")
-@options.together(options.workers, options.method, options.seed, options.max_evaluations)
+@options.combine_click_options(
+    options.workers, options.method, options.seed, options.max_evaluations
+)
 @options.as_json
 def study(file: str, scales: str, levels: tuple[str, ...], as_json: bool, **given: Any) -> None:
     """Center a problem for every combination of tolerance scales, starts and levels."""
@@ -80,11 +85,11 @@ def study(file: str, scales: str, levels: tuple[str, ...], as_json: bool, **give
     chosen = {name: values.split(",") for name, _, values in (e.rpartition("=") for e in levels)}
     with redirect_stdout(sys.stderr):
         table = tolerance.study(file, scales=factors, levels=chosen, **given)
-    finish_study(table, as_json)
+    print_study_and_exit(table, as_json)
 
 
 _SUBMITTED = {c.name: c for c in (*center_check.COMMANDS, *yield_assign.COMMANDS, study)}
-_FORWARDED = forwarded_options(_SUBMITTED.values())
+_FORWARDED = options_to_forward_from_submit(_SUBMITTED.values())
 _IN_A_PLAN = ("seed", "vertices", "prove", "gap", "max_cells")
 _OF_RESUME = ("--workers", "--require-pass", "--quiet")
 
@@ -95,7 +100,7 @@ _OF_RESUME = ("--workers", "--require-pass", "--quiet")
     "--command", type=click.Choice([*_SUBMITTED, "board"]), default="center", help="What to run."
 )
 @click.option("--out", metavar="URI", help="Storage for the runs; the head node otherwise.")
-@options.together(_dashboard, options.as_json)
+@options.combine_click_options(_dashboard, options.as_json)
 def submit(
     files: tuple[str, ...], command: str, out: str | None, address: str, as_json: bool, **given: Any
 ) -> None:
@@ -121,11 +126,14 @@ def _submit_problems(
     files: tuple[str, ...], command: str, method: str, out: str | None, address: str
 ) -> list[str]:
     from tolerance.api.arguments import resolve_method
-    from tolerance.files.problem import load_uncalibrated
+    from tolerance.files.problem import load_without_calling_simulator
     from tolerance.service.jobs import connect_to_cluster
 
-    words = forwarded_words(click.get_current_context(), _FORWARDED, _SUBMITTED[command])
-    problems = [load_uncalibrated(file) for file in files]  # ngspice is needed only on the nodes
+    words = forwarded_command_line_arguments(
+        click.get_current_context(), _FORWARDED, _SUBMITTED[command]
+    )
+    # ngspice is needed only on the nodes.
+    problems = [load_without_calling_simulator(file) for file in files]
     for problem in problems:
         resolve_method(problem, method)
     with connect_to_cluster(address) as cluster:
@@ -133,18 +141,18 @@ def _submit_problems(
 
 
 def _submit_board(paths: tuple[str, ...], out: str | None, address: str) -> str:
-    """Read a board's problem files on this machine, submit them as one job, and return its name.
+    """Submit all problem files of a circuit board as one cluster job, and return its name.
 
-    The options that affect the results are sent in the board's plan. The others are passed to
-    `resume`.
+    The files are read on this machine. Options that affect the results are sent along with the list
+    of problems. The others are passed to the `resume` command, which the job runs.
     """
     from tolerance.api.boards import plan_board
-    from tolerance.centering.settings import Settings
+    from tolerance.centering.settings import RunSettings
     from tolerance.service.jobs import connect_to_cluster
 
-    words = forwarded_words(click.get_current_context(), _FORWARDED, board)
+    words = forwarded_command_line_arguments(click.get_current_context(), _FORWARDED, board)
     given = board.make_context("board", [*words, "--", *paths]).params
-    plan, _ = plan_board(paths, Settings("check", **{key: given[key] for key in _IN_A_PLAN}))
+    plan, _ = plan_board(paths, RunSettings("check", **{key: given[key] for key in _IN_A_PLAN}))
     for analysis in plan.analyses:
         if analysis.fault:
             echo_notice(f"{analysis.name} cannot be read, so it will fail: {analysis.fault}")

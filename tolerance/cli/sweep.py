@@ -32,7 +32,7 @@ def sweep(
     as_json: bool,
 ) -> None:
     """Tabulate the nominal responses, or rank the sensitivities."""
-    from tolerance.reports.exports import csv_text, touchstone_text, write_new
+    from tolerance.reports.exports import csv_text, touchstone_text, write_without_overwriting
 
     problem = tolerance.load_problem(file)
     if sensitivities:
@@ -40,22 +40,22 @@ def sweep(
     else:
         frame = tolerance.sweep(problem, responses, band, points)
     if out and out.lower().endswith(".csv"):
-        write_new(out, csv_text(frame))
+        write_without_overwriting(out, csv_text(frame))
     elif out and sensitivities:
         raise tolerance.InputError(f"{out}: sensitivities are written as CSV; end the name in .csv")
     elif out:
-        write_new(out, touchstone_text(problem, frame.iloc[:, 0].to_numpy(), out))
+        write_without_overwriting(out, touchstone_text(problem, frame.iloc[:, 0].to_numpy(), out))
     if as_json:
         echo_json(frame.to_dict("list"))
     elif sensitivities and not out:
-        rows = [_with_units(row) for row in frame.to_dict("records")]
+        rows = [_format_sensitivity_row(row) for row in frame.to_dict("records")]
         echo_rows(rows, [key for key in rows[0] if any(row[key] for row in rows)] if rows else [])
     elif not out:
         echo_rows(frame.to_dict("records"), list(frame))
 
 
-def _with_units(row: dict[str, Any]) -> dict[str, str]:
-    """Format one row of the sensitivities. A cell that has no value stays empty."""
+def _format_sensitivity_row(row: dict[str, Any]) -> dict[str, str]:
+    """Format one row of the table of sensitivities. A cell that has no value stays empty."""
     from tolerance.problem.quantities import format_quantity
 
     def cell(key: str, unit: str) -> str:

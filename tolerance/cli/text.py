@@ -8,19 +8,19 @@ import sys
 from collections.abc import Sequence
 from typing import Any, TextIO
 
-from tolerance.printable import columns, printable
+from tolerance.printable import format_aligned_table, without_control_characters
 from tolerance.results.result import with_nonfinite_as_none
 
 _SPELT_IN_ASCII = str.maketrans({"µ": "u", "±": "+/-"})
 
 
 def echo_lines(lines: Sequence[str]) -> None:
-    _write(sys.stdout, lines)
+    _write_lines_to_stream(sys.stdout, lines)
 
 
 def echo_notice(message: str) -> None:
     """Print a notice on standard error. A failure to print does not stop the run."""
-    _write(sys.stderr, message.splitlines(), harmless=OSError)
+    _write_lines_to_stream(sys.stderr, message.splitlines(), ignored_error=OSError)
 
 
 def echo_json(content: Any) -> None:
@@ -35,15 +35,17 @@ def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
         return "-" if value is None else str(value)
 
     header = [key.replace("_", " ") for key in keys]
-    echo_lines(columns(header, [[cell(key, row.get(key)) for key in keys] for row in rows]))
+    echo_lines(
+        format_aligned_table(header, [[cell(key, row.get(key)) for key in keys] for row in rows])
+    )
 
 
-def _write(
-    stream: TextIO | None, lines: Sequence[str], harmless: type[OSError] = BrokenPipeError
+def _write_lines_to_stream(
+    stream: TextIO | None, lines: Sequence[str], ignored_error: type[OSError] = BrokenPipeError
 ) -> None:
     if stream is None:  # it was closed before the program started
         return
-    text = "".join(f"{printable(line)}\n" for line in lines)
+    text = "".join(f"{without_control_characters(line)}\n" for line in lines)
     encoding = stream.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.translate(_SPELT_IN_ASCII).encode(encoding, "replace").decode(encoding)
@@ -55,5 +57,5 @@ def _write(
         nowhere = os.open(os.devnull, os.O_WRONLY)
         os.dup2(nowhere, stream.fileno())
         os.close(nowhere)
-        if not isinstance(error, harmless):
+        if not isinstance(error, ignored_error):
             raise

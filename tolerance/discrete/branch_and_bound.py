@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import InfeasibleError, feasible_point
-from design.solvers.interface import Region
+from design.solvers.feasibility import InfeasibleError, nearest_feasible_point
+from design.solvers.interface import FeasibleRegion
 
 Choices = Mapping[int, Floats]  # the listed values in rising order, by their variable's index
 
@@ -36,7 +36,7 @@ class NodeOptimum(NamedTuple):
     complete: bool = True  # for a search: whether every branch was followed up
 
 
-class _Branch(NamedTuple):
+class _OpenNode(NamedTuple):
     """An unsolved node of the branch and bound. Nodes sort in the order in which to solve them."""
 
     bound: float  # on its optimum; minus infinity for the next node of a dive
@@ -46,60 +46,64 @@ class _Branch(NamedTuple):
     upper: Floats
 
 
-def nearest(values: Floats, wanted: float) -> float:
+def nearest_value(values: Floats, wanted: float) -> float:
     """Return the one of `values` that is nearest to `wanted`."""
     return float(values[np.abs(values - wanted).argmin()])
 
 
 def branch_and_bound(
-    solve_node: Callable[[Floats, Region], NodeOptimum],
+    solve_node: Callable[[Floats, FeasibleRegion], NodeOptimum],
     start: Floats,
-    region: Region,
-    choices: Choices,
-    most_nodes: int,
+    feasible_region: FeasibleRegion,
+    allowed_values: Choices,
+    max_nodes: int,
 ) -> NodeOptimum:
-    """Minimise over designs whose variables in `choices` take only the values listed there.
+    """Minimise over designs whose variables in `allowed_values` take only the values listed there.
 
     `solve_node` finds the continuous optimum from a start within some bounds. Its answer becomes
     the result only at a leaf, where the bounds fix every discrete variable. Until some leaf has
-    given a design, the search may take over twice `most_nodes`.
+    given a design, the search may take over twice `max_nodes`.
     """
-    lower = region.lower.copy()
-    upper = region.upper.copy()
-    for i, values in choices.items():
+    lower = feasible_region.lower.copy()
+    upper = feasible_region.upper.copy()
+    for i, values in allowed_values.items():
         lower[i] = values[0]
         upper[i] = values[-1]
     ages = count(0, -1)
-    waiting = [_Branch(-np.inf, next(ages), start, lower, upper)]
+    waiting = [_OpenNode(-np.inf, next(ages), start, lower, upper)]
     best = NodeOptimum(start, np.inf)
     nodes = 0
-    while waiting and _may_beat(waiting[0].bound, best.value):
-        allowed = most_nodes if best.value < np.inf else 2 * most_nodes + _DIVE_NODES * len(choices)
+    while waiting and _bound_may_improve_on_best(waiting[0].bound, best.value):
+        allowed = (
+            max_nodes if best.value < np.inf else 2 * max_nodes + _DIVE_NODES * len(allowed_values)
+        )
         if nodes >= allowed:
             return best._replace(complete=False)
         nodes += 1
         node = heapq.heappop(waiting)
-        bounds = replace(region, lower=node.lower, upper=node.upper)
+        bounds = replace(feasible_region, lower=node.lower, upper=node.upper)
         try:
-            x, value, _ = solve_node(feasible_point(node.start, bounds), bounds)
+            x, value, _ = solve_node(nearest_feasible_point(node.start, bounds), bounds)
         except InfeasibleError:
             continue
         if value >= best.value:
             continue
-        if all(node.lower[i] == node.upper[i] for i in choices):
+        if all(node.lower[i] == node.upper[i] for i in allowed_values):
             best = NodeOptimum(x, value)
             continue
-        for rank, child in enumerate(_child_bounds(x, node.lower, node.upper, choices)):
-            heapq.heappush(waiting, _Branch(-np.inf if rank == 0 else value, next(ages), x, *child))
+        for rank, child in enumerate(_child_node_bounds(x, node.lower, node.upper, allowed_values)):
+            heapq.heappush(
+                waiting, _OpenNode(-np.inf if rank == 0 else value, next(ages), x, *child)
+            )
     return best
 
 
-def _may_beat(bound: float, best: float) -> bool:
+def _bound_may_improve_on_best(bound: float, best: float) -> bool:
     return best == np.inf or bound < best - _NO_GAIN * abs(best)
 
 
-def _child_bounds(
-    x: Floats, lower: Floats, upper: Floats, choices: Choices
+def _child_node_bounds(
+    x: Floats, lower: Floats, upper: Floats, allowed_values: Choices
 ) -> list[tuple[Floats, Floats]]:
     """Return the bounds of a node's children, the child nearer to the solution `x` first.
 
@@ -108,7 +112,7 @@ def _child_bounds(
     """
     rounded = x.copy()
     splits = []
-    for i, values in choices.items():
+    for i, values in allowed_values.items():
         place = min(max(int(np.searchsorted(values, x[i])), 1), len(values) - 1)
         below = values[place - 1]
         above = values[place]
@@ -117,7 +121,7 @@ def _child_bounds(
         if lower[i] < upper[i] and distance > _ON_VALUE * abs(above - below):
             splits.append((distance / max(abs(below), abs(above)), i, below, above))
     if not splits:
-        listed = np.isin(np.arange(len(x)), list(choices))
+        listed = np.isin(np.arange(len(x)), list(allowed_values))
         return [(np.where(listed, rounded, lower), np.where(listed, rounded, upper))]
     _, i, below, above = max(splits)
     lowered = upper.copy()

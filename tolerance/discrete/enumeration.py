@@ -13,10 +13,10 @@ from design.arrays import Floats
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import never_nan
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.box import nan_to_infinity
+from tolerance.worstcase.cases import WorstCaseTable
 
 # One case at every combination may take this long, by the model's estimate. That is about what a
 # thorough search takes, so bounding never costs much more than the searches that it saves.
@@ -30,24 +30,27 @@ _BOUNDING_CASES = 8  # of each search. The cases below the worst few seldom drop
 _MOST_SEARCHES = 300  # this only bounds the time, where the cases bound other designs poorly
 
 
-def enumerate_choices(
-    problem: ToleranceProblem, worst_case: WorstCaseObjective, best: Step, choices: Choices
+def search_stock_combinations(
+    problem: ToleranceProblem,
+    worst_case_objective: WorstCaseObjective,
+    best: Step,
+    allowed_values: Choices,
 ) -> tuple[Step, bool]:
     """Search the combinations of stock values near the design `best` for a better one.
 
     Return the best design, and whether every possible combination was covered.
     """
-    uses_bounds = effort_for(problem).bounds_other_designs
-    most = _affordable_combinations(problem) if uses_bounds else _MOST_WITHOUT_BOUNDS
-    designs, exhaustive = _combinations(best.nominal, choices, most)
+    uses_bounds = search_method_and_budgets_for(problem).bounds_other_designs
+    most = _max_combinations_to_enumerate(problem) if uses_bounds else _MOST_WITHOUT_BOUNDS
+    designs, exhaustive = _stock_combinations_near(best.nominal, allowed_values, most)
     region = problem.region()
     if len(region.rows):
-        designs = designs[region.meets_rows(designs)]
+        designs = designs[region.satisfies_linear_constraints(designs)]
     designs = designs[(designs != best.nominal).any(axis=1)]
     bounds = np.full(len(designs), -np.inf)
     step = best
     for _ in range(_MOST_SEARCHES):
-        for row in _bounding_cases(step) if uses_bounds else ():
+        for row in _case_indices_for_lower_bounds(step) if uses_bounds else ():
             errors = _case_error_at_designs(problem, designs, step.cases, row)
             if step.goals is not None and not step.goals[row]:  # a limit only rules designs out
                 errors = np.where(errors > 0, np.inf, -np.inf)
@@ -63,38 +66,39 @@ def enumerate_choices(
         if not len(designs):
             return best, exhaustive
         chosen = int(bounds.argmin())
-        step = worst_case.search(problem, designs[chosen], "stock")
+        step = worst_case_objective.search_quickly(problem, designs[chosen], "stock")
         designs = np.delete(designs, chosen, axis=0)
         bounds = np.delete(bounds, chosen)
         if step.merit < best.merit:
-            step = worst_case.verify(problem, step.nominal)
+            step = worst_case_objective.search_thoroughly(problem, step.nominal)
             best = step if step.merit < best.merit else best
     return best, False
 
 
-def can_skip_branch_and_bound(problem: ToleranceProblem, choices: Choices) -> bool:
+def can_skip_branch_and_bound(problem: ToleranceProblem, allowed_values: Choices) -> bool:
     """Say whether to skip branch and bound, and only enumerate combinations of stock values.
 
     That pays for a costly model, where bounding a combination takes one call and a branch takes
     whole searches. One enumeration must also be able to cover a stock value on each side of every
     part.
     """
-    effort = effort_for(problem)
-    return effort.bounds_other_designs and 3 ** len(choices) <= effort.bounded_combinations
+    effort = search_method_and_budgets_for(problem)
+    return effort.bounds_other_designs and 3 ** len(allowed_values) <= effort.bounded_combinations
 
 
-def _affordable_combinations(problem: ToleranceProblem) -> float:
-    if effort_for(problem).bounded_combinations:
-        return effort_for(problem).bounded_combinations
-    seconds = max(spec.measurement.cost(problem.model) for spec in problem.specs)
+def _max_combinations_to_enumerate(problem: ToleranceProblem) -> float:
+    if search_method_and_budgets_for(problem).bounded_combinations:
+        return search_method_and_budgets_for(problem).bounded_combinations
+    seconds = max(spec.measurement.seconds_per_evaluation(problem.model) for spec in problem.specs)
     by_memory = min(_MOST_COMBINATIONS, _MOST_NUMBERS / len(problem.parameters))
     return min(_BOUNDING_SECONDS / seconds, by_memory)
 
 
-def _bounding_cases(step: Step) -> list[int]:
-    """Return the rows of the few worst cases, to give lower bounds on other designs' errors.
+def _case_indices_for_lower_bounds(step: Step) -> list[int]:
+    """Return the indices of a few worst cases to re-evaluate at other stock values.
 
-    If there are both goals and limits, the worst few of each are returned.
+    Their errors there are lower bounds on those designs' worst errors. If there are both goals and
+    limits, the worst few of each are returned.
     """
     order = np.argsort(-step.cases.error, kind="stable")
     if step.goals is None:
@@ -103,30 +107,34 @@ def _bounding_cases(step: Step) -> list[int]:
     return [*order[is_goal][:_BOUNDING_CASES], *order[~is_goal][:_BOUNDING_CASES]]
 
 
-def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats, bool]:
+def _stock_combinations_near(
+    centre: Floats, allowed_values: Choices, most: float
+) -> tuple[Floats, bool]:
     """List up to `most` combinations of stock values near `centre`, and say if that is all."""
-    counts = dict.fromkeys(choices, 1)
+    counts = dict.fromkeys(allowed_values, 1)
     growing = True
     while growing:
         growing = False
-        for i, values in choices.items():
+        for i, values in allowed_values.items():
             size = np.prod(list(counts.values()), dtype=float)
             if counts[i] < len(values) and size * (counts[i] + 1) / counts[i] <= most:
                 counts[i] += 1
                 growing = True
     designs = centre[None]
-    for i, values in choices.items():
+    for i, values in allowed_values.items():
         away = np.abs(np.arange(len(values)) - np.searchsorted(values, centre[i]))
         near = values[np.argsort(away, kind="stable")[: counts[i]]]
         designs = designs.repeat(len(near), axis=0)
         designs[:, i] = np.tile(near, len(designs) // len(near))
-    return designs, all(counts[i] == len(values) for i, values in choices.items())
+    return designs, all(counts[i] == len(values) for i, values in allowed_values.items())
 
 
 def _case_error_at_designs(
-    problem: ToleranceProblem, designs: Floats, cases: Cases, row: int
+    problem: ToleranceProblem, designs: Floats, cases: WorstCaseTable, case_index: int
 ) -> Floats:
-    """Return the error that the case in this `row` would have at each of `designs`."""
-    points = problem.tolerances.outcomes(designs, cases.offsets[row])
-    limit = problem.all_limits[cases.limit[row]]
-    return never_nan(limit.errors(problem.model, points, cases.frequency[[row]]).value[:, 0])
+    """Return the error that worst case number `case_index` would have at each of `designs`."""
+    points = problem.tolerances.values_at_offsets(designs, cases.offsets[case_index])
+    limit = problem.all_limits[cases.limit[case_index]]
+    return nan_to_infinity(
+        limit.evaluate_errors(problem.model, points, cases.frequency[[case_index]]).value[:, 0]
+    )

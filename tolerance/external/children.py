@@ -45,7 +45,7 @@ def scratch_folder() -> Iterator[Path]:
     """Make a temporary folder, which is deleted afterwards or when this process dies."""
     _GUARD.start()
     folder = tempfile.mkdtemp(prefix="tolerance-")
-    with _GUARD.watching(folder):
+    with _GUARD.clean_up_if_killed(folder):
         try:
             yield Path(folder)
         finally:
@@ -53,38 +53,41 @@ def scratch_folder() -> Iterator[Path]:
 
 
 def run_child(
-    words: Sequence[str], folder: Path, seconds: float, environment: Mapping[str, str] | None = None
+    command_words: Sequence[str],
+    folder: Path,
+    timeout_seconds: float,
+    environment: Mapping[str, str] | None = None,
 ) -> ChildExit:
     """Run a program in `folder`, without a shell, and return its exit code and output.
 
-    The program and any processes that it has started are killed after `seconds`, on an interrupt,
-    and when this process dies. Raises OSError if the program cannot be started. Raises MachineError
-    if it was killed from outside, or ran out of disk space or memory.
+    The program and any processes that it has started are killed after `timeout_seconds`, on an
+    interrupt, and when this process dies. Raises OSError if the program cannot be started. Raises
+    MachineError if it was killed from outside, or ran out of disk space or memory.
     """
     _GUARD.start()
     with catch_resource_shortages(), tempfile.TemporaryFile() as log:
         child = subprocess.Popen(
-            words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
-            **_IN_NEW_GROUP,
+            command_words, cwd=folder, env=environment, stdin=subprocess.DEVNULL,
+            stdout=log, stderr=log, **_IN_NEW_GROUP,
         )  # fmt: skip
         code = None
-        with _GUARD.watching(child.pid):
+        with _GUARD.clean_up_if_killed(child.pid):
             try:
-                code = _wait(child, seconds)
+                code = _wait_for_exit_code(child, timeout_seconds)
             finally:
                 if code is None:
-                    guard.end_tree(child.pid)
+                    guard.kill_process_tree(child.pid)
                 else:  # finding the whole tree would add milliseconds to every call
-                    guard.end_group(child.pid)
+                    guard.kill_process_group(child.pid)
                 child.wait()
         log.seek(max(0, log.seek(0, os.SEEK_END) - _MOST_PRINTED))
         printed = log.read().decode(errors="replace")
-    raise_if_machine_fault(Path(words[0]).name, folder, code, printed)
+    raise_if_machine_fault(Path(command_words[0]).name, folder, code, printed)
     return ChildExit(code, printed)
 
 
-def _wait(process: subprocess.Popen[bytes], seconds: float) -> int | None:
-    """Wait for the process and return its exit code, or None after `seconds`.
+def _wait_for_exit_code(process: subprocess.Popen[bytes], timeout_seconds: float) -> int | None:
+    """Wait for the process and return its exit code, or None after `timeout_seconds`.
 
     `Popen.wait` with a limit polls, which would double a short call's time.
     """
@@ -94,16 +97,16 @@ def _wait(process: subprocess.Popen[bytes], seconds: float) -> int | None:
             try:
                 ready = select.poll()
                 ready.register(handle)
-                return process.wait() if ready.poll(1000 * seconds) else None
+                return process.wait() if ready.poll(1000 * timeout_seconds) else None
             finally:
                 os.close(handle)
     try:
-        return process.wait(seconds)
+        return process.wait(timeout_seconds)
     except subprocess.TimeoutExpired:
         return None
 
 
-class _GuardPipe:
+class _CleanupProcessPipe:
     """The pipe to the guard, a helper process that cleans up if this process is killed.
 
     The guard (see `guard.py`) is started on first use.
@@ -128,25 +131,25 @@ class _GuardPipe:
             self._pipe = writing
 
     @contextmanager
-    def watching(self, item: int | str) -> Iterator[None]:
+    def clean_up_if_killed(self, pid_or_folder: int | str) -> Iterator[None]:
         """Register a process id or a folder for clean-up, for the length of a `with` block.
 
         If this process dies within the block, a helper process kills that process or deletes that
         folder.
         """
-        self._update_cleanup_list(True, item)
+        self._update_cleanup_list(True, pid_or_folder)
         try:
             yield
         finally:
-            self._update_cleanup_list(False, item)
+            self._update_cleanup_list(False, pid_or_folder)
 
-    def _update_cleanup_list(self, is_added: bool, item: int | str) -> None:
-        """Add a process id or a folder to the guard's clean-up list, or remove it."""
+    def _update_cleanup_list(self, is_added: bool, pid_or_folder: int | str) -> None:
+        """Add or remove a process id or a folder to be cleaned up if this process is killed."""
         self.start()
         with self._lock:
             try:
                 if self._pipe is not None:
-                    os.write(self._pipe, f"{json.dumps([is_added, item])}\n".encode())
+                    os.write(self._pipe, f"{json.dumps([is_added, pid_or_folder])}\n".encode())
             except OSError:  # someone has ended the guard, so the next call starts another
                 self._close()
 
@@ -155,7 +158,7 @@ class _GuardPipe:
             os.close(self._pipe)
         self._pipe = None
 
-    def leave_to_parent(self) -> None:
+    def close_in_forked_child(self) -> None:
         """Close the pipe to the clean-up process, in a child that has just been forked.
 
         The clean-up process detects the parent's death by the closing of the pipe. A copy left open
@@ -165,6 +168,6 @@ class _GuardPipe:
         self._close()
 
 
-_GUARD = _GuardPipe()
+_GUARD = _CleanupProcessPipe()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_GUARD.leave_to_parent)
+    os.register_at_fork(after_in_child=_GUARD.close_in_forked_child)

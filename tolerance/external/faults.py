@@ -44,7 +44,7 @@ class MachineError(ModelError):
     """A simulation failed because of the computer, as with a full disk, and not the circuit."""
 
     @classmethod
-    def because(cls, cause: str) -> MachineError:
+    def from_cause(cls, cause: str) -> MachineError:
         return cls(
             f"a simulation could not be completed, because {cause}. That says nothing about the "
             "circuit. Check the memory, and the room in the temporary folder (TMPDIR chooses "
@@ -60,19 +60,21 @@ def catch_resource_shortages() -> Iterator[None]:
     except OSError as error:
         if error.errno not in _SHORTAGES and "usable temporary directory" not in str(error):
             raise
-        raise MachineError.because(f"the system said {error.strerror!r}") from None
+        raise MachineError.from_cause(f"the system said {error.strerror!r}") from None
 
 
-def raise_if_machine_fault(program: str, folder: Path, code: int | None, printed: str) -> None:
+def raise_if_machine_fault(
+    program: str, folder: Path, exit_code: int | None, program_output: str
+) -> None:
     """Raise MachineError if a program was killed from outside, or ran out of disk or memory.
 
-    `code` is its exit code, `printed` is its output, and `folder` is where it ran.
+    `exit_code` is its exit code, `program_output` is its output, and `folder` is where it ran.
     """
     for number, cause in _OUTSIDE_SIGNALS.items():
-        if code in (-number, _SHELL_SIGNAL + number):
-            raise MachineError.because(f"{program} {cause}")
-    complaint = _COMPLAINT.search(printed[-_LAST_WORDS:])
+        if exit_code in (-number, _SHELL_SIGNAL + number):
+            raise MachineError.from_cause(f"{program} {cause}")
+    complaint = _COMPLAINT.search(program_output[-_LAST_WORDS:])
     if complaint:
-        raise MachineError.because(f"{program} said {complaint[0]!r}")
+        raise MachineError.from_cause(f"{program} said {complaint[0]!r}")
     with catch_resource_shortages(), tempfile.TemporaryFile(dir=folder) as probe:
         probe.write(bytes(_PROBE_BYTES))

@@ -22,14 +22,14 @@ _DELETE_TRIES = 20
 _DELETE_PAUSE_SECONDS = 0.1
 
 
-def end_group(pid: int) -> None:
+def kill_process_group(pid: int) -> None:
     """Kill the process group that `pid` leads, on systems that have process groups."""
     if sys.platform != "win32":
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
 
 
-def end_tree(pid: int) -> None:
+def kill_process_tree(pid: int) -> None:
     """Kill a process and all that it has started, including those that left its group."""
     import psutil
 
@@ -37,7 +37,7 @@ def end_tree(pid: int) -> None:
     with suppress(psutil.Error):
         family = [psutil.Process(pid)]
         family += family[0].children(recursive=True)
-    end_group(pid)
+    kill_process_group(pid)
     for member in family:
         with suppress(psutil.Error):
             member.kill()
@@ -52,7 +52,7 @@ def delete_folder(folder: str) -> None:
         time.sleep(_DELETE_PAUSE_SECONDS)
 
 
-def _watch() -> None:
+def _clean_up_when_stdin_closes() -> None:
     """Read process ids and folders from stdin. When it closes, kill and delete those left."""
     listed: set[int | str] = set()  # process ids and folders
     for line in sys.stdin.buffer:
@@ -62,14 +62,14 @@ def _watch() -> None:
         else:
             listed.discard(item)
     for pid in (item for item in listed if isinstance(item, int)):
-        end_tree(pid)
+        kill_process_tree(pid)
     for folder in (item for item in listed if isinstance(item, str)):
         delete_folder(folder)
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["watch"]:
-        _watch()
+        _clean_up_when_stdin_closes()
     else:
         # Pools kill a worker together with its descendants. The guard must survive that, so it is
         # started by this go-between, which then ends.

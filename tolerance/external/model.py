@@ -12,20 +12,25 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.differences import finite_differences, step_sizes
+from design.differences import finite_difference_steps, finite_differences
 from design.model import (
-    CallLog,
     Capabilities,
     Derivatives,
+    ExternalCallCounts,
     Model,
     ModelError,
-    ModelUsage,
+    ModelEvaluationRanges,
     Response,
-    Values,
+    ValuesAndDerivatives,
 )
-from design.poles import Stability
-from design.specs.ratios import port_responses
-from tolerance.external.calls import CallCache, CallStore, Output, Request
+from design.poles import StabilityModel
+from design.specs.ratios import responses_of_n_port
+from tolerance.external.calls import (
+    ExternalCallArguments,
+    ExternalCallResult,
+    ExternalCallResultCache,
+    PersistentCallResultStore,
+)
 
 _MOST_PORTS = 16
 _LEAST_NOISE = 1e-8  # as a share of the response: peaks between samples are located no better
@@ -37,10 +42,10 @@ _ASSUMED_SECONDS = 1e-3  # for one outcome: only its order matters, as it sizes 
 class ExternalModel(Model):
     """The base of circuit models that run a simulator or the user's Python function.
 
-    A subclass implements `call`, which runs that code, and `read`, which extracts a response from
-    the results. One call gives all the specified responses for one set of parameter values. Results
-    are cached, so asking for each response in turn at the same frequencies costs no more than
-    asking for one.
+    A subclass implements `call`, which runs that code, and `response_values_from_output`, which
+    extracts a response from the results. One call gives all the specified responses for one set of
+    parameter values. Results are cached, so asking for each response in turn at the same
+    frequencies costs no more than asking for one.
     """
 
     names: tuple[str, ...]  # of the parameters
@@ -54,19 +59,21 @@ class ExternalModel(Model):
     specified: tuple[Response, ...] = ()  # what each call gives
     readings: tuple[Response, ...] = ()  # the numbers that are read off those traces
     span: tuple[float, float] = (0.0, 0.0)
-    # These are set by `connect_to`.
+    # These are set by `with_workers_and_result_store`.
     backend: Backend | None = None
-    store: CallStore | None = None
+    store: PersistentCallResultStore | None = None
     bench_name: str = ""
 
     chooses_frequencies: ClassVar[bool] = False  # then each outcome is called only once
 
     @abstractmethod
-    def call(self, request: Request) -> list[Output]:
+    def call(self, request: ExternalCallArguments) -> list[ExternalCallResult]:
         """Run the simulator or the user's function once, and return a result for each point."""
 
     @abstractmethod
-    def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
+    def response_values_from_output(
+        self, output: ExternalCallResult, response: Response, frequencies: Floats
+    ) -> Floats:
         """Return the real values of `response` at `frequencies`, from the output of one call."""
 
     @cached_property
@@ -83,80 +90,108 @@ class ExternalModel(Model):
     @property
     def responses(self) -> tuple[Response, ...]:
         custom = (Response(name, custom=True) for name in self.units)
-        return (*port_responses(_MOST_PORTS), *custom)
+        return (*responses_of_n_port(_MOST_PORTS), *custom)
 
     @property
-    def custom_units(self) -> Mapping[str, str]:
+    def custom_response_units(self) -> Mapping[str, str]:
         return self.units
 
     def unit_of(self, response: Response) -> str:
         return self.units[response.name] if response.custom else super().unit_of(response)
 
     @cached_property
-    def log(self) -> CallLog:
-        return CallLog()
+    def external_call_counts(self) -> ExternalCallCounts:
+        return ExternalCallCounts()
 
-    def cost(self, response: Response) -> float:
+    def seconds_per_evaluation(self, response: Response) -> float:
         return _ASSUMED_SECONDS
 
     @property
-    def stability(self) -> Stability:
-        return Stability(unknown="the poles of a function or a simulator cannot be known")
+    def stability(self) -> StabilityModel:
+        return StabilityModel(unknown="the poles of a function or a simulator cannot be known")
 
-    def prepare_for(self, usage: ModelUsage) -> Self:
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> Self:
         return replace(
             self,
-            start=tuple(usage.start),
-            specified=tuple(dict.fromkeys(response.trace for response in usage.responses)),
-            readings=tuple(response for response in usage.responses if response.reading),
-            span=usage.span,
+            start=tuple(evaluation_ranges.start),
+            specified=tuple(
+                dict.fromkeys(
+                    response.underlying_waveform for response in evaluation_ranges.responses
+                )
+            ),
+            readings=tuple(
+                response for response in evaluation_ranges.responses if response.reading
+            ),
+            span=evaluation_ranges.span,
         )
 
-    def review(self, points: Floats) -> list[str]:
+    def warnings_at_worst_cases(self, points: Floats) -> list[str]:
         doubts = []
         for response in self.readings:
             assert response.reading
-            trace = response.trace
-            for output in self._outputs(trace, points, np.empty((len(points), 0)), False):
+            trace = response.underlying_waveform
+            for output in self._get_or_compute_results(
+                trace, points, np.empty((len(points), 0)), False
+            ):
                 if trace in output.columns:
-                    doubts.append(response.reading.doubt(output.axis(trace), output.columns[trace]))
+                    doubts.append(
+                        response.reading.reliability_warning(
+                            output.sample_frequencies_or_times(trace), output.columns[trace]
+                        )
+                    )
         return list(dict.fromkeys(filter(None, doubts)))
 
-    def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        if driven not in (None, *range(1, _MOST_PORTS + 1)):
+    def look_up_response(
+        self, name: str, output: str | int | None, input_name: str | int | None
+    ) -> Response:
+        if input_name not in (None, *range(1, _MOST_PORTS + 1)):
             raise ValueError(f"the input must be a port's number, from 1 to {_MOST_PORTS}")
-        return super().resolve(name, output, None)._replace(input=int(driven or 0))
+        return super().look_up_response(name, output, None)._replace(input=int(input_name or 0))
 
-    def connect_to(self, backend: Backend, store: CallStore, bench: str = "") -> Self:
+    def with_workers_and_result_store(
+        self, backend: Backend, store: PersistentCallResultStore, bench: str = ""
+    ) -> Self:
         used_store = store if self.chooses_frequencies else None
         model = replace(self, backend=backend, store=used_store, bench_name=bench)
-        for responses in model._simulations:
-            model._cache(responses)  # counts the stored calls, even if none is asked for again
+        for responses in model._responses_per_simulation:
+            # This counts the stored calls, even if none is asked for again.
+            model._result_cache_for(responses)
         return model
 
-    def describe(self, point: Floats) -> str:
+    def format_parameter_values(self, point: Floats) -> str:
         """Return the parameters' values as text for a message."""
         pairs = [f"{name} = {value:.9g}" for name, value in zip(self.names, point, strict=True)]
         return ", ".join(pairs[:_MOST_NAMED]) + (", ..." if len(pairs) > _MOST_NAMED else "")
 
-    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
+    def simulated_frequency_grids(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
         if not self.chooses_frequencies:
             return None
         if response is None:
-            return self.extreme_places(points, self.specified)
-        outputs = self._outputs(response, points, np.empty((len(points), 0)), False)
-        return [o.axis(response) if response in o.columns else np.empty(0) for o in outputs]
+            return self.sampled_frequencies_or_times(points, self.specified)
+        outputs = self._get_or_compute_results(response, points, np.empty((len(points), 0)), False)
+        return [
+            o.sample_frequencies_or_times(response) if response in o.columns else np.empty(0)
+            for o in outputs
+        ]
 
-    def simulation_of(self, response: Response) -> int:
-        return self._simulation_numbers.get(response.trace._replace(bench="", state=0), 0)
+    def simulation_index_of(self, response: Response) -> int:
+        return self._simulation_index_by_response.get(
+            response.underlying_waveform._replace(bench="", state=0), 0
+        )
 
-    def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
+    def sampled_frequencies_or_times(
+        self, points: Floats, responses: Sequence[Response]
+    ) -> list[Floats] | None:
         if not self.chooses_frequencies:
             return None
         no_frequencies = np.empty((len(points), 0))
         by_simulation = [
-            self._outputs(self._simulations[number][0], points, no_frequencies, False)
-            for number in sorted(set(map(self.simulation_of, responses)))
+            self._get_or_compute_results(
+                self._responses_per_simulation[number][0], points, no_frequencies, False
+            )
+            for number in sorted(set(map(self.simulation_index_of, responses)))
         ]
         if len(by_simulation) == 1:
             return [output.frequencies for output in by_simulation[0]]
@@ -171,81 +206,95 @@ class ExternalModel(Model):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         if derivatives == "all" and not self.derivatives:
-            steps = step_sizes(self.step, points, np.array(self.start), 0.0)
+            steps = finite_difference_steps(self.step, points, np.array(self.start), 0.0)
             return finite_differences(
-                partial(self.evaluate, response), points, frequencies, steps, response.period
+                partial(self.evaluate, response), points, frequencies, steps, response.wrap_period
             )
         reading = response.reading
-        response = response.trace
+        response = response.underlying_waveform
         at = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
         value = np.full(at.shape, np.nan)
         slopes = np.full((*at.shape, points.shape[1]), np.nan) if derivatives == "all" else None
-        for row, output in enumerate(self._outputs(response, points, at, slopes is not None)):
+        for row, output in enumerate(
+            self._get_or_compute_results(response, points, at, slopes is not None)
+        ):
             if response not in output.columns:
                 if self.backend is None:
-                    self._caches.clear()  # so that asking again calls again
+                    self._result_caches_by_responses.clear()  # so that asking again calls again
                     raise ModelError(output.failure)
-                self.log.last_failure = output.failure
+                self.external_call_counts.last_failure = output.failure
                 continue
             if reading:
-                value[row] = reading.read(output.axis(response), output.columns[response])
+                value[row] = reading.measure_trace(
+                    output.sample_frequencies_or_times(response), output.columns[response]
+                )
             else:
-                value[row] = self.read(output, response, at[row])
+                value[row] = self.response_values_from_output(output, response, at[row])
             if slopes is not None and output.slopes:
                 slopes[row] = output.slopes[response][np.searchsorted(output.frequencies, at[row])]
-        return Values(value, None, slopes)
+        return ValuesAndDerivatives(value, None, slopes)
 
-    def _outputs(
+    def _get_or_compute_results(
         self, response: Response, points: Floats, frequencies: Floats, derivatives: bool
-    ) -> list[Output]:
+    ) -> list[ExternalCallResult]:
         """Return the model's results for each row of `points`, calling it only if not cached."""
         grids = [at[:0] if self.chooses_frequencies else np.unique(at) for at in frequencies]
-        number = self._simulation_numbers.get(response)
-        cache = self._cache((response,) if number is None else self._simulations[number])
-        return cache.outputs(points, grids, derivatives)
+        number = self._simulation_index_by_response.get(response)
+        cache = self._result_cache_for(
+            (response,) if number is None else self._responses_per_simulation[number]
+        )
+        return cache.get_or_compute_results(points, grids, derivatives)
 
     @property
-    def _simulations(self) -> Sequence[tuple[Response, ...]]:
+    def _responses_per_simulation(self) -> Sequence[tuple[Response, ...]]:
         """The specified responses, grouped so that one call of the model gives a whole group."""
         return [self.specified]
 
     @cached_property
-    def _simulation_numbers(self) -> dict[Response, int]:
-        return {r: number for number, responses in enumerate(self._simulations) for r in responses}
+    def _simulation_index_by_response(self) -> dict[Response, int]:
+        return {
+            r: number
+            for number, responses in enumerate(self._responses_per_simulation)
+            for r in responses
+        }
 
-    def _cache(self, responses: tuple[Response, ...]) -> CallCache:
-        if responses not in self._caches:
-            is_specified = responses in self._simulations
-            self._caches[responses] = CallCache(
+    def _result_cache_for(self, responses: tuple[Response, ...]) -> ExternalCallResultCache:
+        if responses not in self._result_caches_by_responses:
+            is_specified = responses in self._responses_per_simulation
+            self._result_caches_by_responses[responses] = ExternalCallResultCache(
                 call=self.call,
                 responses=responses,
                 batch=self.batch,
                 slow=self.chooses_frequencies,
-                log=self.log,
+                log=self.external_call_counts,
                 backend=self.backend,
                 store=self.store if is_specified else None,
-                counted=self._counted if is_specified else {},
+                counted=self._has_failed_by_call_hash if is_specified else {},
                 bench=self.bench_name,
-                settings=self._call_settings,
-                origins=self._origins,
+                settings=self._simulator_settings_for_calls,
+                origins=self._finite_difference_base_points,
             )
-        return self._caches[responses]
+        return self._result_caches_by_responses[responses]
 
-    def _origins(self, points: Floats) -> Floats | None:
-        """Return the `origins` of a `Request` for these points, if the model has a use for them."""
+    def _finite_difference_base_points(self, points: Floats) -> Floats | None:
+        """Return the unperturbed parameter vector of each finite-difference point.
+
+        A simulator can start the perturbed circuit from that vector's DC operating points. The
+        result is None if the model has no use for this, which is the default.
+        """
         return None
 
     @cached_property
-    def _call_settings(self) -> Any:
-        """The `settings` of each `Request`."""
+    def _simulator_settings_for_calls(self) -> Any:
+        """The simulator settings to send along with each call, or None if there are none."""
         return None
 
     @cached_property
-    def _counted(self) -> dict[int, bool]:
+    def _has_failed_by_call_hash(self) -> dict[int, bool]:
         return {}
 
     @cached_property
-    def _caches(self) -> dict[tuple[Response, ...], CallCache]:
+    def _result_caches_by_responses(self) -> dict[tuple[Response, ...], ExternalCallResultCache]:
         return {}

@@ -12,19 +12,19 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from design.specs.ratios import entry_of
-from tolerance.errors import suggestion
-from tolerance.external.levels import read_level
-from tolerance.formats.encodings import MOST_BYTES, decode, require_size
-from tolerance.formats.raw import raw_columns, raw_plots
-from tolerance.formats.tables import csv_columns
+from design.specs.ratios import s_matrix_row_and_column
+from tolerance.errors import did_you_mean_hint
+from tolerance.external.levels import read_voltage_current_or_power
+from tolerance.formats.encodings import MOST_BYTES, decode, require_size_within_limit
+from tolerance.formats.raw import parse_raw_file, read_raw_ac_vectors
+from tolerance.formats.tables import parse_frequency_csv
 from tolerance.formats.touchstone import parse_touchstone
 from tolerance.spice.traces import Trace
 
 FORMATS = ("touchstone", "csv", "raw")
 
 
-def format_of(path: str) -> str | None:
+def file_format_from_suffix(path: str) -> str | None:
     """Return "touchstone", "csv" or "raw" for a result file's suffix, or None."""
     suffix = Path(path).suffix.lower()
     if re.fullmatch(r"\.(s\d+p|ts)", suffix):
@@ -53,32 +53,40 @@ class ResultFile:
         except OSError:
             raise ValueError(f"wrote no {self.path} (circuit.result)") from None
         try:
-            require_size(data)
-            levels = {r: read_level(list(raw_plots(data)), r) for r in responses if r.of}
+            require_size_within_limit(data)
+            levels = {
+                r: read_voltage_current_or_power(list(parse_raw_file(data)), r)
+                for r in responses
+                if r.of
+            }
             swept = [response for response in responses if response not in levels]
-            return levels | (self._read_sweeps(data, swept) if swept else {})
+            return levels | (self._read_frequency_responses(data, swept) if swept else {})
         except ValueError as error:
             raise ValueError(f"wrote a {self.path} that cannot be used: {error}") from None
 
-    def _read_sweeps(self, data: bytes, responses: Sequence[Response]) -> dict[Response, Trace]:
-        frequencies, table = self._parse(data)
+    def _read_frequency_responses(
+        self, data: bytes, responses: Sequence[Response]
+    ) -> dict[Response, Trace]:
+        frequencies, table = self._parse_frequencies_and_columns(data)
         frequencies, rows = np.unique(frequencies, return_index=True)
         with np.errstate(all="ignore"):
-            columns = {response: self._column(table, response)[rows] for response in responses}
+            columns = {
+                response: self._column_for_response(table, response)[rows] for response in responses
+            }
         if not len(rows) or not all(np.isfinite(c).all() for c in (frequencies, *columns.values())):
             raise ValueError("a frequency or a response is missing, no number, or not finite")
         return {response: Trace(frequencies, column) for response, column in columns.items()}
 
-    def _parse(self, data: bytes) -> tuple[Floats, Mapping[str, Any]]:
+    def _parse_frequencies_and_columns(self, data: bytes) -> tuple[Floats, Mapping[str, Any]]:
         if self.format == "raw":
-            return raw_columns(data)
+            return read_raw_ac_vectors(data)
         if self.format == "csv":
-            return csv_columns(decode(data, self.path))
+            return parse_frequency_csv(decode(data, self.path))
         frequencies, s, _ = parse_touchstone(decode(data, self.path), self.path)
         ports = range(s.shape[1])
         return frequencies, {f"s_{i + 1}_{j + 1}": s[:, i, j] for i in ports for j in ports}
 
-    def _column(self, table: Mapping[str, Any], response: Response) -> Any:
+    def _column_for_response(self, table: Mapping[str, Any], response: Response) -> Any:
         """Return the column of `table` for a response: its real values, or its complex AC data."""
 
         def find(*names: str) -> Any:
@@ -86,9 +94,9 @@ class ResultFile:
                 for spelling in (name.lower(), f"v({name.lower()})"):
                     if spelling in table:
                         return table[spelling]
-            raise ValueError(f"it has no column {names[0]!r}; {suggestion(names[0], table)}")
+            raise ValueError(f"it has no column {names[0]!r}; {did_you_mean_hint(names[0], table)}")
 
-        if not response.type.is_ratio:
+        if not response.type.is_from_transfer_function:
             column = find(response.label)
             if np.any(np.imag(column)):
                 raise ValueError(f"{response.label} is complex; write a real column")
@@ -103,5 +111,5 @@ class ResultFile:
                     f"{self.output} is real. Write both of its parts, or name it {response.label}"
                 )
             return column
-        i, j = (port + 1 for port in entry_of(response))
+        i, j = (port + 1 for port in s_matrix_row_and_column(response))
         return find(response.label, f"s_{i}_{j}", f"s{i}{j}").astype(complex)

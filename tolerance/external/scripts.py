@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from design.blas import callers_blas_threads
+from design.blas import restore_user_blas_threads
 from design.model import ModelError
 from tolerance.external.children import scratch_folder
 
@@ -31,15 +31,15 @@ class PythonScript:
     files: Mapping[str, bytes]  # this one, the modules beside it that it imports, and its data
     home: str  # the problem's folder on the driver's machine
 
-    def load(self) -> Callable[..., Any]:
+    def load_function(self) -> Callable[..., Any]:
         """Run the file as a module and return the function, or raise ModelError."""
-        file = self._folder() / self.path
+        file = self._folder_with_script_files() / self.path
         self._make_importable(file.parent)
         module = ModuleType(f"tolerance_model_{hashlib.sha256(bytes(file)).hexdigest()[:12]}")
         module.__file__ = str(file)
         sys.modules[module.__name__] = module
         try:
-            with redirect_stdout(sys.stderr), callers_blas_threads():
+            with redirect_stdout(sys.stderr), restore_user_blas_threads():
                 exec(compile(self.text, file, "exec"), vars(module))  # running it is the point
         except (Exception, SystemExit) as error:
             message = f"{self.path} raised {type(error).__name__}: {error} as it was loaded."
@@ -51,7 +51,7 @@ class PythonScript:
             raise ModelError(f"{self.path} has no function {self.name!r}; set circuit.function")
         return function
 
-    def _folder(self) -> Path:
+    def _folder_with_script_files(self) -> Path:
         """Return a folder that holds the user's script and the files that it needs.
 
         That is the problem's folder if the files there are unchanged, and otherwise a temporary

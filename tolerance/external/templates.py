@@ -11,13 +11,13 @@ from tolerance.formats.encodings import replace_text
 PLACEHOLDER = re.compile(r"\{\{ *([^{}\n]*?) *\}\}")
 
 
-def fill_in(text: str, values: Mapping[str, float]) -> str:
+def fill_in_placeholders(text: str, values: Mapping[str, float]) -> str:
     """Return the text with each parameter's value in the place of its {{name}}."""
     return PLACEHOLDER.sub(lambda match: repr(values[match[1]]), text)
 
 
 @dataclass(frozen=True)
-class Templates:
+class InputFileTemplates:
     """Input files with {{name}} placeholders. Call it with values to get the filled-in files.
 
     Each file keeps its encoding and its line ends.

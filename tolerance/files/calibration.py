@@ -8,21 +8,26 @@ from __future__ import annotations
 from dataclasses import replace
 
 from tolerance.errors import InputError
-from tolerance.files.doubts import warnings_from_calls
+from tolerance.files.doubts import warnings_needing_simulation
 from tolerance.problem.problem import ToleranceProblem
 
 
-def calibrate_problem(problem: ToleranceProblem, label: str = "") -> ToleranceProblem:
-    """Try the problem's outside model, and add the warnings that this gives. It is done only once.
+def calibrate_problem_simulator(
+    problem: ToleranceProblem, name_for_errors: str = ""
+) -> ToleranceProblem:
+    """Try out and set up the problem's external simulator, and return the updated problem.
 
-    Raise InputError if the values as given cannot be simulated. Its message starts with `label`,
-    or else with the problem's name.
+    Warnings from these trial simulations are added to it. A problem that is set up already is
+    returned as it is. Raise InputError if the values as given cannot be simulated. Its message
+    starts with `name_for_errors`, or else with the problem's name.
     """
     if problem.is_calibrated:
         return problem
     try:
-        problem = replace(problem, model=problem.model.calibrate(), is_calibrated=True)
+        problem = replace(
+            problem, model=problem.model.with_simulator_calibrated(), is_calibrated=True
+        )
     except ValueError as error:
-        raise InputError(f"{label or problem.name}: circuit: {error}") from None
-    warnings = dict.fromkeys((*problem.basis.warnings, *warnings_from_calls(problem)))
+        raise InputError(f"{name_for_errors or problem.name}: circuit: {error}") from None
+    warnings = dict.fromkeys((*problem.basis.warnings, *warnings_needing_simulation(problem)))
     return replace(problem, basis=problem.basis._replace(warnings=tuple(warnings)))

@@ -40,7 +40,7 @@ class Dielectric(NamedTuple):
     per_kelvin: bool
 
 
-def dielectric_of(text: str) -> Dielectric:
+def parse_dielectric_code(text: str) -> Dielectric:
     """Parse a capacitor's dielectric code, such as X7R, into its change over temperature.
 
     Raise ValueError if `text` is no EIA code.
@@ -54,7 +54,7 @@ def dielectric_of(text: str) -> Dielectric:
             low, high = _CHANGES[last]
             return Dielectric(code, temperatures, (f"{low}%", f"{high}%"), per_kelvin=False)
         if last == "G":
-            return dielectric_of("C0G")._replace(code=code, temperatures=temperatures)
+            return parse_dielectric_code("C0G")._replace(code=code, temperatures=temperatures)
     if first in _FIGURES and digit in _MULTIPLIERS and last in _SPREADS:
         middle = _FIGURES[first] * _MULTIPLIERS[digit]
         change = f"{middle - _SPREADS[last]:g} ppm", f"{middle + _SPREADS[last]:g} ppm"

@@ -10,9 +10,9 @@ import numpy as np
 
 from design.model import ModelError
 from design.specs.limits import Limit, Specification
-from design.specs.masks import Mask
-from tolerance.files.source import ProblemSource
-from tolerance.problem.effort import effort_for
+from design.specs.masks import PiecewiseLinearLimit
+from tolerance.files.source import ProblemReadingContext
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
@@ -23,54 +23,62 @@ _WINDOW_SAMPLES = 200  # enough to see which way a current flows
 _COMPARABLE_SIZES = (0.01, 100.0)
 
 
-def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
+def warn_of_likely_mistakes(problem_file: ProblemReadingContext, problem: ToleranceProblem) -> None:
     """Warn of likely mistakes that show only once the whole problem has been read.
 
     Examples are a limit that every circuit meets, and stability that could not be checked. The
-    warnings are added to `source`.
+    warnings are added to `problem_file`.
     """
     stability = problem.stability
-    warnings = [doubt for p in problem.parameters for doubt in _parameter_warnings(p)]
+    warnings = [doubt for p in problem.parameters for doubt in _ineffective_setting_warnings(p)]
     for limit in problem.limits:
-        warnings.append(_out_of_range_warning(limit, stability.passive))
-        if effort_for(problem, [limit]).spare_evaluations:
+        warnings.append(_trivial_or_impossible_limit_warning(limit, stability.passive))
+        if search_method_and_budgets_for(problem, [limit]).spare_evaluations:
             warnings.append(_wrong_sign_warning(problem, limit))
     warnings += _unused_bench_warnings(problem)
     warnings += [_mixed_goals_warning(problem), _unscaled_limits_warning(problem)]
     if stability.unknown:
         warnings.append(f"Stability was not checked, because {stability.unknown}.")
     for warning in filter(None, (*warnings, *stability.warnings, *problem.model.warnings)):
-        source.warn(warning)
+        problem_file.warn(warning)
 
 
-def warnings_from_calls(problem: ToleranceProblem) -> list[str]:
-    """Return the warnings for which a simulator or the user's function has to be called."""
-    limits = [x for x in problem.limits if not effort_for(problem, [x]).spare_evaluations]
+def warnings_needing_simulation(problem: ToleranceProblem) -> list[str]:
+    """Return the warnings about a problem that can be found only by simulating it.
+
+    That means calling its simulator or the user's function.
+    """
+    limits = [
+        x
+        for x in problem.limits
+        if not search_method_and_budgets_for(problem, [x]).spare_evaluations
+    ]
     signs = [_wrong_sign_warning(problem, limit) for limit in limits]
     return list(filter(None, (*signs, *problem.model.warnings)))
 
 
-def _parameter_warnings(p: Parameter) -> Iterator[str]:
-    if p.relative and p.tolerance and not p.value:
+def _ineffective_setting_warnings(parameter: Parameter) -> Iterator[str]:
+    if parameter.relative and parameter.tolerance and not parameter.value:
         yield (
-            f"{p.name} is 0, so its relative tolerance is nothing. Write the tolerance as an "
-            f"absolute amount, like {p.tolerance:g}."
+            f"{parameter.name} is 0, so its relative tolerance is nothing. Write the tolerance as "
+            f"an absolute amount, like {parameter.tolerance:g}."
         )
-    bounds = {"min": p.minimum, "max": p.maximum}
+    bounds = {"min": parameter.minimum, "max": parameter.maximum}
     given = [f"`{key}`" for key, bound in bounds.items() if math.isfinite(bound)]
-    if p.fixed and given:
-        ends = (bound if math.isfinite(bound) else p.value for bound in bounds.values())
-        low, high = (format_quantity(end, p.unit) for end in ends)
+    if parameter.fixed and given:
+        ends = (bound if math.isfinite(bound) else parameter.value for bound in bounds.values())
+        low, high = (format_quantity(end, parameter.unit) for end in ends)
         yield (
-            f"{p.name} is fixed, so its {' and '.join(given)} cannot act: they bound the nominal "
-            f"value, not the outcomes. For a datasheet's least and most value, write range = "
+            f"{parameter.name} is fixed, so its {' and '.join(given)} cannot act: they bound the "
+            "nominal value, not the outcomes. For a datasheet's least and most value, write range "
+            "= "
             f'["{low}", "{high}"].'
         )
 
 
 def _unused_bench_warnings(problem: ToleranceProblem) -> Iterator[str]:
     used = {spec.response.bench for spec in problem.specs}
-    for bench in problem.model.benches[1:]:
+    for bench in problem.model.bench_names[1:]:
         if bench not in used:
             yield f'No specification has bench = "{bench}", so only its stability is checked.'
 
@@ -87,41 +95,46 @@ def _mixed_goals_warning(problem: ToleranceProblem) -> str:
 
 
 def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
-    """Return a warning if the optimiser would compare errors in different units, or else "".
+    """Return a warning if the optimiser would compare violations in different units, or "".
 
-    An example is a miss in volts against one in dB. There is no warning if the user has given
-    either specification a weight, since that says how the two compare.
+    An example is a limit missed by some volts against one missed by some dB. There is no warning if
+    the user has given either specification a weight, since that says how the two compare.
     """
     if all(p.fixed for p in problem.parameters):
         return ""
     unweighted = [spec for spec in problem.specs if spec.has_limit and spec.weight == 1]
     # One specification stands for all that have the same unit and the same kind of error.
-    kinds = {(s.measurement.unit, s.is_scaled, _is_comparable(s)): s for s in unweighted[::-1]}
+    kinds = {
+        (s.measurement.unit, s.is_scaled, _has_limits_of_order_one(s)): s for s in unweighted[::-1]
+    }
     for spec, other in permutations(reversed(kinds.values()), 2):
         if spec.is_scaled or spec.measurement.unit == other.measurement.unit:
             continue
-        if not (other.is_scaled and _is_comparable(spec)):
+        if not (other.is_scaled and _has_limits_of_order_one(spec)):
             return (
                 f"The limits of '{spec.name}' and '{other.name}' compete unscaled: a miss of "
-                f"{_error_scale_text(spec)} in the one counts as much as "
-                f"{_error_scale_text(other)} in the other. "
+                f"{_violation_scale_text(spec)} in the one counts as much as "
+                f"{_violation_scale_text(other)} in the other. "
                 "Give one of them a weight, to say how they trade."
             )
     return ""
 
 
-def _is_comparable(spec: Specification) -> bool:
-    """Say whether a specification's limits are of the order of 1, so that they need no scaling.
+def _has_limits_of_order_one(spec: Specification) -> bool:
+    """Say whether a specification's limits are of the order of 1, and so need no scaling.
 
-    A miss in the specification's unit is then about as large as the relative miss of a scaled
-    specification.
+    A violation in the specification's own unit is then comparable to the relative violation of
+    another specification.
     """
     least, most = _COMPARABLE_SIZES
     return not spec.span_of_limits or least <= spec.span_of_limits <= most
 
 
-def _error_scale_text(spec: Specification) -> str:
-    """Return, as text with a unit, by how much a limit must be missed for an error of 1."""
+def _violation_scale_text(spec: Specification) -> str:
+    """Return a specification's scale as text with a unit, such as "50 mV".
+
+    The scale is the violation of a limit that the optimiser counts as an error of 1.
+    """
     return format_quantity(spec.scale, spec.measurement.unit, 4)
 
 
@@ -133,10 +146,10 @@ def _wrong_sign_warning(problem: ToleranceProblem, limit: Limit) -> str:
     spec = limit.spec
     if spec.lower is not None or not spec.response.type.reads_current:
         return ""
-    if isinstance(limit.level, Mask) or limit.level <= 0:
+    if isinstance(limit.level, PiecewiseLinearLimit) or limit.level <= 0:
         return ""
     try:
-        at = spec.domain.grid(_WINDOW_SAMPLES)
+        at = spec.domain.sample_frequencies(_WINDOW_SAMPLES)
         values = spec.measurement.evaluate(problem.model, problem.start[None], at).value
     except ModelError:
         return ""  # the run reports it
@@ -151,18 +164,18 @@ def _wrong_sign_warning(problem: ToleranceProblem, limit: Limit) -> str:
     )
 
 
-def _out_of_range_warning(limit: Limit, passive: bool) -> str:
+def _trivial_or_impossible_limit_warning(limit: Limit, is_circuit_passive: bool) -> str:
     """Return a warning if every circuit meets a limit, or none can, and else ""."""
     spec = limit.spec
-    if spec.upper == spec.lower or not spec.measurement.is_plain:
+    if spec.upper == spec.lower or not spec.measurement.is_direct_model_response:
         return ""
     kind = spec.response.type
-    levels = limit.level.levels if isinstance(limit.level, Mask) else [limit.level]
+    levels = limit.level.levels if isinstance(limit.level, PiecewiseLinearLimit) else [limit.level]
     strictest = min(levels) if limit.sign > 0 else max(levels)
     level = format_quantity(strictest, spec.measurement.unit)
-    subject = f"The {limit.side} limit of {level} in '{spec.name}'"
+    subject = f"The {limit.upper_or_lower} limit of {level} in '{spec.name}'"
     spans = {"circuit": kind.span}
-    if passive:
+    if is_circuit_passive:
         spans["passive circuit"] = kind.passive_span
     for circuit, (low, high) in spans.items():
         best, worst = (low, high) if limit.sign > 0 else (high, low)

@@ -8,31 +8,31 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path, PurePath
 
-from design.blas import one_blas_thread
+from design.blas import limit_blas_to_one_thread
 from design.circuits.formulas.model import NoCircuit
 from design.model import Model
 from tolerance.errors import InputError
-from tolerance.files.benches import any_bench_is_checked, check_benches
-from tolerance.files.calibration import calibrate_problem
+from tolerance.files.benches import any_bench_checks_stability, validate_bench_tables
+from tolerance.files.calibration import calibrate_problem_simulator
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
-from tolerance.files.document import read_head
-from tolerance.files.doubts import warn_of_doubts
-from tolerance.files.formulas.reader import FormulaReader, specs_of_every_formula
-from tolerance.files.includes import read_document
+from tolerance.files.document import read_document_table
+from tolerance.files.doubts import warn_of_likely_mistakes
+from tolerance.files.formulas.reader import FormulaReader, default_spec_tables_for_formulas
+from tolerance.files.includes import parse_toml_with_includes
 from tolerance.files.kinds import KINDS
-from tolerance.files.parameters import ParameterReader, UnusedEntriesError
-from tolerance.files.part_limits import with_part_limits
+from tolerance.files.parameters import ParameterReader, UnusedParametersError
+from tolerance.files.part_limits import add_stress_and_headroom_specs
 from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
-from tolerance.files.source import Function, ProblemSource, Reader
+from tolerance.files.source import Function, ProblemReadingContext, Reader
 from tolerance.files.specs import read_specs
 from tolerance.files.stages import read_stages
-from tolerance.files.stress import read_stress
+from tolerance.files.stress import read_stress_rules
 from tolerance.formats.encodings import MOST_BYTES, decode
-from tolerance.formats.paths import LATER_RESERVED, stored_name
+from tolerance.formats.paths import LATER_RESERVED, input_copy_path_in_run_folder
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 
 
@@ -40,103 +40,138 @@ def file_reader_for(folder: Path) -> Reader:
     """Return a function that reads a file's bytes, given its path relative to `folder`."""
 
     def read(name: str) -> bytes:
-        kept = folder / stored_name(name)  # a run's design finds the run's own copy
+        # A run's design finds the run's own copy.
+        kept = folder / input_copy_path_in_run_folder(name)
         file = kept if kept.is_file() else folder / name.replace("\\", "/")
         if file.exists() and not (file.is_file() or file.is_dir()):
             raise ValueError("it is a device or a pipe, not a file")  # which may never end
-        return _read(file)
+        return _read_bytes_up_to_limit(file)
 
     return read
 
 
-def read_file(
-    path: str | os.PathLike[str], function: Function | None, calibrates: bool = True
+def read_problem_file(
+    path: str | os.PathLike[str], model_function: Function | None, calibrate_simulator: bool = True
 ) -> ToleranceProblem:
     """Read the problem file at `path`, and the files beside it that it refers to."""
     file = Path(path)
     label = os.fspath(path)
-    text = read_text(label, lambda: _read(file))
+    text = read_problem_text(label, lambda: _read_bytes_up_to_limit(file))
     read = file_reader_for(file.parent)
-    return parse_problem(text, label, read, function, file.absolute().parent, calibrates=calibrates)
-
-
-def read_stored(
-    name: str,
-    read: Reader,
-    label: str,
-    function: Function | None = None,
-    revision: int = LATEST_REVISION,
-) -> ToleranceProblem:
-    """Load the problem file `name` of a stored run. `read` returns a file's bytes by name."""
-    text = read_text(label, lambda: read(name))
-
-    def read_copy(path: str) -> bytes:
-        try:
-            return read(stored_name(path))
-        except FileNotFoundError:
-            if stored_name(path) == stored_name(path, LATER_RESERVED):
-                raise
-            return read(stored_name(path, LATER_RESERVED))
-
     return parse_problem(
-        text, label, read_copy, function, stored=True, revision=revision, calibrates=False
+        text,
+        label,
+        read,
+        model_function,
+        file.absolute().parent,
+        calibrate_simulator=calibrate_simulator,
     )
 
 
-@one_blas_thread()
+def read_stored_run_problem(
+    name: str,
+    read_file: Reader,
+    name_for_errors: str,
+    model_function: Function | None = None,
+    format_revision: int = LATEST_REVISION,
+) -> ToleranceProblem:
+    """Load the problem file `name` that was saved with the results of an earlier run.
+
+    The function `read_file` returns a file's bytes by name.
+    """
+    text = read_problem_text(name_for_errors, lambda: read_file(name))
+
+    def read_copy(path: str) -> bytes:
+        try:
+            return read_file(input_copy_path_in_run_folder(path))
+        except FileNotFoundError:
+            if input_copy_path_in_run_folder(path) == input_copy_path_in_run_folder(
+                path, LATER_RESERVED
+            ):
+                raise
+            return read_file(input_copy_path_in_run_folder(path, LATER_RESERVED))
+
+    return parse_problem(
+        text,
+        name_for_errors,
+        read_copy,
+        model_function,
+        is_stored_run=True,
+        format_revision=format_revision,
+        calibrate_simulator=False,
+    )
+
+
+@limit_blas_to_one_thread()
 def parse_problem(
     text: str,
-    label: str,
-    read: Reader,
-    function: Function | None = None,
+    file_name: str,
+    read_file: Reader,
+    model_function: Function | None = None,
     folder: Path | None = None,
-    stored: bool = False,
-    revision: int = LATEST_REVISION,
-    calibrates: bool = True,
+    is_stored_run: bool = False,
+    format_revision: int = LATEST_REVISION,
+    calibrate_simulator: bool = True,
 ) -> ToleranceProblem:
-    """Read and validate the problem in `text`.
+    """Parse and validate the TOML `text` of a problem file, and return the problem.
 
-    `label` is the file's name in messages, and its stem is the problem's default name. `read` is
-    given each path that the text refers to, as it is written there. `folder` is where
-    those files lie, and by default that of `label`. If `calibrates` is false, no simulator is
-    needed or called, and `calibrate_problem` is left to whoever runs the problem.
+    `file_name` is the file's name in messages, and its stem is the problem's default name. The
+    function `read_file` is given each path that the text refers to, as it is written there.
+    `folder` is where those files lie, and by default that of `file_name`. If `calibrate_simulator`
+    is false, no simulator is needed or called. Whoever runs the problem must then set the simulator
+    up, with `calibrate_problem_simulator`.
     """
     left_out: list[str] = []
     while True:
-        source = ProblemSource(label, read, function, folder, stored, revision, calibrates)
+        source = ProblemReadingContext(
+            file_name,
+            read_file,
+            model_function,
+            folder,
+            is_stored_run,
+            format_revision,
+            calibrate_simulator,
+        )
         try:
             return _read_problem(source, text, left_out)
-        except UnusedEntriesError as unused:
+        except UnusedParametersError as unused:
             # The circuit refers to parameters by their numbers, so it is read again.
             left_out += unused.names
 
 
-def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -> ToleranceProblem:
+def _read_problem(
+    problem_file: ProblemReadingContext, text: str, ignored_names: Collection[str]
+) -> ToleranceProblem:
     """Parse and validate a problem file's `text`, and return the problem.
 
-    The entries of [parameters] and [conditions] that are named in `left_out` are ignored.
+    The entries of [parameters] and [conditions] that are named in `ignored_names` are ignored.
     """
-    document = read_document(source, text)
-    table = source.table("", ProblemTable, document, further_keys=("bom",))
-    read_head(source, table.document)  # only a report uses it, which is too late to refuse it
-    catalog = PartCatalog(source, table.parameters, table.parts, document.get("bom"))
-    references = ParameterReader(source, catalog, table.conditions, left_out)
-    formulas = FormulaReader(source, table.formulas, table.specs, references)
-    source.specs = formulas.circuit_specs
-    model = formulas.with_formulas(_read_circuit(source, table, references))
-    written_specs = table.specs or specs_of_every_formula(model)
-    specs, part_limits = with_part_limits(source, read_specs(source, written_specs, model))
-    parameters = references.build()
+    document = parse_toml_with_includes(problem_file, text)
+    table = problem_file.validate_table("", ProblemTable, document, extra_allowed_keys=("bom",))
+    # Only a report uses [document], which is too late to refuse it.
+    read_document_table(problem_file, table.document)
+    catalog = PartCatalog(problem_file, table.parameters, table.parts, document.get("bom"))
+    references = ParameterReader(problem_file, catalog, table.conditions, ignored_names)
+    formulas = FormulaReader(problem_file, table.formulas, table.specs, references)
+    problem_file.specs = formulas.spec_tables_for_circuit
+    model = formulas.build_model_with_formulas(_read_circuit(problem_file, table, references))
+    written_specs = table.specs or default_spec_tables_for_formulas(model)
+    specs, part_limits = add_stress_and_headroom_specs(
+        problem_file, read_specs(problem_file, written_specs, model)
+    )
+    parameters = references.build_all_parameters()
     constraints = tuple(
-        read_constraint(source, f"constraints[{number}]", entry, parameters)
+        read_constraint(problem_file, f"constraints[{number}]", entry, parameters)
         for number, entry in enumerate(table.constraints, 1)
     )
-    name = table.name or PurePath(source.label).stem
-    problem = ToleranceProblem(name, parameters, model, specs, constraints, text, source.files)
-    stages = read_stages(source, table.stages, list(problem.names))
-    with source.at("circuit"):
+    name = table.name or PurePath(problem_file.label).stem
+    problem = ToleranceProblem(
+        name, parameters, model, specs, constraints, text, problem_file.files
+    )
+    stages = read_stages(problem_file, table.stages, list(problem.names))
+    with problem_file.reporting_errors_at("circuit"):
         model = model.prepare_for(problem.usage)
-    correlations = read_correlations(source, table.correlations, parameters)
+    correlations = read_correlations(problem_file, table.correlations, parameters)
     problem = replace(
         problem,
         model=model,
@@ -144,42 +179,60 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         part_limits=part_limits,
         bench_uses=frozenset(references.bench_uses if table.benches else ()),
         correlations=correlations,
-        rewriter=source.rewriter,
-        ignores_stability=source.stability == "ignore" and not any_bench_is_checked(table.benches),
-        function=source.function,
-        folder=source.folder,
-        is_calibrated=effort_for(problem).spare_evaluations and not model.programs,
+        rewriter=problem_file.rewriter,
+        ignores_stability=problem_file.stability == "ignore"
+        and not any_bench_checks_stability(table.benches),
+        function=problem_file.function,
+        folder=problem_file.folder,
+        is_calibrated=search_method_and_budgets_for(problem).spare_evaluations
+        and not model.required_external_programs,
     )
     if problem.tuned and all(spec.is_reported_only for spec in specs):
-        raise source.error("specs", "has no limit and no goal to tune for; give one a limit")
-    require_feasible(source, problem)
-    warn_of_doubts(source, problem)
-    problem = replace(problem, basis=source.basis)
-    return calibrate_problem(problem, source.label) if source.calibrates else problem
+        raise problem_file.error("specs", "has no limit and no goal to tune for; give one a limit")
+    require_feasible(problem_file, problem)
+    warn_of_likely_mistakes(problem_file, problem)
+    problem = replace(problem, basis=problem_file.assumptions_and_warnings)
+    return (
+        calibrate_problem_simulator(problem, problem_file.label)
+        if problem_file.calibrates
+        else problem
+    )
 
 
-def _read_circuit(source: ProblemSource, table: ProblemTable, references: ParameterReader) -> Model:
+def _read_circuit(
+    problem_file: ProblemReadingContext, table: ProblemTable, parameter_reader: ParameterReader
+) -> Model:
     """Read [circuit] and [benches] into a model. A problem of formulas may have neither."""
     circuit = dict(table.circuit or {})
-    if source.function and (circuit.get("kind") != "python" or not callable(source.function)):
-        raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
+    if problem_file.function and (
+        circuit.get("kind") != "python" or not callable(problem_file.function)
+    ):
+        raise problem_file.error(
+            "circuit.kind", 'a function can be passed in only for kind = "python"'
+        )
     if table.circuit is None:
         if not table.formulas:
-            raise source.error("circuit", "is missing; add it, or a table of [formulas]")
+            raise problem_file.error("circuit", "is missing; add it, or a table of [formulas]")
         if table.benches:
-            raise source.error("benches", 'are for a netlist; add a [circuit] of kind "spice"')
+            raise problem_file.error(
+                "benches", 'are for a netlist; add a [circuit] of kind "spice"'
+            )
         return NoCircuit()
-    kind = source.choice("circuit.kind", circuit.get("kind"), KINDS, "kind")
+    kind = problem_file.validate_choice("circuit.kind", circuit.get("kind"), KINDS, "kind")
     stability = circuit.pop("stability", "check")
-    source.stability = source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
-    check_benches(source, table.benches, kind)
-    source.benches = table.benches
-    source.stress = read_stress(source, table.stress, kind)
-    model: Model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
+    problem_file.stability = problem_file.validate_choice(
+        "circuit.stability", stability, ("check", "ignore"), "choice"
+    )
+    validate_bench_tables(problem_file, table.benches, kind)
+    problem_file.benches = table.benches
+    problem_file.stress = read_stress_rules(problem_file, table.stress, kind)
+    model: Model = import_module(f"tolerance.files.kinds.{kind}").read(
+        problem_file, circuit, parameter_reader
+    )
     return model
 
 
-def _read(file: Path) -> bytes:
+def _read_bytes_up_to_limit(file: Path) -> bytes:
     """Return a file's bytes, reading at most one byte more than the limit on its size."""
     if file.is_dir():
         raise IsADirectoryError("it is a folder, not a file")
@@ -187,12 +240,15 @@ def _read(file: Path) -> bytes:
         return stream.read(MOST_BYTES + 1)
 
 
-def read_text(label: str, read: Callable[[], bytes]) -> str:
-    """Call `read` for a problem file's bytes and decode them. Errors name the file `label`."""
+def read_problem_text(name_for_errors: str, read_bytes: Callable[[], bytes]) -> str:
+    """Call `read_bytes` for a problem file's bytes, and decode them.
+
+    Error messages call the file `name_for_errors`.
+    """
     try:
-        return decode(read(), label, MOST_PROBLEM_BYTES)
+        return decode(read_bytes(), name_for_errors, MOST_PROBLEM_BYTES)
     except OSError as error:
         reason = f"cannot be read: {error.strerror or error}; check the path"
     except ValueError as error:
         reason = str(error)
-    raise InputError(f"{label}: {reason}")
+    raise InputError(f"{name_for_errors}: {reason}")

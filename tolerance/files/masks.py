@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from design.specs.masks import Mask
+from design.specs.masks import PiecewiseLinearLimit
 from tolerance.files.schema import MOST_FREQUENCIES, TableSchema
-from tolerance.files.source import ProblemSource
-from tolerance.formats.tables import names_frequency, read_table, unit_in
+from tolerance.files.source import ProblemReadingContext
+from tolerance.formats.tables import is_frequency_heading, read_table, unit_in_heading
 from tolerance.problem.quantities import parse_quantity
 
 _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([,.])\d{3}(?!\d)")
@@ -19,50 +19,72 @@ class MaskFileTable(TableSchema):
     file: str
 
 
-def read_level(
-    source: ProblemSource, key: str, given: Any, unit: str, span: tuple[float, float]
-) -> float | Mask:
-    """Read a limit or a target, as a number or as a `Mask` that varies with frequency.
+def read_limit_or_mask(
+    problem_file: ProblemReadingContext,
+    toml_key: str,
+    toml_value: Any,
+    unit: str,
+    frequency_range: tuple[float, float],
+) -> float | PiecewiseLinearLimit:
+    """Read a limit or a target, which may vary with frequency.
 
-    `key` ends in "upper", "lower" or "target". `span` is the lowest and the highest frequency of
-    the specification.
+    Return a `PiecewiseLinearLimit` if it does, and else a number. `toml_key` ends in "upper",
+    "lower" or "target". `frequency_range` is the lowest and the highest frequency of the
+    specification.
     """
     rows: list[tuple[Any, ...]]
-    if isinstance(given, dict):
-        path = source.table(key, MaskFileTable, given).file
-        text = source.text(f"{key}.file", path)
-        with source.at(key):
-            rows = [(f"{key}: {place}", *cells) for place, *cells in _csv_rows(source, path, text)]
-    elif not isinstance(given, list):
-        return source.limit(key, given, unit)
-    elif len(given) == 2 and not any(isinstance(entry, list) for entry in given):
-        if span[0] == span[1]:
-            raise source.error(key, "is a slope, which needs more than one frequency")
-        rows = [(key, frequency, level) for frequency, level in zip(span, given, strict=True)]
-    elif all(isinstance(entry, list) and len(entry) == 2 for entry in given):
-        rows = [(f"{key}[{number}]", *entry) for number, entry in enumerate(given, 1)]
+    if isinstance(toml_value, dict):
+        path = problem_file.validate_table(toml_key, MaskFileTable, toml_value).file
+        text = problem_file.read_file_text(f"{toml_key}.file", path)
+        with problem_file.reporting_errors_at(toml_key):
+            rows = [
+                (f"{toml_key}: {place}", *cells)
+                for place, *cells in _mask_rows_from_csv(problem_file, path, text)
+            ]
+    elif not isinstance(toml_value, list):
+        return problem_file.limit(toml_key, toml_value, unit)
+    elif len(toml_value) == 2 and not any(isinstance(entry, list) for entry in toml_value):
+        if frequency_range[0] == frequency_range[1]:
+            raise problem_file.error(toml_key, "is a slope, which needs more than one frequency")
+        rows = [
+            (toml_key, frequency, level)
+            for frequency, level in zip(frequency_range, toml_value, strict=True)
+        ]
+    elif all(isinstance(entry, list) and len(entry) == 2 for entry in toml_value):
+        rows = [(f"{toml_key}[{number}]", *entry) for number, entry in enumerate(toml_value, 1)]
     else:
-        raise source.error(key, "must be a number, [first, last], or [[frequency, level], ...]")
+        raise problem_file.error(
+            toml_key, "must be a number, [first, last], or [[frequency, level], ...]"
+        )
     if not 2 <= len(rows) <= MOST_FREQUENCIES:
-        raise source.error(key, f"a mask needs from 2 to {MOST_FREQUENCIES} points")
+        raise problem_file.error(toml_key, f"a mask needs from 2 to {MOST_FREQUENCIES} points")
     points = [
-        (source.quantity(place, frequency, "Hz"), source.limit(place, level, unit))
+        (
+            problem_file.parse_si_value(place, frequency, "Hz"),
+            problem_file.limit(place, level, unit),
+        )
         for place, frequency, level in rows
     ]
-    with source.at(key):
-        mask = Mask.through(points, _SIGNS[key.rpartition(".")[2]])
-    source.require_covered(key, span, "the mask", (mask.frequencies[0], mask.frequencies[-1]))
+    with problem_file.reporting_errors_at(toml_key):
+        mask = PiecewiseLinearLimit.from_breakpoints(points, _SIGNS[toml_key.rpartition(".")[2]])
+    problem_file.require_band_within_data(
+        toml_key, frequency_range, "the mask", (mask.frequencies[0], mask.frequencies[-1])
+    )
     return mask
 
 
-def _csv_rows(source: ProblemSource, path: str, text: str) -> list[tuple[str, str, str]]:
+def _mask_rows_from_csv(
+    problem_file: ProblemReadingContext, path: str, text: str
+) -> list[tuple[str, str, str]]:
     """Return (file and line, frequency, level) for each row of a mask's CSV file, as text.
 
     Other columns are notes. A bare number takes the unit that its column's heading names.
     """
     headings, table, delimiter = read_table(text)
-    units = {column: unit_in(heading) for column, heading in enumerate(headings)}
-    frequencies = [column for column, heading in enumerate(headings) if names_frequency(heading)]
+    units = {column: unit_in_heading(heading) for column, heading in enumerate(headings)}
+    frequencies = [
+        column for column, heading in enumerate(headings) if is_frequency_heading(heading)
+    ]
     has_decimal_commas = any(
         "," in cell and _is_quantity(cell) for cells in table.values() for cell in cells
     )
@@ -84,13 +106,13 @@ def _csv_rows(source: ProblemSource, path: str, text: str) -> list[tuple[str, st
         if len(columns) == 2 and not usual_columns:
             usual_columns = columns
         if len(columns) != 2 or columns != usual_columns:
-            source.refuse(
+            problem_file.raise_or_warn_if_stored_run(
                 f"{place}: {(delimiter or ' ').join(cells)!r} must have just two numbers, in the "
                 "columns of the frequency and the level; mend the row, or start it with #"
             )
         grouped = (_THOUSANDS.match(cells[column]) for column in columns)
         if any(match and match[1] == doubtful_mark for match in grouped):
-            source.refuse(
+            problem_file.raise_or_warn_if_stored_run(
                 f"{place}: {doubtful_mark!r} may mark thousands or decimals; write the file with "
                 "decimal points and no thousands separators"
             )

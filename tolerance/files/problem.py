@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from tolerance.errors import InputError, suggestion
-from tolerance.files.includes import tables_of
-from tolerance.files.loading import file_reader_for, parse_problem, read_file
-from tolerance.files.saving import ProblemDocument, parameter_keys, text_of
+from tolerance.errors import InputError, did_you_mean_hint
+from tolerance.files.includes import merged_toml_tables_of
+from tolerance.files.loading import file_reader_for, parse_problem, read_problem_file
+from tolerance.files.saving import EditableProblemFile, edited_problem_text, parameter_as_toml_keys
 from tolerance.files.source import Function
-from tolerance.formats.paths import stored_name
+from tolerance.formats.paths import input_copy_path_in_run_folder
 from tolerance.problem import problem as core
 from tolerance.problem.parameter import Parameter
 
@@ -70,7 +70,7 @@ class Problem(core.ToleranceProblem):
         """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"{_LABEL}: the folder must be a path, not {type(folder).__name__}")
-        return _require_function(_read_dict(mapping, Path(folder), function), _LABEL)
+        return _require_python_model_function(_read_dict(mapping, Path(folder), function), _LABEL)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the problem as the keys of a problem file, which `from_dict` reads back.
@@ -80,7 +80,7 @@ class Problem(core.ToleranceProblem):
             >>> problem.to_dict()["parameters"]["l1"]
             {'value': 0.8, 'tolerance': '5%'}
         """
-        return tomllib.loads(ProblemDocument(with_current_text(self)).text)
+        return tomllib.loads(EditableProblemFile(with_toml_text_updated(self)).text)
 
     def with_values(self, values: Mapping[str, Any]) -> Problem:
         """Return a copy with other nominal values.
@@ -110,17 +110,17 @@ class Problem(core.ToleranceProblem):
         return self._with("tolerance", tolerances)
 
     def _with(self, key: str, given: Mapping[str, Any]) -> Problem:
-        problem = with_current_text(self)
-        document = ProblemDocument(problem)
+        problem = with_toml_text_updated(self)
+        document = EditableProblemFile(problem)
         # A netlist ignores letter case, and may have parts that are not yet parameters.
-        netlist = tables_of(problem).get("circuit", {}).get("kind") == "spice"
+        netlist = merged_toml_tables_of(problem).get("circuit", {}).get("kind") == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
         for name, entry in _dict_with_toml_types("parameters", given, keep_none=True).items():
             if not netlist and name not in problem.names:
-                hint = suggestion(name, problem.names)
+                hint = did_you_mean_hint(name, problem.names)
                 raise InputError(f"{self.name}: unknown parameter {name!r}; {hint}")
             document.set_parameter(spelt.get(name.lower(), name), key, entry)
-        return with_text(problem, document.text)
+        return reload_problem_from_text(problem, document.text)
 
 
 def load_problem(path: str | os.PathLike[str], *, function: Function | None = None) -> Problem:
@@ -142,44 +142,69 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
             f"load_problem needs a path, not {type(path).__name__}; for a dict, use "
             "Problem.from_dict"
         )
-    return _require_function(read_file(path, function), os.fspath(path))
+    return _require_python_model_function(read_problem_file(path, function), os.fspath(path))
 
 
-def load_uncalibrated(given: Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
+def load_without_calling_simulator(
+    path_or_dict: Mapping[str, Any] | str | os.PathLike[str],
+) -> Problem:
     """Read a problem from a path or a dict, without needing or calling its simulator."""
-    if isinstance(given, Mapping):
-        return _require_function(_read_dict(given, Path(), None, calibrates=False), _LABEL)
-    return _require_function(read_file(given, None, calibrates=False), os.fspath(given))
+    if isinstance(path_or_dict, Mapping):
+        return _require_python_model_function(
+            _read_dict(path_or_dict, Path(), None, calibrate_simulator=False), _LABEL
+        )
+    return _require_python_model_function(
+        read_problem_file(path_or_dict, None, calibrate_simulator=False), os.fspath(path_or_dict)
+    )
 
 
 def _read_dict(
-    mapping: Mapping[str, Any], folder: Path, function: Function | None, calibrates: bool = True
+    mapping: Mapping[str, Any],
+    folder: Path,
+    model_function: Function | None,
+    calibrate_simulator: bool = True,
 ) -> core.ToleranceProblem:
     text = tomlkit.dumps(_dict_with_toml_types("", mapping))
     home = folder.absolute()
-    return parse_problem(text, _LABEL, file_reader_for(home), function, home, calibrates=calibrates)
+    return parse_problem(
+        text,
+        _LABEL,
+        file_reader_for(home),
+        model_function,
+        home,
+        calibrate_simulator=calibrate_simulator,
+    )
 
 
-def public_problem(problem: core.ToleranceProblem) -> Problem:
+def wrap_as_public_problem(problem: core.ToleranceProblem) -> Problem:
     """Wrap a freshly parsed internal problem in the public `Problem` class."""
     return Problem(**{name: getattr(problem, name) for name in _FIELDS}, as_read=problem)
 
 
-def with_text(problem: core.ToleranceProblem, text: str, calibrates: bool = True) -> Problem:
+def reload_problem_from_text(
+    problem: core.ToleranceProblem, text: str, calibrate_simulator: bool = True
+) -> Problem:
     """Load the TOML `text` as a new problem, using the netlists and other files of `problem`."""
 
     def read(path: str) -> bytes:
-        if stored_name(path) not in problem.files:
+        if input_copy_path_in_run_folder(path) not in problem.files:
             raise FileNotFoundError(path)
-        return problem.files[stored_name(path)]
+        return problem.files[input_copy_path_in_run_folder(path)]
 
     folder = Path(problem.folder)
-    return public_problem(
-        parse_problem(text, problem.name, read, problem.function, folder, calibrates=calibrates)
+    return wrap_as_public_problem(
+        parse_problem(
+            text,
+            problem.name,
+            read,
+            problem.function,
+            folder,
+            calibrate_simulator=calibrate_simulator,
+        )
     )
 
 
-def with_current_text(problem: Problem) -> Problem:
+def with_toml_text_updated(problem: Problem) -> Problem:
     """Return the problem with its TOML `text` updated for any `dataclasses.replace` changes.
 
     The changes are written into the text, which is read again. So a run always stores the problem
@@ -196,65 +221,74 @@ def with_current_text(problem: Problem) -> Problem:
     written = {"name", "parameters", "specs", "constraints", "stages", "correlations"}
     if not original or any(getattr(problem, n) != getattr(original, n) for n in changed - written):
         raise refusal
-    if [_fields_set_by_circuit(p) for p in problem.parameters] != [
-        _fields_set_by_circuit(p) for p in original.parameters
+    if [_parameter_fields_set_by_circuit(p) for p in problem.parameters] != [
+        _parameter_fields_set_by_circuit(p) for p in original.parameters
     ]:
         raise refusal
-    reread = with_text(problem, text_of(problem, original))
-    kept = {p.name: parameter_keys(p) for p in reread.parameters}
+    reread = reload_problem_from_text(problem, edited_problem_text(problem, original))
+    kept = {p.name: parameter_as_toml_keys(p) for p in reread.parameters}
     for new, old in zip(problem.parameters, original.parameters, strict=True):
         # A key that the circuit itself supplies cannot be taken away in [parameters].
-        removed = [key for key, given in parameter_keys(new).items() if given is None]
+        removed = [key for key, given in parameter_as_toml_keys(new).items() if given is None]
         if new != old and any(kept.get(new.name, {}).get(key) is not None for key in removed):
             raise refusal
     return reread
 
 
-def _fields_set_by_circuit(parameter: Parameter) -> tuple[str, str, bool]:
-    """Return the fields of a parameter that follow from the circuit, and so cannot be edited."""
+def _parameter_fields_set_by_circuit(parameter: Parameter) -> tuple[str, str, bool]:
+    """Return a parameter's name, its unit and whether it must be positive.
+
+    These follow from the circuit, and so cannot be edited.
+    """
     return parameter.name, parameter.unit, parameter.positive
 
 
-def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
+def _require_python_model_function(problem: core.ToleranceProblem, name_for_errors: str) -> Problem:
     """Return the problem as a public `Problem`. Refuse a Python model with no function."""
-    if getattr(problem.model.member(""), "function", True) is None:
+    if getattr(problem.model.model_of_bench(""), "function", True) is None:
         raise InputError(
-            f"{label}: circuit.file: is missing; name the Python file, or pass the function to "
-            "load_problem"
+            f"{name_for_errors}: circuit.file: is missing; name the Python file, or pass the "
+            "function to load_problem"
         )
-    return public_problem(problem)
+    return wrap_as_public_problem(problem)
 
 
 def _dict_with_toml_types(
-    key: str, given: object, depth: int = 0, keep_none: bool = False
+    toml_key: str, mapping: object, depth: int = 0, keep_none: bool = False
 ) -> dict[str, Any]:
-    """Convert the mapping `given` into a dict that can be written as TOML, or raise InputError."""
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError(f"{_LABEL}: {key or 'the problem'} must be a dict whose keys are text")
+    """Convert `mapping` into a dict that can be written as TOML, or raise InputError."""
+    if not isinstance(mapping, Mapping) or not all(isinstance(name, str) for name in mapping):
+        raise InputError(
+            f"{_LABEL}: {toml_key or 'the problem'} must be a dict whose keys are text"
+        )
     return {
-        str(name): _toml_value(f"{key}.{name}".lstrip("."), value, depth + 1)
-        for name, value in given.items()
+        str(name): _toml_value(f"{toml_key}.{name}".lstrip("."), value, depth + 1)
+        for name, value in mapping.items()
         if keep_none or value is not None
     }
 
 
-def _toml_value(key: str, given: object, depth: int) -> Any:
+def _toml_value(toml_key: str, python_value: object, depth: int) -> Any:
     """Convert a Python or NumPy value into one that can be written as TOML, or raise InputError."""
-    if isinstance(given, np.ndarray | np.generic):
-        given = given.tolist()
+    if isinstance(python_value, np.ndarray | np.generic):
+        python_value = python_value.tolist()
     if depth > _DEEPEST:
-        raise InputError(f"{_LABEL}: {key}: is nested more than {_DEEPEST} deep")
-    if isinstance(given, Mapping):
+        raise InputError(f"{_LABEL}: {toml_key}: is nested more than {_DEEPEST} deep")
+    if isinstance(python_value, Mapping):
         # Tables with headings would be written last, which would change the parameters' order.
-        table: Any = tomlkit.inline_table() if "." in key else {}
-        table.update(_dict_with_toml_types(key, given, depth))
+        table: Any = tomlkit.inline_table() if "." in toml_key else {}
+        table.update(_dict_with_toml_types(toml_key, python_value, depth))
         return table
-    if isinstance(given, list | tuple | range):
-        return [_toml_value(f"{key}[{i}]", entry, depth + 1) for i, entry in enumerate(given, 1)]
-    if isinstance(given, str | os.PathLike):
-        return str(os.fspath(given)).encode("utf-8", "replace").decode()
-    if isinstance(given, numbers.Real):
-        return given if isinstance(given, int) else float(given)
+    if isinstance(python_value, list | tuple | range):
+        return [
+            _toml_value(f"{toml_key}[{i}]", entry, depth + 1)
+            for i, entry in enumerate(python_value, 1)
+        ]
+    if isinstance(python_value, str | os.PathLike):
+        return str(os.fspath(python_value)).encode("utf-8", "replace").decode()
+    if isinstance(python_value, numbers.Real):
+        return python_value if isinstance(python_value, int) else float(python_value)
     raise InputError(
-        f"{_LABEL}: {key}: must be a number, text, a list or a dict, not {type(given).__name__}"
+        f"{_LABEL}: {toml_key}: must be a number, text, a list or a dict, not "
+        f"{type(python_value).__name__}"
     )

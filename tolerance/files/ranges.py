@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 
-from tolerance.files.source import ProblemSource
-from tolerance.problem.quantities import in_unit, parse_quantity
+from tolerance.files.source import ProblemReadingContext
+from tolerance.problem.quantities import parse_quantity, parse_value_in_unit
 
 _SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
 _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
 
 
 def read_deviation_range(
-    source: ProblemSource, key: str, given: object, unit: str
+    problem_file: ProblemReadingContext, toml_key: str, toml_value: object, unit: str
 ) -> tuple[float, float, bool]:
     """Parse a tolerance or a drift into (low, high, whether they are relative).
 
@@ -20,55 +20,59 @@ def read_deviation_range(
     """
 
     def read_side(entry: object) -> tuple[float, bool]:
-        with source.at(key):
+        with problem_file.reporting_errors_at(toml_key):
             figure = parse_quantity(entry)
             if figure.unit == "%":
                 return figure.value, True
-            return in_unit(entry, unit, difference=True), False
+            return parse_value_in_unit(entry, unit, is_difference=True), False
 
-    if given is None:
+    if toml_value is None:
         return 0.0, 0.0, False
-    figures = split_tolerance_sides(given)
+    figures = split_tolerance_sides(toml_value)
     if not isinstance(figures, list):
         size, relative = read_side(figures)
         if size < 0:
-            raise source.error(
-                key, f'must not be negative; write one side alone as ["{figures}", 0]'
+            raise problem_file.error(
+                toml_key, f'must not be negative; write one side alone as ["{figures}", 0]'
             )
         if size and str(figures).startswith("+"):
-            source.warn(
-                f'{key} is "{figures}", which is read as ±{str(figures)[1:].strip()}. Write a '
+            problem_file.warn(
+                f'{toml_key} is "{figures}", which is read as ±{str(figures)[1:].strip()}. Write a '
                 f'one-sided tolerance as a pair: [0, "{figures}"].'
             )
         return -size, size, relative
     if len(figures) != 2:
-        raise source.error(key, 'must be one figure, or a pair like ["-20%", "+80%"]')
+        raise problem_file.error(toml_key, 'must be one figure, or a pair like ["-20%", "+80%"]')
     sides = [read_side(figure) for figure in figures]
-    if isinstance(given, str):  # "+80/-20%" may have either side first
+    if isinstance(toml_value, str):  # "+80/-20%" may have either side first
         sides.sort()
     (low, low_relative), (high, high_relative) = sides
     if low and high and low_relative != high_relative:
-        raise source.error(key, "has a share and an absolute amount; write both sides alike")
+        raise problem_file.error(
+            toml_key, "has a share and an absolute amount; write both sides alike"
+        )
     if low > high:
-        raise source.error(key, f"is reversed; write [{figures[1]!r}, {figures[0]!r}]")
+        raise problem_file.error(toml_key, f"is reversed; write [{figures[1]!r}, {figures[0]!r}]")
     return low, high, low_relative if low else high_relative
 
 
-def read_tolerance(source: ProblemSource, key: str, given: object, unit: str) -> tuple[float, bool]:
+def read_lower_tolerance(
+    problem_file: ProblemReadingContext, toml_key: str, toml_value: object, unit: str
+) -> tuple[float, bool]:
     """Parse a tolerance. Return its downward deviation, and whether that is relative.
 
     For example, "+80/-20%" gives (0.2, True).
     """
-    low, _, relative = read_deviation_range(source, key, given, unit)
+    low, _, relative = read_deviation_range(problem_file, toml_key, toml_value, unit)
     return -low, relative
 
 
-def stated_units(given: object) -> set[str | None]:
+def units_written_in_tolerance(toml_value: object) -> set[str | None]:
     """Return the units of the nonzero numbers in a tolerance, with None for a bare number.
 
     A number that cannot be read is passed over, since `read_deviation_range` reports it.
     """
-    figures = split_tolerance_sides(given)
+    figures = split_tolerance_sides(toml_value)
     units = set()
     for entry in figures if isinstance(figures, list) else [figures]:
         try:
@@ -80,11 +84,11 @@ def stated_units(given: object) -> set[str | None]:
     return units
 
 
-def split_tolerance_sides(given: object) -> object:
+def split_tolerance_sides(toml_value: object) -> object:
     """Strip any ± from a written tolerance, and split one like "+80/-20%" into a list."""
-    if not isinstance(given, str):
-        return given
-    text = given.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")
+    if not isinstance(toml_value, str):
+        return toml_value
+    text = toml_value.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")
     both = _BOTH_SIDES.fullmatch(text)
     if not both:
         return text

@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from tolerance.files.source import ProblemSource
-from tolerance.problem.quantities import in_unit
+from tolerance.files.source import ProblemReadingContext
+from tolerance.problem.quantities import parse_value_in_unit
 
 RATING_UNITS = {
     "power": "W", "voltage": "V", "current": "A", "temperature": "°C", "thermal_resistance": "K/W",
@@ -16,29 +16,39 @@ _PER_WATT = re.compile(r"\s*(?:K|°?C|degC|℃)\s*/\s*W\s*$")
 _FRACTION = re.compile(r"\s*(\d{1,3})\s*/\s*([1-9]\d{0,2})\s*W\s*")  # as in 1/16 W
 
 
-def read_rating(source: ProblemSource, key: str, quantity: str, given: object) -> float:
-    """Return the rating at `key` in the unit that `RATING_UNITS` has for its `quantity`."""
-    source.choice(key, quantity, RATING_UNITS, "rating")
-    with source.at(key):
-        return rating_value(quantity, given)
+def read_rating(
+    problem_file: ProblemReadingContext, toml_key: str, quantity: str, toml_value: object
+) -> float:
+    """Parse a part's rating at `toml_key` into a number, in the unit of its `quantity`.
+
+    The `quantity` is a key of `RATING_UNITS`, such as "power".
+    """
+    problem_file.validate_choice(toml_key, quantity, RATING_UNITS, "rating")
+    with problem_file.reporting_errors_at(toml_key):
+        return parse_rating_value(quantity, toml_value)
 
 
-def rating_value(quantity: str, given: object) -> float:
-    """Return a rating as a number, or raise ValueError."""
+def parse_rating_value(quantity: str, toml_value: object) -> float:
+    """Parse a part's rating, like "250 mW", into a number, or raise ValueError."""
     unit = RATING_UNITS[quantity]
-    if isinstance(given, str) and quantity == "power":
-        fraction = _FRACTION.fullmatch(given)
-        given = int(fraction[1]) / int(fraction[2]) if fraction else given
+    if isinstance(toml_value, str) and quantity == "power":
+        fraction = _FRACTION.fullmatch(toml_value)
+        toml_value = int(fraction[1]) / int(fraction[2]) if fraction else toml_value
     if quantity == "thermal_resistance":
         unit = ""
-        given = _PER_WATT.sub("", given) if isinstance(given, str) else given
-    value = in_unit(given, unit)
+        toml_value = _PER_WATT.sub("", toml_value) if isinstance(toml_value, str) else toml_value
+    value = parse_value_in_unit(toml_value, unit)
     if value <= 0:
-        raise ValueError(f"must be above zero, not {given!r}")
+        raise ValueError(f"must be above zero, not {toml_value!r}")
     return value
 
 
-def check_ratings(source: ProblemSource, key: str, ratings: Mapping[str, Any]) -> None:
-    """Refuse a wrong entry in the `ratings` of the table at `key`."""
+def validate_part_ratings(
+    problem_file: ProblemReadingContext, toml_key: str, ratings: Mapping[str, Any]
+) -> None:
+    """Raise an error if any of a part's `ratings`, such as its power, is invalid.
+
+    `toml_key` is the dotted key of the table that holds them.
+    """
     for quantity, given in ratings.items():
-        read_rating(source, f"{key}.ratings.{quantity}", quantity, given)
+        read_rating(problem_file, f"{toml_key}.ratings.{quantity}", quantity, given)

@@ -16,9 +16,9 @@ from typing import Any
 import tomlkit
 
 from design.specs.limits import Specification
-from design.specs.masks import Mask
+from design.specs.masks import PiecewiseLinearLimit
 from tolerance.errors import InputError
-from tolerance.files.includes import parse_toml, tables_of
+from tolerance.files.includes import merged_toml_tables_of, parse_toml
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
@@ -29,7 +29,7 @@ from tolerance.problem.units import SHARES
 _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
 
 
-class ProblemDocument:
+class EditableProblemFile:
     """A problem's file as a TOML document that can be edited."""
 
     def __init__(self, problem: ToleranceProblem) -> None:
@@ -49,14 +49,14 @@ class ProblemDocument:
         name = tomlkit.dumps({"name": self._problem.name})
         return _HEADING.sub(lambda heading: f"{heading[0]}{name}\n", text, count=1)
 
-    def set_parameter(self, name: str, key: str, given: Any) -> None:
-        """Set one key of a parameter, or remove it if `given` is None."""
+    def set_parameter(self, name: str, field_name: str, toml_value: Any) -> None:
+        """Set one key of a parameter, or remove it if `toml_value` is None."""
         listed = self.content.setdefault("parameters", tomlkit.table())
         # Listing a part of a netlist would release it, so it is listed as fixed.
         free = any(p.name == name and not p.fixed for p in self._problem.parameters)
         if not isinstance(listed.get(name), Mapping):
-            if key == "value" and (name in listed or free):
-                listed[name] = given  # it stays in the short form, as a bare value
+            if field_name == "value" and (name in listed or free):
+                listed[name] = toml_value  # it stays in the short form, as a bare value
                 return
             table = tomlkit.inline_table()
             if name in listed:
@@ -65,9 +65,9 @@ class ProblemDocument:
                 table["fixed"] = True
             listed[name] = table
         has_range = any(p.name == name and p.from_range for p in self._problem.parameters)
-        if key == "tolerance" and given is not None and has_range:
+        if field_name == "tolerance" and toml_value is not None and has_range:
             self._drop_range(name)
-        _set(listed[name], key, given)
+        _set_or_delete_key(listed[name], field_name, toml_value)
 
     def _drop_range(self, name: str) -> None:
         """Remove a parameter's `range` key, and write the `value` and `fixed` that it implied."""
@@ -78,43 +78,47 @@ class ProblemDocument:
         table["fixed"] = True
 
 
-def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
+def edited_problem_text(changed: ToleranceProblem, original: ToleranceProblem) -> str:
     """Return the TOML text of the problem `original`, edited to describe `changed`."""
-    document = ProblemDocument(original)
+    document = EditableProblemFile(original)
     content = document.content
     if changed.name != original.name:
         content["name"] = changed.name
     for new, old in zip(changed.parameters, original.parameters, strict=True):
         if new.condition != old.condition and new.condition:
             content.setdefault("conditions", tomlkit.table())[new.name] = list(new.condition)
-        changes = _changed_keys(parameter_keys, new, old)
+        changes = _changed_keys(parameter_as_toml_keys, new, old)
         # The value follows a range that it is not written beside, and any term may be in `drift`.
         for together in (("range", "value"), (*KEYED_TERMS, "drift")):
             if changes.keys() & set(together) - {"value"}:
-                changes |= {key: parameter_keys(new)[key] for key in together}
+                changes |= {key: parameter_as_toml_keys(new)[key] for key in together}
         for key, given in changes.items():
             document.set_parameter(new.name, key, given)
     if changed.specs != original.specs:
-        require_not_included(original, "specs")
-        _set_tables(
-            content, "specs", [_spec_table(s, original, content["specs"]) for s in changed.specs]
+        refuse_editing_included_tables(original, "specs")
+        _replace_array_of_tables(
+            content,
+            "specs",
+            [_edited_spec_table(s, original, content["specs"]) for s in changed.specs],
         )
-    for key, tables in _changed_keys(_further_tables, changed, original).items():
-        require_not_included(original, key)
-        _set_tables(content, key, tables)
+    for key, tables in _changed_keys(
+        _constraint_stage_correlation_tables, changed, original
+    ).items():
+        refuse_editing_included_tables(original, key)
+        _replace_array_of_tables(content, key, tables)
     return document.text
 
 
-def require_not_included(problem: ToleranceProblem, key: str) -> None:
+def refuse_editing_included_tables(problem: ToleranceProblem, array_name: str) -> None:
     """Refuse to edit an array of tables, like [[specs]], if an included file adds to it."""
-    if tables_of(problem).get(key) != parse_toml(problem.text).get(key):
+    if merged_toml_tables_of(problem).get(array_name) != parse_toml(problem.text).get(array_name):
         raise InputError(
-            f"{problem.name}: {key}: some stand in an included file, so they cannot be changed "
-            "from here; move them into the problem file"
+            f"{problem.name}: {array_name}: some stand in an included file, so they cannot be "
+            "changed from here; move them into the problem file"
         )
 
 
-def parameter_keys(p: Parameter) -> dict[str, Any]:
+def parameter_as_toml_keys(parameter: Parameter) -> dict[str, Any]:
     """Return a parameter's keys as a problem file has them, with None for those left out."""
 
     def amount(size: float, relative: bool) -> float | str:
@@ -122,38 +126,51 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         if relative:
             return percent
         # An amount of a value in % is a bare number, since with a % it would be a share.
-        return float(size) if p.unit in SHARES else format_exact_quantity(size, p.unit)
+        return (
+            float(size) if parameter.unit in SHARES else format_exact_quantity(size, parameter.unit)
+        )
 
     def pair(low: float, high: float, relative: bool) -> list[float | str]:
         # Fifteen digits drop the rounding error of the sums that gave the two ends.
         return [amount(float(f"{end:.15g}"), relative) for end in (low, high)]
 
-    below, above = p.sides
-    has_range = p.from_range and p.fixed and not p.relative
-    tolerance = pair(below, above, p.relative) if p.bias else amount(p.tolerance, p.relative)
+    below, above = parameter.sides
+    has_range = parameter.from_range and parameter.fixed and not parameter.relative
+    tolerance = (
+        pair(below, above, parameter.relative)
+        if parameter.bias
+        else amount(parameter.tolerance, parameter.relative)
+    )
     terms = {
-        term.name: [amount(end, term.relative) for end in (term.low, term.high)] for term in p.drift
+        term.name: [amount(end, term.relative) for end in (term.low, term.high)]
+        for term in parameter.drift
     }
     return {
-        "value": format_exact_quantity(p.value, p.unit),
+        "value": format_exact_quantity(parameter.value, parameter.unit),
         "tolerance": None if has_range else tolerance,
-        "range": pair(p.value + below, p.value + above, False) if has_range else None,
+        "range": pair(parameter.value + below, parameter.value + above, False)
+        if has_range
+        else None,
         **{name: terms.get(name) for name in KEYED_TERMS},
         "drift": {name: ends for name, ends in terms.items() if name not in KEYED_TERMS} or None,
-        "tuning": [amount(side, p.relative_tuning) for side in p.tuning] if any(p.tuning) else None,
-        "min": _finite_or_none(p.minimum),
-        "max": _finite_or_none(p.maximum),
-        "fixed": bool(p.fixed),
-        "series": [float(value) for value in p.series] or None,
-        "distribution": p.distribution,
-        "sigma": amount(p.sigma, p.relative_sigma) if p.sigma and p.tolerance else None,
-        "truncate": p.truncate,
-        "cost": None if p.cost is None else float(p.cost),
-        "grades": [amount(grade, True) for grade in p.grades] or None,
+        "tuning": [amount(side, parameter.relative_tuning) for side in parameter.tuning]
+        if any(parameter.tuning)
+        else None,
+        "min": _finite_or_none(parameter.minimum),
+        "max": _finite_or_none(parameter.maximum),
+        "fixed": bool(parameter.fixed),
+        "series": [float(value) for value in parameter.series] or None,
+        "distribution": parameter.distribution,
+        "sigma": amount(parameter.sigma, parameter.relative_sigma)
+        if parameter.sigma and parameter.tolerance
+        else None,
+        "truncate": parameter.truncate,
+        "cost": None if parameter.cost is None else float(parameter.cost),
+        "grades": [amount(grade, True) for grade in parameter.grades] or None,
     }
 
 
-def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
+def _edited_spec_table(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
     """Return the [[specs]] table that describes `spec`, keeping the original's comments.
 
     It is an edited copy of the table in `tables` that has the same measurement, and if possible the
@@ -167,19 +184,19 @@ def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) ->
         )
     index = min(alike, key=lambda i: original.specs[i].name != spec.name)
     table = deepcopy(tables[index])
-    changes = _changed_keys(_spec_keys, spec, original.specs[index])
+    changes = _changed_keys(_spec_as_toml_keys, spec, original.specs[index])
     # A target stands for both limits, and a slope is written against the ends of its band.
     splits_target = "target" in table and changes.keys() & {"upper", "lower"}
     if splits_target or changes.keys() & {"band", "frequencies"}:
-        changes = _spec_keys(spec) | {"target": None}
+        changes = _spec_as_toml_keys(spec) | {"target": None}
     for key, given in (changes | {"name": spec.name}).items():
-        _set(table, key, given)
+        _set_or_delete_key(table, key, given)
     return table
 
 
-def _spec_keys(spec: Specification) -> dict[str, Any]:
-    def level(given: float | Mask | None) -> Any:
-        if isinstance(given, Mask):
+def _spec_as_toml_keys(spec: Specification) -> dict[str, Any]:
+    def level(given: float | PiecewiseLinearLimit | None) -> Any:
+        if isinstance(given, PiecewiseLinearLimit):
             return [list(map(float, p)) for p in zip(given.frequencies, given.levels, strict=True)]
         return None if given is None else float(given)
 
@@ -195,8 +212,8 @@ def _spec_keys(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
-    """Return the constraints, stages and correlations as a problem file has them."""
+def _constraint_stage_correlation_tables(problem: ToleranceProblem) -> dict[str, Any]:
+    """Return a problem's constraints, optimisation stages and correlations as TOML tables."""
 
     def constraint(terms: Any, low: float, high: float) -> dict[str, Any]:
         limits = {key: float(x) for key, x in (("min", low), ("max", high)) if math.isfinite(x)}
@@ -215,23 +232,25 @@ def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
     }
 
 
-def _changed_keys(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
-    """Convert `new` and `old` to dicts with the function `keys`, and return the changed entries."""
-    before = keys(old)
-    return {key: given for key, given in keys(new).items() if given != before[key]}
+def _changed_keys(
+    to_toml_keys: Callable[[Any], dict[str, Any]], new: Any, old: Any
+) -> dict[str, Any]:
+    """Convert `new` and `old` to dicts with `to_toml_keys`, and return the changed entries."""
+    before = to_toml_keys(old)
+    return {key: given for key, given in to_toml_keys(new).items() if given != before[key]}
 
 
-def _set(table: Any, key: str, given: Any) -> None:
-    if isinstance(given, dict):
+def _set_or_delete_key(table: Any, key: str, toml_value: Any) -> None:
+    if isinstance(toml_value, dict):
         table[key] = tomlkit.inline_table()
-        table[key].update(given)
-    elif given is not None:
-        table[key] = given
+        table[key].update(toml_value)
+    elif toml_value is not None:
+        table[key] = toml_value
     elif key in table:
         del table[key]
 
 
-def _set_tables(content: Any, key: str, tables: list[Any]) -> None:
+def _replace_array_of_tables(content: Any, key: str, tables: list[Any]) -> None:
     if key not in content:
         content[key] = tables
         return

@@ -115,7 +115,8 @@ class DocumentTable(TableSchema):
 
 class ProblemTable(TableSchema):
     name: str | None = None
-    include: Any = None  # `read_document` has merged those files in, and taken this key out
+    # `parse_toml_with_includes` has merged those files in, and taken this key out.
+    include: Any = None
     document: dict[str, Any] = {}
     parts: Annotated[dict[str, Any], Field(max_length=MOST_PART_TYPES)] = {}
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 
 _E24 = (
     10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91,
@@ -21,34 +21,42 @@ _CATALOGUE_RANGES = {"ohm": (1e-3, 1e9), "F": (1e-13, 10.0), "H": (1e-10, 100.0)
 _MOST_LISTED = 10_000
 
 
-def read_series(
-    source: ProblemSource,
-    key: str,
-    given: object,
+def read_standard_value_series(
+    problem_file: ProblemReadingContext,
+    toml_key: str,
+    toml_value: object,
     unit: str,
-    start: float,
+    initial_value: float,
     bounds: tuple[float, float],
 ) -> tuple[float, ...]:
     """Return the sorted standard values within `bounds`, from a list or a name like "E24"."""
-    if isinstance(given, list):
-        if len(given) > _MOST_LISTED:
-            raise source.error(key, f"has more than the limit of {_MOST_LISTED} values")
-        values = [source.quantity(f"{key}[{i}]", entry, unit) for i, entry in enumerate(given, 1)]
+    if isinstance(toml_value, list):
+        if len(toml_value) > _MOST_LISTED:
+            raise problem_file.error(toml_key, f"has more than the limit of {_MOST_LISTED} values")
+        values = [
+            problem_file.parse_si_value(f"{toml_key}[{i}]", entry, unit)
+            for i, entry in enumerate(toml_value, 1)
+        ]
     else:
-        name = source.choice(
-            key, given.strip().upper() if isinstance(given, str) else given, _SERIES, "series"
+        name = problem_file.validate_choice(
+            toml_key,
+            toml_value.strip().upper() if isinstance(toml_value, str) else toml_value,
+            _SERIES,
+            "series",
         )
-        if start <= 0:
-            raise source.error(key, "needs a value above zero; list the values instead")
-        decade = math.floor(math.log10(min(max(start, bounds[0]), max(bounds[1], 1e-300))))
+        if initial_value <= 0:
+            raise problem_file.error(toml_key, "needs a value above zero; list the values instead")
+        decade = math.floor(math.log10(min(max(initial_value, bounds[0]), max(bounds[1], 1e-300))))
         first = decade - len(str(_SERIES[name][0])) + 1
         powers = range(first - _DECADES, first + _DECADES + 1)
         values = [float(f"{digits}e{power}") for power in powers for digits in _SERIES[name]]
         least, most = _CATALOGUE_RANGES.get(unit, (0.0, math.inf))
         # A start outside the usual catalogues shows that the user can buy such values.
-        if max(least, bounds[0]) <= start <= min(most, bounds[1]):
+        if max(least, bounds[0]) <= initial_value <= min(most, bounds[1]):
             values = [value for value in values if least <= value <= most]
     allowed = sorted({value for value in values if bounds[0] <= value <= bounds[1]})
     if not allowed:
-        raise source.error(key, "has no value that the part's min, max and tolerance allow")
+        raise problem_file.error(
+            toml_key, "has no value that the part's min, max and tolerance allow"
+        )
     return tuple(allowed)

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pydantic import ValidationError
 
 from design.responses import PER_ROOT_HERTZ
-from tolerance.errors import InputError, suggestion
+from tolerance.errors import InputError, did_you_mean_hint
 from tolerance.files.schema import TableSchema
-from tolerance.formats.encodings import decode, require_size
-from tolerance.formats.paths import stored_name
+from tolerance.formats.encodings import decode, require_size_within_limit
+from tolerance.formats.paths import input_copy_path_in_run_folder
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.problem.problem import FigureOrigin, Rewriter, VerdictBasis
-from tolerance.problem.quantities import format_quantity, in_unit, parse_quantity
+from tolerance.problem.problem import ParameterSettingProvenance, Rewriter, VerdictAssumptions
+from tolerance.problem.quantities import format_quantity, parse_quantity, parse_value_in_unit
 
 if TYPE_CHECKING:
-    from tolerance.files.netlists.limited_parts import NetlistParts
+    from tolerance.files.netlists.limited_parts import PartsWithAutomaticSpecs
     from tolerance.files.stress import StressRules
 
 Reader = Callable[[str], bytes]
@@ -34,7 +34,7 @@ _KINDS = {
 }  # fmt: skip
 
 
-class ProblemSource:
+class ProblemReadingContext:
     """The state shared while a problem file is read: its files, warnings and settings.
 
     Its parsing methods take the dotted key of a value, and raise an InputError that names that key.
@@ -61,7 +61,7 @@ class ProblemSource:
         # The included file that each key stands in, or "" for the problem file.
         self.key_files: dict[str, str] = {}
         self.includers: dict[str, str] = {}  # the file that includes each of those
-        self.figure_origins: list[FigureOrigin] = []
+        self.figure_origins: list[ParameterSettingProvenance] = []
         self.benches: dict[str, Any] = {}  # the tables of [benches], likewise
         self.bench = ""  # the one whose circuit is being read
         self.stability = "check"  # that key of [circuit]
@@ -72,26 +72,26 @@ class ProblemSource:
         self.class_tolerances: list[str] = []
         self.stress: StressRules | None = None
         self.unrated_parts: list[str] = []
-        self.netlist_parts: dict[str, NetlistParts] = {}  # by bench
+        self.netlist_parts: dict[str, PartsWithAutomaticSpecs] = {}  # by bench
         self._warnings: list[str] = []
 
     @property
-    def basis(self) -> VerdictBasis:
+    def assumptions_and_warnings(self) -> VerdictAssumptions:
         """The assumptions and warnings that were collected while parsing."""
-        return VerdictBasis(
+        return VerdictAssumptions(
             constant_parts=tuple(dict.fromkeys(self.constant_parts)),
             default_tolerances=tuple(dict.fromkeys(self.class_tolerances)),
             warnings=tuple(dict.fromkeys(self._warnings)),
             origins=tuple(self.figure_origins),
         )
 
-    def file_of(self, key: str) -> str:
-        """Return the path of the included file that sets `key`, or "" for the problem file."""
-        while key and key not in self.key_files:
-            key = key[: max(key.rfind("."), key.rfind("["), 0)]
-        return self.key_files.get(key, "")
+    def included_file_defining(self, toml_key: str) -> str:
+        """Return the path of the included file that sets `toml_key`, or "" for the problem file."""
+        while toml_key and toml_key not in self.key_files:
+            toml_key = toml_key[: max(toml_key.rfind("."), toml_key.rfind("["), 0)]
+        return self.key_files.get(toml_key, "")
 
-    def stability_of(self, bench: str) -> str:
+    def stability_setting_of(self, bench: str) -> str:
         """Return "check" or "ignore": a test bench's `stability`, or else that of [circuit]."""
         return str(self.benches.get(bench, {}).get("stability", self.stability))
 
@@ -99,8 +99,8 @@ class ProblemSource:
         """Record a warning that may affect whether the circuit passes. Every result shows it."""
         self._warnings.append(message)
 
-    def refuse(self, message: str) -> None:
-        """Raise ValueError with `message`, or only warn if a stored run is being opened.
+    def raise_or_warn_if_stored_run(self, message: str) -> None:
+        """Raise ValueError with `message`, or only warn if saved results are being reopened.
 
         Use this for input that an earlier release accepted, since the runs that it stored must
         still open.
@@ -109,27 +109,27 @@ class ProblemSource:
             raise ValueError(message)
         self.warn(message)
 
-    def error(self, key: str, message: str) -> InputError:
+    def error(self, toml_key: str, message: str) -> InputError:
         """Return an error that names the file and the key, for the caller to raise."""
-        if self.bench and key.partition(".")[0] == "circuit":
-            key = f"benches.{self.bench}{key.removeprefix('circuit')}"
-        places = [self.label, self.file_of(key), key]
-        if not key and message.startswith(f"{self.label}: "):
+        if self.bench and toml_key.partition(".")[0] == "circuit":
+            toml_key = f"benches.{self.bench}{toml_key.removeprefix('circuit')}"
+        places = [self.label, self.included_file_defining(toml_key), toml_key]
+        if not toml_key and message.startswith(f"{self.label}: "):
             places = []
         return InputError(": ".join([*filter(None, places), message]))
 
     @contextmanager
-    def at(self, key: str) -> Iterator[None]:
-        """Within this `with` block, turn any ValueError into an InputError that names `key`."""
+    def reporting_errors_at(self, toml_key: str) -> Iterator[None]:
+        """Within this `with` block, turn any ValueError into an InputError naming `toml_key`."""
         try:
             yield
         except InputError:
             raise
         except ValueError as error:
-            raise self.error(key, str(error)) from None
+            raise self.error(toml_key, str(error)) from None
 
     @contextmanager
-    def on_bench(self, bench: str) -> Iterator[None]:
+    def while_reading_bench(self, bench: str) -> Iterator[None]:
         """Within this `with` block, treat the test bench `bench` as the circuit being read.
 
         Errors then name [benches.NAME] instead of [circuit]. In `specs`, each specification of
@@ -147,12 +147,14 @@ class ProblemSource:
             self.bench = ""
             self.specs = specs
 
-    def quantity(self, key: str, given: object, unit: str, positive: bool = False) -> float:
+    def parse_si_value(
+        self, toml_key: str, toml_value: object, unit: str, must_be_positive: bool = False
+    ) -> float:
         """Return the SI value of a number or a text that must be in `unit`."""
-        with self.at(key):
-            value = in_unit(given, unit)
-        if positive and value <= 0:
-            raise self.error(key, f"must be above zero, not {given!r}")
+        with self.reporting_errors_at(toml_key):
+            value = parse_value_in_unit(toml_value, unit)
+        if must_be_positive and value <= 0:
+            raise self.error(toml_key, f"must be above zero, not {toml_value!r}")
         return value
 
     def limit(self, key: str, given: object, unit: str) -> float:
@@ -161,94 +163,123 @@ class ProblemSource:
         A limit on a noise density needs its "/√Hz". Without that it may be meant for the total
         noise, which is far larger.
         """
-        value = self.quantity(key, given, unit)
+        value = self.parse_si_value(key, given, unit)
         total_unit = unit.removesuffix(PER_ROOT_HERTZ)
         if total_unit != unit and parse_quantity(given).unit == total_unit:
             raise self.error(key, f"{given!r} is in {total_unit}, but this must be in {unit}")
         return value
 
-    def choice(self, key: str, given: object, choices: Iterable[str], what: str) -> str:
-        """Return `given` if it is one of the `choices`, or raise an error that suggests one.
+    def validate_choice(
+        self, toml_key: str, toml_value: object, choices: Iterable[str], description: str
+    ) -> str:
+        """Return `toml_value` if it is one of the `choices`, or raise an error that suggests one.
 
-        `what` is the noun for a choice in that error, such as "engine".
+        `description` is the noun for a choice in that error, such as "engine".
         """
         choices = list(choices)
-        if given is None:
-            raise self.error(key, f"is missing; {suggestion('', choices)}")
-        if not isinstance(given, str) or given not in choices:
-            raise self.error(key, f"unknown {what} {given!r}; {suggestion(str(given), choices)}")
-        return given
+        if toml_value is None:
+            raise self.error(toml_key, f"is missing; {did_you_mean_hint('', choices)}")
+        if not isinstance(toml_value, str) or toml_value not in choices:
+            raise self.error(
+                toml_key,
+                f"unknown {description} {toml_value!r}; "
+                f"{did_you_mean_hint(str(toml_value), choices)}",
+            )
+        return toml_value
 
-    def require_covered(
-        self, key: str, span: tuple[float, float], what: str, known: tuple[float, float]
+    def require_band_within_data(
+        self,
+        toml_key: str,
+        frequency_range: tuple[float, float],
+        description: str,
+        data_range: tuple[float, float],
     ) -> None:
-        """Raise an error if the frequencies `span` go beyond the range `known` of tabulated data.
+        """Raise an error if `frequency_range` goes beyond the `data_range` of tabulated data.
 
-        `what` names the data in that error, such as "the mask".
+        `description` names the data in that error, such as "the mask".
         """
-        if span[0] < known[0] * (1 - _ROUNDING) or span[1] > known[1] * (1 + _ROUNDING):
-            wanted, has = (" to ".join(format_quantity(f, "Hz") for f in r) for r in (span, known))
-            raise self.error(key, f"needs {wanted}, but {what} covers {has}; narrow the band")
+        if frequency_range[0] < data_range[0] * (1 - _ROUNDING) or frequency_range[1] > data_range[
+            1
+        ] * (1 + _ROUNDING):
+            wanted, has = (
+                " to ".join(format_quantity(f, "Hz") for f in r)
+                for r in (frequency_range, data_range)
+            )
+            raise self.error(
+                toml_key, f"needs {wanted}, but {description} covers {has}; narrow the band"
+            )
 
-    def table(
-        self, key: str, schema: type[T], given: object, further_keys: Collection[str] = ()
+    def validate_table(
+        self,
+        toml_key: str,
+        schema: type[T],
+        toml_value: object,
+        extra_allowed_keys: Collection[str] = (),
     ) -> T:
-        """Validate the TOML table `given` against `schema`, and return it as that class.
+        """Validate the TOML table `toml_value` against `schema`, and return it as that class.
 
-        The keys in `further_keys` are allowed but left out, since the caller reads them itself.
+        The keys in `extra_allowed_keys` are allowed but left out, since the caller reads them
+        itself.
         """
-        if further_keys and isinstance(given, dict):
-            given = {name: value for name, value in given.items() if name not in further_keys}
+        if extra_allowed_keys and isinstance(toml_value, dict):
+            toml_value = {
+                name: value for name, value in toml_value.items() if name not in extra_allowed_keys
+            }
         try:
-            return schema.model_validate(given)
+            return schema.model_validate(toml_value)
         except ValidationError as invalid:
             # A misspelt key also makes one missing, and is the one to name.
             first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
         for part in first["loc"]:
-            key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
-        raise self.error(key.lstrip("."), _explain(first, schema, further_keys))
+            toml_key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
+        raise self.error(
+            toml_key.lstrip("."), _validation_error_message(first, schema, extra_allowed_keys)
+        )
 
-    def read_and_keep(self, path: str) -> bytes:
+    def read_and_store_file(self, path: str) -> bytes:
         """Return the bytes of the file at `path`, and store a copy in the problem's files.
 
         Raise OSError or ValueError if it cannot be read.
         """
-        name = stored_name(path)
+        name = input_copy_path_in_run_folder(path)
         if name not in self.files:
             data = self._reader(path)
-            require_size(data)
+            require_size_within_limit(data)
             self.files[name] = data
         return self.files[name]
 
-    def data(self, key: str, path: str) -> bytes:
+    def read_file_bytes(self, toml_key: str, path: str) -> bytes:
         """Return the bytes of the file at `path`, and store a copy in the problem's files.
 
-        If it cannot be read, raise an InputError that names `key`.
+        If it cannot be read, raise an InputError that names `toml_key`.
         """
         try:
-            return self.read_and_keep(path)
+            return self.read_and_store_file(path)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise self.error(
-                key, f"cannot read {path!r}: {reason}. Paths are relative to the problem file."
+                toml_key, f"cannot read {path!r}: {reason}. Paths are relative to the problem file."
             ) from None
 
-    def text(self, key: str, path: str) -> str:
+    def read_file_text(self, toml_key: str, path: str) -> str:
         """Return the text of the file at `path`, and store a copy in the problem's files.
 
-        If it cannot be read, raise an InputError that names `key`.
+        If it cannot be read, raise an InputError that names `toml_key`.
         """
-        data = self.data(key, path)
-        with self.at(f"{key}: {path}"):
+        data = self.read_file_bytes(toml_key, path)
+        with self.reporting_errors_at(f"{toml_key}: {path}"):
             return decode(data, path)
 
 
-def _explain(error: Any, schema: type[TableSchema], further_keys: Collection[str]) -> str:
+def _validation_error_message(
+    error: Any, schema: type[TableSchema], extra_allowed_keys: Collection[str]
+) -> str:
     """Put one of pydantic's errors into words that say how to mend the file."""
     kind = error["type"]
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in schema.model_fields.items()]
-        return f"unknown key; {suggestion(str(error['loc'][-1]), keys + sorted(further_keys))}"
+        hint = did_you_mean_hint(str(error["loc"][-1]), keys + sorted(extra_allowed_keys))
+        return f"unknown key; {hint}"
     if kind == "missing":
         return "is missing; add it"
     if kind == "too_long":

@@ -22,17 +22,17 @@ _STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8, after "surro
 _UNAMBIGUOUS = "µ°±\xa0"  # Latin-1 and the Windows code pages agree on these
 
 
-def decode(data: bytes, label: str | None, most_bytes: int = MOST_BYTES) -> str:
+def decode(data: bytes, file_label: str | None, max_bytes: int = MOST_BYTES) -> str:
     """Decode a file's bytes, detecting the encoding and normalising the line ends.
 
-    `label` names the file in the warning that Windows-1252 has been assumed. It is None for a kind
-    of file whose program saves that encoding. Raise ValueError if the file is too large or is not
-    text.
+    If Windows-1252 has to be assumed, a warning names the file by `file_label`. Pass None to
+    suppress the warning, for a kind of file that is normally saved in that encoding. Raises
+    ValueError if the file is too large or is not text.
     """
-    require_size(data, most_bytes)
+    require_size_within_limit(data, max_bytes)
     wide = _detect_utf16_or_utf32(data)
     try:
-        text = data.decode(wide) if wide else _decode_utf8_or_cp1252(data, label)
+        text = data.decode(wide) if wide else _decode_utf8_or_cp1252(data, file_label)
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
@@ -57,10 +57,10 @@ def replace_text(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> b
     return (text[:marks] + "".join(lines)).encode(encoding, "surrogateescape")
 
 
-def require_size(data: bytes, most_bytes: int = MOST_BYTES) -> None:
+def require_size_within_limit(data: bytes, max_bytes: int = MOST_BYTES) -> None:
     """Raise ValueError if a file is larger than the limit."""
-    if len(data) > most_bytes:
-        raise ValueError(f"it is larger than the limit of {most_bytes >> 20} MB")
+    if len(data) > max_bytes:
+        raise ValueError(f"it is larger than the limit of {max_bytes >> 20} MB")
 
 
 def _detect_utf16_or_utf32(data: bytes) -> str | None:
@@ -74,7 +74,7 @@ def _detect_utf16_or_utf32(data: bytes) -> str | None:
     return None
 
 
-def _decode_utf8_or_cp1252(data: bytes, label: str | None) -> str:
+def _decode_utf8_or_cp1252(data: bytes, file_label: str | None) -> str:
     """Decode UTF-8, reading any invalid byte as Windows-1252, so that it spoils nothing else."""
     text = data.decode("utf-8", "surrogateescape")
     letters = {
@@ -82,11 +82,11 @@ def _decode_utf8_or_cp1252(data: bytes, label: str | None) -> str:
         for stray in set(_STRAY.findall(text))
     }
     guessed = [text.index(stray) for stray in letters if letters[stray] not in _UNAMBIGUOUS]
-    if guessed and label is not None and "\0" not in text:
+    if guessed and file_label is not None and "\0" not in text:
         _log.warning(
             "%s: line %d is not UTF-8 and is read as Windows-1252. If names or units come out "
             "wrong, save the file as UTF-8.",
-            label,
+            file_label,
             text.count("\n", 0, min(guessed)) + 1,
             extra={"topic": hash(data)},
         )

@@ -42,15 +42,15 @@ LATER_RESERVED = (
 )
 
 
-def stored_name(path: str, free: Collection[str] = ()) -> str:
+def input_copy_path_in_run_folder(path: str, unreserved_names: Collection[str] = ()) -> str:
     """Return the relative path at which a run's folder keeps its copy of an input file.
 
     That is `path` itself, unless it leads outside the folder or starts with a name that is reserved
-    for results. The names in `free` do not count as reserved.
+    for results. The names in `unreserved_names` do not count as reserved.
     """
     path = posixpath.normpath(path.replace("\\", "/"))
     first = path.partition("/")[0]
-    taken = first.lower() in _RESERVED and first.lower() not in free
+    taken = first.lower() in _RESERVED and first.lower() not in unreserved_names
     if first and not first.startswith(".") and ":" not in first and not taken:
         return path
     return f"files/{hashlib.sha256(path.encode()).hexdigest()[:12]}/{posixpath.basename(path)}"

@@ -16,24 +16,24 @@ _FIELD = re.compile(r"^([\w. ]+): *(.*?)\s*$", re.MULTILINE)
 _VARIABLE = re.compile(r"^\s*\d+\s+(\S+)", re.MULTILINE)
 
 
-class Plot(NamedTuple):
+class RawAnalysisResults(NamedTuple):
     """The vectors of one analysis in a SPICE raw file, by their lower-case names."""
 
     title: str  # such as "operating point"
     vectors: dict[str, Any]  # the first is the scale, except at an operating point
 
     @property
-    def scale(self) -> str:
+    def sweep_variable_name(self) -> str:
         """The name of the first vector, such as "frequency" or "time"."""
         return next(iter(self.vectors))
 
     @property
-    def axis(self) -> Floats:
+    def sweep_variable_values(self) -> Floats:
         """The values of the first vector, such as the frequencies or the times."""
-        return np.asarray(self.vectors[self.scale].real)
+        return np.asarray(self.vectors[self.sweep_variable_name].real)
 
 
-def raw_plots(data: bytes) -> Iterator[Plot]:
+def parse_raw_file(data: bytes) -> Iterator[RawAnalysisResults]:
     """Parse a SPICE raw file, and yield the results of each analysis. Raises ValueError."""
     position = 0
     mark = _DATA.search(data)
@@ -62,18 +62,22 @@ def raw_plots(data: bytes) -> Iterator[Plot]:
         if len(numbers) != count:
             raise ValueError("it ends before its last point")
         table = (numbers.view(complex) if width == 2 else numbers).reshape(points, len(names))
-        yield Plot(fields.get("Plotname", "").lower(), dict(zip(names, table.T, strict=True)))
+        yield RawAnalysisResults(
+            fields.get("Plotname", "").lower(), dict(zip(names, table.T, strict=True))
+        )
         mark = _DATA.search(data, position)
 
 
-def raw_columns(data: bytes) -> tuple[Floats, dict[str, Any]]:
+def read_raw_ac_vectors(data: bytes) -> tuple[Floats, dict[str, Any]]:
     """Return the frequencies and the named vectors of a raw file's last AC analysis.
 
     Raise ValueError if the file holds no sweep over frequency.
     """
-    plots = [plot for plot in raw_plots(data) if plot.scale == "frequency"]
+    plots = [plot for plot in parse_raw_file(data) if plot.sweep_variable_name == "frequency"]
     if not plots:
         raise ValueError("it holds no sweep over frequency; run an .ac analysis")
     # A noise analysis is over frequency too, but is real.
     plot = next((p for p in plots[::-1] if np.iscomplexobj(p.vectors["frequency"])), plots[0])
-    return plot.axis, {name: data for name, data in plot.vectors.items() if name != "frequency"}
+    return plot.sweep_variable_values, {
+        name: data for name, data in plot.vectors.items() if name != "frequency"
+    }

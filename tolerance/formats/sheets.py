@@ -10,7 +10,7 @@ import zipfile
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from tolerance.formats.encodings import decode, require_size
+from tolerance.formats.encodings import decode, require_size_within_limit
 
 # The largest boards have a few thousand rows. A file past these limits was named by mistake.
 MOST_ROWS = 20_000
@@ -36,22 +36,22 @@ class Worksheet(NamedTuple):
 
 
 def is_workbook(data: bytes) -> bool:
-    """Say whether a file is a workbook. Its name may end in anything."""
+    """Say from a file's bytes, whatever its name, whether it is an Excel workbook."""
     return data.startswith((_ZIP_MARK, _OLD_EXCEL_MARK))
 
 
-def csv_readings(data: bytes, label: str) -> list[Worksheet]:
+def parse_csv_with_each_delimiter(data: bytes, file_label: str) -> list[Worksheet]:
     """Parse a CSV file once for each likely delimiter, and return all those tables.
 
     Raise ValueError if the file is too large or is not CSV.
     """
-    require_size(data, _MOST_TEXT_BYTES)
-    text = decode(_as_utf8(data), label)
+    require_size_within_limit(data, _MOST_TEXT_BYTES)
+    text = decode(_east_asian_to_utf8(data), file_label)
     delimiters = [mark for mark in _DELIMITERS if mark in text] or [","]
     return [Worksheet("", _csv_rows(text, mark), mark) for mark in delimiters]
 
 
-def _as_utf8(data: bytes) -> bytes:
+def _east_asian_to_utf8(data: bytes) -> bytes:
     """Re-encode a Chinese, Korean or Japanese bill of materials as UTF-8.
 
     Such a file is recognised by signs like ± and Ω. Any other is returned unchanged.
@@ -91,7 +91,7 @@ def _clean_cell(cell: str) -> str:
     return text.removeprefix("'")
 
 
-def worksheets(data: bytes) -> list[Worksheet]:
+def read_visible_worksheets(data: bytes) -> list[Worksheet]:
     """Return the visible sheets of an XLSX workbook, or raise ValueError."""
     import openpyxl
 
@@ -104,7 +104,9 @@ def worksheets(data: bytes) -> list[Worksheet]:
         raise ValueError(f"it unpacks to more than the limit of {_MOST_UNPACKED_BYTES >> 20} MB")
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and drawings that are not read
-            book = openpyxl.load_workbook(_with_cells_only(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(
+                _strip_xml_after_cell_data(data), read_only=True, data_only=True
+            )
             visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets = [Worksheet(sheet.title, _sheet_rows(sheet)) for sheet in visible]
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -117,7 +119,7 @@ def worksheets(data: bytes) -> list[Worksheet]:
     return sheets
 
 
-def _with_cells_only(data: bytes) -> io.BytesIO:
+def _strip_xml_after_cell_data(data: bytes) -> io.BytesIO:
     """Return a copy of an XLSX file without the XML that follows each sheet's cell data.
 
     Some design tools write page settings there that openpyxl refuses.

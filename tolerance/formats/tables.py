@@ -46,7 +46,11 @@ def read_table(text: str) -> CsvTable:
     delimiter = _delimiter_in(lines.get(first_row, ""))
 
     # Among the lines above the numbers, the headings are the last that names the frequency.
-    above = {n: _cells(_normalise_headings(lines[n]), delimiter) for n in lines if n < first_row}
+    above = {
+        n: _split_line_into_cells(_normalise_headings(lines[n]), delimiter)
+        for n in lines
+        if n < first_row
+    }
     with_units = [n for n, row in above.items() if any(map(_is_frequency_unit, row))]
     with_frequency = [n for n, row in above.items() if _is_header_with_frequency(row)]
     with_words_only = [n for n, row in above.items() if not any(map(_NUMBER.match, row))]
@@ -54,10 +58,10 @@ def read_table(text: str) -> CsvTable:
     heading_line = (candidates or with_frequency or with_words_only or [0])[-1]
     headings = above.get(heading_line, [])
 
-    rows = {n: _cells(lines[n], delimiter) for n in uncommented if n > heading_line}
+    rows = {n: _split_line_into_cells(lines[n], delimiter) for n in uncommented if n > heading_line}
     for n in rows.keys() & with_units & set(with_words_only):
         del rows[n]
-        for column, unit in enumerate(map(unit_in, above[n][: len(headings)])):
+        for column, unit in enumerate(map(unit_in_heading, above[n][: len(headings)])):
             if unit:
                 headings[column] += f" ({unit.lower()})"
     return CsvTable(headings, rows, delimiter)
@@ -74,18 +78,18 @@ def _delimiter_in(row: str) -> str | None:
     return max((mark for mark in ";\t," if mark in unquoted), key=precedes_a_number, default=None)
 
 
-def unit_in(heading: str) -> str:
+def unit_in_heading(heading: str) -> str:
     """Return the unit of frequency or time that a lower-case heading names, or ""."""
     match = _UNIT.search(heading)
     return _SPELT[match[1]] if match else ""
 
 
-def names_frequency(heading: str) -> bool:
+def is_frequency_heading(heading: str) -> bool:
     """Say whether a lower-case heading is that of a column of frequencies."""
-    return heading in _FREQUENCY or unit_in(heading) in _HERTZ
+    return heading in _FREQUENCY or unit_in_heading(heading) in _HERTZ
 
 
-def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
+def parse_frequency_csv(text: str) -> tuple[Floats, dict[str, Any]]:
     """Return the frequencies and the other columns by lower-case heading, or raise ValueError.
 
     A complex column is `NAME_re` with `NAME_im`, or one heading twice, as ngspice's wrdata has it.
@@ -94,7 +98,7 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
     headings, rows, _ = read_table(text)
     if not headings or not rows:
         raise ValueError("it needs a row of headings, like frequency,gain, and then numbers")
-    _require_clear_decimals(rows)
+    _reject_ambiguous_decimal_marks(rows)
     names = [_SUFFIX.sub("", heading).strip() for heading in headings]
     first = next((i for i, name in enumerate(names) if name in _FREQUENCY), 0)
     table = np.full((len(rows), len(headings)), np.nan)
@@ -120,10 +124,10 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
         if len(both) != 2:
             raise ValueError(f"{name} needs both a real and an imaginary column")
         columns[name] = both["re"] + 1j * both["im"]
-    return table[:, first] * _HERTZ.get(unit_in(headings[first]), 1.0), columns
+    return table[:, first] * _HERTZ.get(unit_in_heading(headings[first]), 1.0), columns
 
 
-def _require_clear_decimals(rows: dict[int, list[str]]) -> None:
+def _reject_ambiguous_decimal_marks(rows: dict[int, list[str]]) -> None:
     """Raise ValueError for a number like 1,000, whose comma may mark thousands or decimals.
 
     The number is accepted if other cells show that the comma is a decimal mark. In a file that has
@@ -148,7 +152,7 @@ def _normalise_headings(line: str) -> str:
     return _SPELT_OUT.sub(r"\1hz", line.lstrip("#!* ").lower())
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def _split_line_into_cells(line: str, delimiter: str | None) -> list[str]:
     if not delimiter:
         return line.split()
     try:
@@ -165,5 +169,5 @@ def _is_frequency_unit(cell: str) -> bool:
 
 def _is_header_with_frequency(row: list[str]) -> bool:
     """Say whether `row` is a header with a frequency column, not a title or mistyped data."""
-    names = _FREQUENCY.__contains__ if any(map(_QUANTITY.fullmatch, row)) else names_frequency
+    names = _FREQUENCY.__contains__ if any(map(_QUANTITY.fullmatch, row)) else is_frequency_heading
     return len(row) > 1 and any(map(names, row))

@@ -54,9 +54,9 @@ def parse_touchstone(
     expected = ports or int((suffix and suffix[1]) or 2)
     is_version_1 = not _VERSION_2.search(text)
     if expected <= 2 and is_version_1:
-        text = _checked_rows(text, expected)
+        text = _validate_and_deduplicate_rows(text, expected)
     text = _PROSE_FOR_DATA.sub("!", text)
-    options = _read_options(text)
+    options = _parse_option_line(text)
     # scikit-rf 2.3 scales Y, H and G wrongly, so it is told that every file holds S-parameters.
     option_line = f"# {options.unit} s {options.number_format} r {options.resistances} "
     stream = io.StringIO(_OPTION_LINE.sub(lambda _: option_line, text, count=1))
@@ -80,22 +80,22 @@ def parse_touchstone(
     if options.parameter != "s":
         z0 = np.abs(z0)
         # Version 1 holds values that are normalised to the reference; version 2 holds SI values.
-        s = _scattering_matrices(s, options.parameter, np.ones_like(z0) if is_version_1 else z0)
+        s = _convert_to_s_parameters(s, options.parameter, np.ones_like(z0) if is_version_1 else z0)
     if np.any(z0 != z0[0].real):
         s = renormalize_s(s, z0, 50, "power", file.s_def or "power")
         z0 = np.full(z0.shape, 50.0)
     return frequencies, s, tuple(z0[0].real.tolist())
 
 
-def _scattering_matrices(matrices: Any, parameter: str, z0: Floats) -> Any:
+def _convert_to_s_parameters(matrices: Any, matrix_kind: str, z0: Floats) -> Any:
     """Convert Z, Y, H or G matrices to S-parameters, for the real reference impedances `z0`.
 
     `matrices` is shaped (frequencies, ports, ports), and `z0` is (frequencies, ports).
     """
     ports = matrices.shape[1]
-    if parameter in "hg" and ports != 2:
-        raise ValueError(f"has {parameter.upper()}-parameters, which only a two-port can have")
-    signs = np.resize(_PORT_SIGNS[parameter], ports)
+    if matrix_kind in "hg" and ports != 2:
+        raise ValueError(f"has {matrix_kind.upper()}-parameters, which only a two-port can have")
+    signs = np.resize(_PORT_SIGNS[matrix_kind], ports)
     scale = z0 ** (-signs / 2)
     normalised = scale[:, :, None] * matrices * scale[:, None, :]
     identity = np.eye(ports)
@@ -105,7 +105,7 @@ def _scattering_matrices(matrices: Any, parameter: str, z0: Floats) -> Any:
         raise ValueError("has no S-parameters at its reference impedance") from None
 
 
-def _read_options(text: str) -> _OptionLine:
+def _parse_option_line(text: str) -> _OptionLine:
     """Read a file's option line, whose words may come in any order or be left out."""
     line = _OPTION_LINE.search(text)
     rest, *resistances = _RESISTANCES.split(line[1].lower() if line else "", maxsplit=1)
@@ -123,7 +123,7 @@ def _read_options(text: str) -> _OptionLine:
     return _OptionLine(unit, parameter, number_format, "".join(resistances[:1]) or "50")
 
 
-def _checked_rows(text: str, ports: int) -> str:
+def _validate_and_deduplicate_rows(text: str, ports: int) -> str:
     """Check the data rows of a Touchstone 1 file, and return its text without repeated rows.
 
     Rows that scikit-rf would silently regroup, or take for noise data, are refused. A frequency may

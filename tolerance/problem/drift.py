@@ -24,15 +24,15 @@ TEMPCO = "tempco"  # the name of the one term that is given per kelvin
 KEYED_TERMS = (TEMPCO, "aging")  # These are keys of a parameter too, and are always in the JSON.
 
 
-class DriftEffect(NamedTuple):
+class DriftFactorAndOffset(NamedTuple):
     """The effect of drift on each parameter: drifted value = initial value * factor + amount."""
 
     factor: Floats  # (..., n), or (n,) where it is the same for all outcomes
     amount: Floats | float  # likewise, or 0 where no term is an amount
 
-    def apply(self, initial: Floats) -> Floats:
+    def apply(self, undrifted_values: Floats) -> Floats:
         """Return the values after drift."""
-        return initial * self.factor + self.amount
+        return undrifted_values * self.factor + self.amount
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class Drift:
     A drift term is one cause of drift, such as a tempco, with a range. A parameter with fewer than
     K terms has zeros in the other rows.
 
-    Two arguments recur in the methods. `places` gives each term's position within its range, from
-    -1 at the low end to 1 at the high end. `initial` (..., n) holds the parameter values before
-    drift, one of which is the temperature.
+    Two arguments recur in the methods. `term_positions` gives each term's position within its
+    range, from -1 at the low end to 1 at the high end. `undrifted_values` (..., n) holds the
+    parameter values before drift, one of which is the temperature.
     """
 
     low: Floats  # (K, n)
@@ -54,7 +54,7 @@ class Drift:
     temperature: int  # the index of that parameter; arbitrary where no row follows it
 
     @staticmethod
-    def of(parameters: Sequence[Parameter]) -> Drift | None:
+    def from_parameters(parameters: Sequence[Parameter]) -> Drift | None:
         """Return a `Drift` with the drift terms of all `parameters`, or None if none drifts."""
         if not any(p.drift for p in parameters):
             return None
@@ -75,119 +75,142 @@ class Drift:
         return Drift(low, high, relative, np.arange(shape[0])[:, None] < thermal_rows, temperature)
 
     @property
-    def follows_temperature(self) -> bool:
+    def depends_on_temperature(self) -> bool:
         """Whether any parameter changes with the temperature."""
         return bool((self.per_kelvin & ((self.low != 0) | (self.high != 0))).any())
 
     @property
-    def scatters(self) -> Bools:
-        """A mask (terms, parameters) of the drift terms that differ from board to board."""
+    def random_term_mask(self) -> Bools:
+        """A mask (terms, parameters) of the causes of drift that are random from unit to unit."""
         return self.high > self.low
 
-    def rows_of(self, parameter: Parameter) -> list[int]:
+    def term_indices_of_parameter(self, parameter: Parameter) -> list[int]:
         """Return the row index, in the arrays `low` and `high`, of each of a part's drift terms."""
         rows = {True: count(), False: count(int(self.per_kelvin.sum()))}
         return [next(rows[term.per_kelvin]) for term in parameter.drift]
 
-    def only(self, kept: Bools) -> Drift:
-        """Return a copy in which only the parameters marked in the mask `kept` drift."""
-        return replace(self, low=self.low * kept, high=self.high * kept)
+    def restricted_to_parameters(self, kept_mask: Bools) -> Drift:
+        """Return a copy in which only the parameters marked in `kept_mask` drift."""
+        return replace(self, low=self.low * kept_mask, high=self.high * kept_mask)
 
-    def effect_at(self, initial: Floats, places: Floats) -> DriftEffect:
-        """Return the factor and the offset by which drift changes the `initial` values.
+    def factor_and_offset_at(
+        self, undrifted_values: Floats, term_positions: Floats
+    ) -> DriftFactorAndOffset:
+        """Return the factor and the offset by which drift changes the `undrifted_values`.
 
-        `places` (..., terms, parameters) puts each drift term within its range, from -1 to 1.
+        `term_positions` (..., terms, parameters) puts each drift term within its range, from -1 to
+        1.
         """
-        return self._combine_changes(np.moveaxis(self._changes(initial, places), -2, 0))
+        return self._combine_into_factor_and_offset(
+            np.moveaxis(self._change_per_term(undrifted_values, term_positions), -2, 0)
+        )
 
-    def extremes(self, initial: Floats) -> tuple[DriftEffect, DriftEffect]:
+    def least_and_greatest_drift(
+        self, undrifted_values: Floats
+    ) -> tuple[DriftFactorAndOffset, DriftFactorAndOffset]:
         """Return the drift with every term at its minimum, and with every term at its maximum."""
-        rise = initial[..., self.temperature, None] - ROOM_TEMPERATURE
+        rise = undrifted_values[..., self.temperature, None] - ROOM_TEMPERATURE
         # A row that does not follow the temperature is the same for every outcome, and stays (n,).
         ends = [
             (low * rise, high * rise) if per_kelvin else (low, high)
-            for low, high, per_kelvin in self._rows
+            for low, high, per_kelvin in self._ranges_by_term_index
         ]
-        least = self._combine_changes(np.minimum(*pair) for pair in ends)
-        largest = self._combine_changes(np.maximum(*pair) for pair in ends)
+        least = self._combine_into_factor_and_offset(np.minimum(*pair) for pair in ends)
+        largest = self._combine_into_factor_and_offset(np.maximum(*pair) for pair in ends)
         return least, largest
 
-    def slopes_at(self, initial: Floats, places: Floats) -> Floats:
+    def derivatives_by_normalised_term(
+        self, undrifted_values: Floats, term_positions: Floats
+    ) -> Floats:
         """Return the derivatives of the drifted values by each drift term's position.
 
-        `places` holds those positions, from -1 to 1. Both arrays are (..., terms, parameters).
+        `term_positions` holds those positions, from -1 to 1. Both arrays are (..., terms,
+        parameters).
         """
-        changes = self._changes(initial, places)
-        product = initial * self.effect_at(initial, places).factor
+        changes = self._change_per_term(undrifted_values, term_positions)
+        product = (
+            undrifted_values * self.factor_and_offset_at(undrifted_values, term_positions).factor
+        )
         by_share = product[..., None, :] / (1 + changes * self.relative)
-        half_widths = (self.high - self.low) / 2 * self._multipliers(initial)
+        half_widths = (self.high - self.low) / 2 * self._temperature_multipliers(undrifted_values)
         return np.where(self.relative, by_share, 1.0) * half_widths
 
-    def directions(self, initial: Floats) -> Floats:
+    def term_effect_signs(self, undrifted_values: Floats) -> Floats:
         """Return 1 for each drift term whose high end raises the part's value, and else -1.
 
         The array is shaped (..., terms, parameters).
         """
-        by_value = np.where(self.relative & (initial[..., None, :] < 0), -1.0, 1.0)
-        return np.where(self._multipliers(initial) < 0, -by_value, by_value)
+        by_value = np.where(self.relative & (undrifted_values[..., None, :] < 0), -1.0, 1.0)
+        return np.where(self._temperature_multipliers(undrifted_values) < 0, -by_value, by_value)
 
-    def linear_terms(self, initial: Floats, nominal: Floats) -> tuple[Floats, Floats]:
+    def term_middles_and_half_widths(
+        self, undrifted_values: Floats, nominal: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the middle and the half-width of the change that each drift term alone causes.
 
         Both are in the parameter's unit, and shaped (terms, parameters).
         """
-        sizes = np.where(self.relative, nominal, 1.0) * self._multipliers(initial)
+        sizes = np.where(self.relative, nominal, 1.0) * self._temperature_multipliers(
+            undrifted_values
+        )
         return sizes * (self.high + self.low) / 2, np.abs(sizes) * (self.high - self.low) / 2
 
-    def _multipliers(self, initial: Floats) -> Floats:
+    def _temperature_multipliers(self, undrifted_values: Floats) -> Floats:
         """Return the factor on each drift term: T - 25 °C for a tempco, and 1 for any other.
 
-        T is the temperature in `initial`. The array is shaped (..., terms, 1).
+        T is the temperature in `undrifted_values`. The array is shaped (..., terms, 1).
         """
-        rise = initial[..., self.temperature, None, None] - ROOM_TEMPERATURE
+        rise = undrifted_values[..., self.temperature, None, None] - ROOM_TEMPERATURE
         return np.where(self.per_kelvin, rise, 1.0)
 
-    def _changes(self, initial: Floats, places: Floats) -> Floats:
+    def _change_per_term(self, undrifted_values: Floats, term_positions: Floats) -> Floats:
         """Return the change that each drift term causes, as a fraction or an absolute amount.
 
-        `places` gives each term's position within its range, from -1 at the low end to 1 at the
-        high end.
+        `term_positions` gives each term's position within its range, from -1 at the low end to 1 at
+        the high end.
         """
-        terms = self.low + (self.high - self.low) * (places + 1) / 2
-        return terms * self._multipliers(initial)
+        terms = self.low + (self.high - self.low) * (term_positions + 1) / 2
+        return terms * self._temperature_multipliers(undrifted_values)
 
-    def _combine_changes(self, changes: Iterable[Floats]) -> DriftEffect:
+    def _combine_into_factor_and_offset(self, changes: Iterable[Floats]) -> DriftFactorAndOffset:
         """Combine the drift terms' changes: relative ones multiply, and absolute ones add."""
         factor: Any = 1.0
         amount: Any = 0.0
         for row, change in enumerate(changes):
-            if self._has_absolute_terms[row]:
+            if self._is_any_absolute_by_term_index[row]:
                 amount = amount + change * ~self.relative[row]
                 change = change * self.relative[row]
             factor = factor * (1 + change)
-        return DriftEffect(factor, amount)
+        return DriftFactorAndOffset(factor, amount)
 
     @cached_property
-    def _has_absolute_terms(self) -> list[bool]:
-        """For each row of drift terms, whether any of them is absolute and not relative."""
+    def _is_any_absolute_by_term_index(self) -> list[bool]:
+        """For each k, whether any parameter's kth drift term is an absolute amount.
+
+        A drift term is one cause of drift, such as a tempco or ageing.
+        """
         return [not shares.all() for shares in self.relative]
 
     @cached_property
-    def _rows(self) -> list[tuple[Floats, Floats, bool]]:
-        """For each row of drift terms: its low ends, high ends, and whether it is per kelvin."""
+    def _ranges_by_term_index(self) -> list[tuple[Floats, Floats, bool]]:
+        """For each k, the low and high ends of every parameter's kth drift term.
+
+        A drift term is one cause of drift, such as a tempco or ageing. A third item says whether
+        the term is per kelvin.
+        """
         return list(zip(self.low, self.high, self.per_kelvin[:, 0].tolist(), strict=True))
 
 
-def drift_floor(parameter: Parameter, temperatures: Range) -> float:
+def value_needed_to_stay_positive(parameter: Parameter, temperatures: Range) -> float:
     """Return the value that a part must exceed, so that drift cannot take it down to zero.
 
     The worst of the `temperatures` is assumed. The result is 0 if all drift terms are relative.
     """
     if all(term.relative for term in parameter.drift):
         return 0.0
-    drift = Drift.of([parameter])
+    drift = Drift.from_parameters([parameter])
     assert drift is not None
     # The drift is linear on each side of 25 °C. With one parameter, the temperature has index 0.
     kinks = np.clip([*temperatures, ROOM_TEMPERATURE], *temperatures)
-    least, _ = drift.extremes(kinks[:, None])
+    least, _ = drift.least_and_greatest_drift(kinks[:, None])
     return max(float(np.max(-least.amount / least.factor)), 0.0)

@@ -2,8 +2,8 @@
 
 Two things make a worst case expensive. A costly model is other people's code, of which every
 outcome is a call. A tuned problem solves for the trimmers' settings on every board. Callers ask for
-neither. They ask `effort_for` the question that they really have, about the limits that concern
-them, so a cheap limit is not slowed down by a costly one beside it.
+neither. They ask `search_method_and_budgets_for` the question that they really have, about the
+limits that concern them, so a cheap limit is not slowed down by a costly one beside it.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _USUAL_SAMPLES = 101
 _FIRST_TUNED_STEP = 0.05
 
 
-class Effort(NamedTuple):
+class SearchMethodAndBudgets(NamedTuple):
     """The worst-case search method for some limits, and caps on the work spent on them.
 
     The caps cover restarts, yield samples and the like. The defaults suit a fast built-in model
@@ -54,12 +54,14 @@ class Effort(NamedTuple):
     weighted_outcomes: int = 100_000  # of importance sampling, likewise
 
 
-def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> Effort:
+def search_method_and_budgets_for(
+    problem: ToleranceProblem, limits: Iterable[Limit] | None = None
+) -> SearchMethodAndBudgets:
     """Return the search method and budgets for the most expensive of `limits` (default: all)."""
     limits = problem.limits if limits is None else limits
-    effort = Effort()
-    if any(_is_costly(problem, limit) for limit in limits):
-        effort = Effort(
+    effort = SearchMethodAndBudgets()
+    if any(_needs_external_model(problem, limit) for limit in limits):
+        effort = SearchMethodAndBudgets(
             search="black-box",
             spare_evaluations=False,
             runs_on_workers=False,
@@ -87,7 +89,7 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
     return effort
 
 
-def limits_by_search(
+def group_limits_by_search_method(
     problem: ToleranceProblem, limits: Iterable[int]
 ) -> list[tuple[SearchKind, list[int]]]:
     """Group limits by the worst-case search method that they need.
@@ -98,17 +100,17 @@ def limits_by_search(
     sets: dict[tuple[SearchKind, int], list[int]] = {}
     for index in limits:
         limit = problem.all_limits[index]
-        kind = effort_for(problem, [limit]).search
-        caller = id(limit.member_of(problem.model)) if kind == "black-box" else 0
+        kind = search_method_and_budgets_for(problem, [limit]).search
+        caller = id(limit.select_test_bench_model(problem.model)) if kind == "black-box" else 0
         sets.setdefault((kind, caller), []).append(index)
     return [(kind, indices) for (kind, _), indices in sets.items()]
 
 
-def is_cheap(problem: ToleranceProblem, response: Response) -> bool:
+def is_response_fast_to_evaluate(problem: ToleranceProblem, response: Response) -> bool:
     """Say whether a fast built-in model gives `response`, so that it may be evaluated often."""
-    return not problem.model.member_for(response).capabilities.costly
+    return not problem.model.bench_model_for_response(response).capabilities.costly
 
 
-def _is_costly(problem: ToleranceProblem, limit: Limit) -> bool:
+def _needs_external_model(problem: ToleranceProblem, limit: Limit) -> bool:
     """Say whether evaluating `limit` needs a simulator or the user's function."""
-    return limit.member_of(problem.model).capabilities.costly
+    return limit.select_test_bench_model(problem.model).capabilities.costly

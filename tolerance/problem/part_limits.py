@@ -32,7 +32,7 @@ class StressLimit(NamedTuple):
 PartLimit = HeadroomLimit | StressLimit
 
 
-class PartLimits(NamedTuple):
+class StressAndHeadroomLimits(NamedTuple):
     """The stress and headroom limits that are generated from a problem's parts."""
 
     limits: tuple[PartLimit, ...] = ()  # one for each of the problem's last specifications

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Model, ModelUsage
-from design.poles import Stability
-from design.solvers.interface import Region
-from design.specs.limits import Limit, Specification, limits_of, span_of
+from design.model import Model, ModelEvaluationRanges
+from design.poles import StabilityModel
+from design.solvers.interface import FeasibleRegion
+from design.specs.limits import Limit, Specification, one_sided_limits_of, specified_frequency_range
 from design.specs.measurements import Instability
 from tolerance.problem.parameter import TEMPERATURE, Parameter
-from tolerance.problem.part_limits import PartLimits
+from tolerance.problem.part_limits import StressAndHeadroomLimits
 from tolerance.problem.region import ToleranceRegion
 
 _TUNING_NOISE = 1e-7  # a tuned error is the result of an iteration, which stops about this close
@@ -46,14 +46,14 @@ class Correlation(NamedTuple):
     rank: float  # Spearman's coefficient
 
 
-class Stage(NamedTuple):
+class PreliminaryOptimisationStage(NamedTuple):
     """A preliminary stage of an optimisation, in which only the `released` parameters move."""
 
     released: frozenset[str]
     evaluations: int
 
 
-class FigureOrigin(NamedTuple):
+class ParameterSettingProvenance(NamedTuple):
     """Where one of a parameter's numbers, such as its tolerance or tempco, was specified."""
 
     parameter: str
@@ -63,13 +63,13 @@ class FigureOrigin(NamedTuple):
     source: str = ""  # the document that is cited there
 
 
-class VerdictBasis(NamedTuple):
+class VerdictAssumptions(NamedTuple):
     """The assumptions behind a PASS or FAIL that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
     default_tolerances: tuple[str, ...] = ()  # the parameters that have the tolerance of a class
     warnings: tuple[str, ...] = ()  # on anything skipped or assumed that could change the verdict
-    origins: tuple[FigureOrigin, ...] = ()
+    origins: tuple[ParameterSettingProvenance, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -83,16 +83,16 @@ class ToleranceProblem:
     constraints: tuple[Constraint, ...] = ()
     text: str = ""  # the problem file, as text
     files: Mapping[str, bytes] = field(default_factory=dict)  # those it refers to, by stored name
-    stages: tuple[Stage, ...] = ()
+    stages: tuple[PreliminaryOptimisationStage, ...] = ()
     correlations: tuple[Correlation, ...] = ()
     rewriter: Rewriter | None = None
-    basis: VerdictBasis = field(default_factory=VerdictBasis)
+    basis: VerdictAssumptions = field(default_factory=VerdictAssumptions)
     ignores_stability: bool = False  # the circuit is meant to be unstable as drawn
     function: Callable[..., Any] | None = None  # the model, if it was passed in from Python
     folder: str = "."  # that it was read from
     # With several benches, the pairs of a bench and the name of a parameter that it uses.
     bench_uses: frozenset[tuple[str, str]] = frozenset()
-    part_limits: PartLimits = field(default_factory=PartLimits)
+    part_limits: StressAndHeadroomLimits = field(default_factory=StressAndHeadroomLimits)
     is_calibrated: bool = True  # if not, its simulator or function has yet to be tried
 
     @cached_property
@@ -103,7 +103,7 @@ class ToleranceProblem:
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
         """The upper and lower limits of all specifications, in order."""
-        return limits_of(self.specs)
+        return one_sided_limits_of(self.specs)
 
     @cached_property
     def goals(self) -> Bools:
@@ -120,10 +120,10 @@ class ToleranceProblem:
         return reported & ~reported.all()
 
     @property
-    def stability(self) -> Stability:
+    def stability(self) -> StabilityModel:
         """The groups of poles to check for stability, or the reason why none can be checked."""
         if self.ignores_stability:
-            return Stability(unknown='the problem file has stability = "ignore"')
+            return StabilityModel(unknown='the problem file has stability = "ignore"')
         return self.model.stability
 
     @cached_property
@@ -135,7 +135,9 @@ class ToleranceProblem:
         specs = (
             Specification(
                 name,
-                Instability(group=number).on_bench(self.stability.bench_of(number)),
+                Instability(group=number).for_test_bench(
+                    self.stability.bench_name_of_subcircuit(number)
+                ),
                 frequencies=tuple(np.arange(group.ranks, dtype=float)),
             )
             for number, group in enumerate(self.stability.groups)
@@ -155,7 +157,7 @@ class ToleranceProblem:
     @cached_property
     def tolerances(self) -> ToleranceRegion:
         """The tolerances, drift and tuning ranges of all parameters."""
-        return ToleranceRegion.of(self.parameters)
+        return ToleranceRegion.from_parameters(self.parameters)
 
     @property
     def tuned(self) -> bool:
@@ -171,23 +173,31 @@ class ToleranceProblem:
         return max(self.model.capabilities.noise, _TUNING_NOISE * self.tuned)
 
     @property
-    def usage(self) -> ModelUsage:
+    def usage(self) -> ModelEvaluationRanges:
         """The responses, frequencies and parameter ranges that the model must be prepared for."""
-        ends = [self.tolerances.ends(self.start, side) for side in (-1.0, 0.0, 1.0)]
-        return ModelUsage(
+        ends = [
+            self.tolerances.value_ranges_at_temperature(self.start, side)
+            for side in (-1.0, 0.0, 1.0)
+        ]
+        return ModelEvaluationRanges(
             start=self.start,
             spread=self.tolerances.half_widths(self.start),
             positive=np.array([p.stays_positive for p in self.parameters], dtype=bool),
             responses=tuple(
-                dict.fromkeys(r for spec in self.specs for r in spec.measurement.responses)
+                dict.fromkeys(r for spec in self.specs for r in spec.measurement.required_responses)
             ),
-            span=span_of(self.specs),
+            span=specified_frequency_range(self.specs),
             low=np.min(ends, axis=(0, 1)),
             high=np.max(ends, axis=(0, 1)),
             conditions=self.tolerances.conditions,
             bench_spans=tuple(
-                (bench, span_of([spec for spec in self.specs if spec.response.bench == bench]))
-                for bench in self.model.benches
+                (
+                    bench,
+                    specified_frequency_range(
+                        [spec for spec in self.specs if spec.response.bench == bench]
+                    ),
+                )
+                for bench in self.model.bench_names
             ),
         )
 
@@ -223,7 +233,7 @@ class ToleranceProblem:
             self, parameters=tuple(replace(p, tuning=(0.0, 0.0)) for p in self.parameters)
         )
 
-    def region(self) -> Region:
+    def region(self) -> FeasibleRegion:
         """Return the bounds and linear constraints on the nominal values.
 
         A fixed parameter's two bounds are equal.
@@ -234,7 +244,7 @@ class ToleranceProblem:
         for row, constraint in zip(rows, self.constraints, strict=True):
             for name, coefficient in constraint.terms:
                 row[self.names.index(name)] = coefficient
-        return Region(
+        return FeasibleRegion(
             lower,
             upper,
             rows,

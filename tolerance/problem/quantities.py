@@ -13,7 +13,7 @@ from tolerance.problem.units import (
     PREFIXES,
     SHARES,
     parse_unit,
-    takes_prefix,
+    takes_si_prefix,
 )
 
 _SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
@@ -48,7 +48,7 @@ def parse_quantity(given: object) -> Quantity:
     if isinstance(given, bool) or not isinstance(given, int | float | str):
         raise ValueError('must be a number, or text such as "4.7 nH"')
     if isinstance(given, str):
-        quantity = _parse_text(given)
+        quantity = _parse_quantity_text(given)
     else:
         quantity = Quantity(float(Decimal(given)), None)  # a huge integer gives inf, not an error
     if not math.isfinite(quantity.value):
@@ -56,7 +56,7 @@ def parse_quantity(given: object) -> Quantity:
     return quantity
 
 
-def _parse_text(given: str) -> Quantity:
+def _parse_quantity_text(given: str) -> Quantity:
     if len(given) > _LONGEST:
         raise ValueError(f"is longer than the limit of {_LONGEST} letters for a quantity")
     text = " ".join(given.translate(ALIKE).split())
@@ -86,7 +86,7 @@ def _parse_text(given: str) -> Quantity:
     return Quantity(float(number * unit.factor), unit.name)
 
 
-def parse_as_written(given: object) -> Quantity:
+def parse_quantity_of_any_unit(given: object) -> Quantity:
     """Parse a number with its unit, when no particular unit is expected.
 
     A lone m, K or T is a prefix if it touches the number, as in "10m". After a space it is a unit.
@@ -94,18 +94,20 @@ def parse_as_written(given: object) -> Quantity:
     quantity = parse_quantity(given)
     lone = _LONE_LETTER.fullmatch(str(given).strip())
     if lone:
-        return Quantity(in_unit(given, lone[3] if lone[2] else ""), lone[3] if lone[2] else None)
+        return Quantity(
+            parse_value_in_unit(given, lone[3] if lone[2] else ""), lone[3] if lone[2] else None
+        )
     if quantity.unit == CELSIUS and 0 < abs(quantity.value) < _LARGEST_CHARGE:
         return quantity._replace(unit="C" if str(given).endswith(" C") else CELSIUS)
     is_ppm = quantity.unit == "%" and not str(given).rstrip().endswith("%")
     return quantity._replace(unit="ppm") if is_ppm else quantity
 
 
-def in_unit(given: object, unit: str, difference: bool = False) -> float:
+def parse_value_in_unit(given: object, unit: str, is_difference: bool = False) -> float:
     """Return the SI value of a quantity, which must be a bare number or be in `unit`.
 
-    A temperature in K is converted to °C, unless it is a `difference`, which is the same in both.
-    A noise density may be written without its "/√Hz", as in "10 nV".
+    A temperature in K is converted to °C, unless `is_difference` is true, since a difference is the
+    same in both. A noise density may be written without its "/√Hz", as in "10 nV".
     """
     value, stated = parse_quantity(given)
     lone = _LONE_LETTER.fullmatch(str(given).strip())
@@ -119,8 +121,8 @@ def in_unit(given: object, unit: str, difference: bool = False) -> float:
     if stated == "%" and unit in SHARES:
         return value
     if (stated, unit) == ("K", CELSIUS):
-        return value if difference else float(Decimal(repr(value)) - _ZERO_CELSIUS)
-    if (stated, unit) == (CELSIUS, "K") and difference:
+        return value if is_difference else float(Decimal(repr(value)) - _ZERO_CELSIUS)
+    if (stated, unit) == (CELSIUS, "K") and is_difference:
         return value
     if (stated, unit) == (CELSIUS, "C") and "°" not in str(given):
         return value  # a lone C is the coulomb, where a charge is due
@@ -153,6 +155,6 @@ def _format_with_unit(digits: str, unit: str) -> str:
     power = 3 * (number.adjusted() // 3)
     if (unit, number.adjusted()) in _FRACTIONS:
         power += 3
-    if not takes_prefix(unit) or not number or not number.is_finite() or power not in _SHOWN:
+    if not takes_si_prefix(unit) or not number or not number.is_finite() or power not in _SHOWN:
         return f"{digits} {unit}".strip()
     return f"{number.scaleb(-power).normalize():f} {_SHOWN[power]}{unit}"

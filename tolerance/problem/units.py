@@ -30,43 +30,43 @@ class Dimension(NamedTuple):
 
     exponents: tuple[float, ...] = (0.0,) * len(_BASES)
 
-    def times(self, other: Dimension, power: float = 1.0) -> Dimension:
+    def multiplied_by(self, other: Dimension, power: float = 1.0) -> Dimension:
         """Return the dimension of self * other**power."""
         pairs = zip(self.exponents, other.exponents, strict=True)
         # The rounding makes three thirds a whole, and adding zero turns -0.0 into 0.0.
         return Dimension(tuple(round(mine + power * its, 6) + 0.0 for mine, its in pairs))
 
 
-def _dimension(**exponents: float) -> Dimension:
+def _dimension_from_exponents(**exponents: float) -> Dimension:
     return Dimension(tuple(float(exponents.get(base, 0)) for base in _BASES))
 
 
 PLAIN = Dimension()
 # The units in which results are written. Where two would do, the earlier is taken.
 _NAMED = {
-    "V": _dimension(V=1),
-    "A": _dimension(A=1),
-    "W": _dimension(V=1, A=1),
-    "ohm": _dimension(V=1, A=-1),
-    "K": _dimension(K=1),
-    "s": _dimension(s=1),
-    "m": _dimension(m=1),
-    "Hz": _dimension(s=-1),
-    "F": _dimension(A=1, s=1, V=-1),
-    "H": _dimension(V=1, s=1, A=-1),
-    "S": _dimension(A=1, V=-1),
-    "J": _dimension(V=1, A=1, s=1),
-    "C": _dimension(A=1, s=1),
-    "deg": _dimension(deg=1),
-    "Wb": _dimension(V=1, s=1),
-    "T": _dimension(V=1, s=1, m=-2),
-    "N": _dimension(V=1, A=1, s=1, m=-1),
-    "Pa": _dimension(V=1, A=1, s=1, m=-3),
-    "kg": _dimension(V=1, A=1, s=3, m=-2),
-    "mol": _dimension(mol=1),
-    "cd": _dimension(cd=1),
-    "lx": _dimension(cd=1, m=-2),
-    "Gy": _dimension(m=2, s=-2),
+    "V": _dimension_from_exponents(V=1),
+    "A": _dimension_from_exponents(A=1),
+    "W": _dimension_from_exponents(V=1, A=1),
+    "ohm": _dimension_from_exponents(V=1, A=-1),
+    "K": _dimension_from_exponents(K=1),
+    "s": _dimension_from_exponents(s=1),
+    "m": _dimension_from_exponents(m=1),
+    "Hz": _dimension_from_exponents(s=-1),
+    "F": _dimension_from_exponents(A=1, s=1, V=-1),
+    "H": _dimension_from_exponents(V=1, s=1, A=-1),
+    "S": _dimension_from_exponents(A=1, V=-1),
+    "J": _dimension_from_exponents(V=1, A=1, s=1),
+    "C": _dimension_from_exponents(A=1, s=1),
+    "deg": _dimension_from_exponents(deg=1),
+    "Wb": _dimension_from_exponents(V=1, s=1),
+    "T": _dimension_from_exponents(V=1, s=1, m=-2),
+    "N": _dimension_from_exponents(V=1, A=1, s=1, m=-1),
+    "Pa": _dimension_from_exponents(V=1, A=1, s=1, m=-3),
+    "kg": _dimension_from_exponents(V=1, A=1, s=3, m=-2),
+    "mol": _dimension_from_exponents(mol=1),
+    "cd": _dimension_from_exponents(cd=1),
+    "lx": _dimension_from_exponents(cd=1, m=-2),
+    "Gy": _dimension_from_exponents(m=2, s=-2),
 }
 KELVIN = _NAMED["K"]
 DEGREE = _NAMED["deg"]
@@ -112,7 +112,7 @@ class ScaledUnit(NamedTuple):
 def parse_unit(text: str) -> ScaledUnit | None:
     """Read a unit like mV, K/W or nV/√Hz. Return None if it is no unit."""
     text = text.translate(ALIKE).replace(" ", "")
-    single = _single_unit(text)
+    single = _parse_single_unit_symbol(text)
     if single:
         return single
     dimension = PLAIN
@@ -122,7 +122,7 @@ def parse_unit(text: str) -> ScaledUnit | None:
         part = UNIT_FACTOR.match(text, position)
         if not part or (position > first and not part["join"]):
             return None
-        unit = _single_unit(part["symbol"] or part["root"] or part["called"])
+        unit = _parse_single_unit_symbol(part["symbol"] or part["root"] or part["called"])
         if not unit:
             return None
         power = Decimal(part["power"] or {"²": 2, "³": 3}.get(part["raised"], 1))
@@ -130,13 +130,13 @@ def parse_unit(text: str) -> ScaledUnit | None:
             power /= 2
         if part["join"] == "/":
             power = -power
-        dimension = dimension.times(dimension_of(unit.name), float(power))
+        dimension = dimension.multiplied_by(dimension_of(unit.name), float(power))
         factor *= unit.factor**power
         position = part.end()
-    return ScaledUnit(name_of(dimension), factor) if text else None
+    return ScaledUnit(format_dimension(dimension), factor) if text else None
 
 
-def _single_unit(text: str) -> ScaledUnit | None:
+def _parse_single_unit_symbol(text: str) -> ScaledUnit | None:
     """Parse one unit symbol with an optional prefix, like "mV". Return None if it is unknown."""
     if text in _WITHOUT_PREFIX:
         name, factor = _WITHOUT_PREFIX[text]
@@ -148,7 +148,7 @@ def _single_unit(text: str) -> ScaledUnit | None:
     return None
 
 
-def unit_name(text: str) -> str:
+def unit_without_prefix(text: str) -> str:
     """Return the unprefixed unit for a unit's text, like "V" for "mV", or raise ValueError."""
     if text.strip() in ("", "1", "ppm"):
         return text.strip().removeprefix("1")
@@ -169,12 +169,12 @@ def dimension_of(unit: str) -> Dimension:
     for part in UNIT_FACTOR.finditer(unit):
         power = float(part["power"] or 1) if part["symbol"] else 0.5
         symbol = _NAMED[part["symbol"] or part["root"]]
-        dimension = dimension.times(symbol, -power if part["join"] == "/" else power)
+        dimension = dimension.multiplied_by(symbol, -power if part["join"] == "/" else power)
     return dimension
 
 
 @cache
-def name_of(dimension: Dimension) -> str:
+def format_dimension(dimension: Dimension) -> str:
     """Return the shortest usual way to write a dimension, or "" for a plain number."""
     if dimension == PLAIN:
         return ""
@@ -191,13 +191,13 @@ def name_of(dimension: Dimension) -> str:
         *((f"{name}/m^2", name, "m", -2.0) for name in usual),
     ]
     for text, first, second, power in forms:
-        if _NAMED[first].times(_NAMED[second], power) == dimension:
+        if _NAMED[first].multiplied_by(_NAMED[second], power) == dimension:
             return text
     powers = zip(_BASES, dimension.exponents, strict=True)
     return "·".join(base if p == 1 else f"{base}^{p:g}" for base, p in powers if p)
 
 
-def takes_prefix(unit: str) -> bool:
+def takes_si_prefix(unit: str) -> bool:
     """Say whether values in `unit` are shown with an SI prefix, as V is but dB is not."""
     first = re.split("[·/]", unit)[0]
     return first in _WITH_PREFIX and first != "K"  # nobody reads a temperature in kilokelvin

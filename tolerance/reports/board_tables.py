@@ -13,15 +13,25 @@ from tolerance.results.result import Margin, Result
 from tolerance.results.section import TextTable
 from tolerance.results.sections.headroom import OpAmpHeadroom
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
-from tolerance.results.sections.stress import StressTable, share_text
-from tolerance.results.tables import drift_terms, drift_text, listed_margins, scatter_text
+from tolerance.results.sections.stress import StressTable, format_used_percentage
+from tolerance.results.tables import (
+    drift_term_names,
+    drift_text,
+    format_tolerance_or_range,
+    margins_for_main_table,
+)
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, name_list, open_side, place
+from tolerance.results.wording import (
+    format_frequency_or_time,
+    format_name_list,
+    format_with_unit,
+    goal_or_no_limit_text,
+)
 
 NO_RESULT = "NO RESULT"
 
 
-class Amount(NamedTuple):
+class NumberCell(NamedTuple):
     """A table cell with a number and a unit: text in HTML, but a true number in a workbook."""
 
     value: float  # in SI units
@@ -29,17 +39,17 @@ class Amount(NamedTuple):
     digits: int = 5
 
     def __str__(self) -> str:
-        return figure(self.value, self.unit, self.digits)
+        return format_with_unit(self.value, self.unit, self.digits)
 
 
-class Share(Amount):
+class PercentageCell(NumberCell):
     """A table cell with the used fraction of a part's rating, shown in HTML like "73.5%"."""
 
     def __str__(self) -> str:
-        return share_text(self.value)
+        return format_used_percentage(self.value)
 
 
-Cell = str | Amount
+Cell = str | NumberCell
 
 
 @dataclass(frozen=True)
@@ -52,7 +62,7 @@ class BoardTable:
     note: str = ""
 
     @staticmethod
-    def of_text(title: str, table: TextTable) -> BoardTable:
+    def from_text_table(title: str, table: TextTable) -> BoardTable:
         """Convert a `TextTable` to a `BoardTable` with this title."""
         return BoardTable(title, table.header, [list(row) for row in table.rows])
 
@@ -92,33 +102,35 @@ def _compliance_matrix(board: BoardResult) -> BoardTable:
         if result is None:
             rows.append(["", row.name, *[""] * 8, NO_RESULT, ""])
             continue
-        margins = listed_margins(result)
-        rows += [[margin.id, row.name, *_limit_cells(result, margin)] for margin in margins]
-    rows.sort(key=lambda row: (not row[0], _in_natural_order(str(row[0]))))
+        margins = margins_for_main_table(result)
+        rows += [
+            [margin.id, row.name, *_compliance_row_cells(result, margin)] for margin in margins
+        ]
+    rows.sort(key=lambda row: (not row[0], _natural_sort_key(str(row[0]))))
     note = "Each side of each specification, by its requirement. A negative margin is a miss."
     if any(row[header.index("proven")] for row in rows):
         note += " “Proven” is a bound on the margin that no outcome can break."
     return BoardTable("Compliance matrix", header, rows, note)
 
 
-def _in_natural_order(text: str) -> list[tuple[int, str]]:
+def _natural_sort_key(text: str) -> list[tuple[int, str]]:
     """Return a key that sorts REQ-9 before REQ-10."""
     return [(len(part), part) if part.isdigit() else (0, part) for part in re.split(r"(\d+)", text)]
 
 
-def _limit_cells(result: Result, margin: Margin) -> list[Cell]:
+def _compliance_row_cells(result: Result, margin: Margin) -> list[Cell]:
     def amount(value: float | None, digits: int = 5) -> Cell:
-        return "" if value is None else Amount(value, margin.unit, digits)
+        return "" if value is None else NumberCell(value, margin.unit, digits)
 
     proof = result.section(ProvenBound)
     proven = proof.format_margin(result, margin) if proof and margin.has_limit else ""
     return [
         margin.spec,
         margin.side,
-        amount(margin.limit, 6) or (open_side(margin) if margin.goal else "none"),
+        amount(margin.limit, 6) or (goal_or_no_limit_text(margin) if margin.goal else "none"),
         amount(margin.nominal),
         amount(margin.worst),
-        place(margin),
+        format_frequency_or_time(margin),
         amount(margin.margin, 4),
         "no" if proven == NO_BOUND else proven,
         compliance_of(result, margin).value,
@@ -133,9 +145,9 @@ def _stress_table(results: Mapping[str, Result]) -> BoardTable:
         section = result.section(StressTable)
         margins = {(margin.spec, margin.side): margin for margin in result.margins}
         for row in section.stress if section else ():
-            sizes = [Amount(size, row.unit, 4) for size in (row.worst, row.rating, row.allowed)]
+            sizes = [NumberCell(size, row.unit, 4) for size in (row.worst, row.rating, row.allowed)]
             verdict = compliance_of(result, margins[row.spec, row.side]).value
-            used = Share(row.used, "%")
+            used = PercentageCell(row.used, "%")
             by_use.append((row.used, [row.part, row.quantity, *sizes, used, verdict, name]))
     by_use.sort(key=lambda pair: -pair[0])
     header = ["part", "stress", "worst case", "rating", "allowed", "used", "result", "analysis"]
@@ -149,8 +161,8 @@ def _headroom_table(results: Mapping[str, Result]) -> BoardTable:
     for name, result in results.items():
         section = result.section(OpAmpHeadroom)
         margins = {margin.spec: margin for margin in result.margins}
-        for row in section.nearest_supplies() if section else ():
-            volts = [Amount(size, "V", 4) for size in (row.needed, row.worst, row.margin)]
+        for row in section.tightest_headroom_per_pin() if section else ():
+            volts = [NumberCell(size, "V", 4) for size in (row.needed, row.worst, row.margin)]
             verdict = compliance_of(result, margins[row.spec]).value
             cells: list[Cell] = [f"{row.part} {row.pin}", row.supply, *volts, verdict, name]
             by_margin.append((row.margin, cells))
@@ -173,21 +185,21 @@ def _part_table(
         for origin in problems[analysis].basis.origins:
             if origin.source:
                 sources.setdefault(origin.parameter, {})[origin.source] = None
-        terms = drift_terms(result)
+        terms = drift_term_names(result)
         for name, value in result.parameters.items():
             if name in result.conditions:
                 continue
             drifts = {term: drift_text(result, name, term) for term in terms}
             cells = (
                 name,
-                Amount(value, result.units[name], 6),
-                scatter_text(result, name),
+                NumberCell(value, result.units[name], 6),
+                format_tolerance_or_range(result, name),
                 ", ".join(f"{term} {text}" for term, text in drifts.items() if text),
                 "; ".join(sources.get(name, ())),
             )
             users.setdefault(cells, []).append(analysis)
-    rows: list[list[Cell]] = [[*cells, name_list(sorted(n))] for cells, n in users.items()]
-    rows.sort(key=lambda row: _in_natural_order(str(row[0])))
+    rows: list[list[Cell]] = [[*cells, format_name_list(sorted(n))] for cells, n in users.items()]
+    rows.sort(key=lambda row: _natural_sort_key(str(row[0])))
     header = ["part", "value", "tolerance", "drift", "source", "analyses"]
     return BoardTable("Parts", header, rows, "A part has a row for each set of its figures.")
 
@@ -196,14 +208,14 @@ def _condition_table(results: Mapping[str, Result]) -> BoardTable:
     users: dict[tuple[Cell, ...], list[str]] = {}
     for analysis, result in results.items():
         for name, ends in result.conditions.items():
-            low, high = (Amount(end, result.units[name]) for end in ends)
+            low, high = (NumberCell(end, result.units[name]) for end in ends)
             users.setdefault((name, low, high), []).append(analysis)
-    rows: list[list[Cell]] = [[*cells, name_list(sorted(n))] for cells, n in users.items()]
+    rows: list[list[Cell]] = [[*cells, format_name_list(sorted(n))] for cells, n in users.items()]
     rows.sort(key=lambda row: str(row[0]))
     return BoardTable("Conditions", ["condition", "from", "to", "analyses"], rows)
 
 
-def remarks(board: BoardResult) -> Iterator[tuple[str, str]]:
+def warnings_and_assumptions(board: BoardResult) -> Iterator[tuple[str, str]]:
     """Yield (label, text) for a board's missing results, warnings, assumptions and gaps."""
     for row in board.analyses:
         if row.result is None:
@@ -218,6 +230,9 @@ def remarks(board: BoardResult) -> Iterator[tuple[str, str]]:
     for result in results:
         section = result.section(StressTable)
         if section and section.unrated:
-            yield "Scope", f"{result.name}: these have no rating: {name_list(section.unrated)}."
+            yield (
+                "Scope",
+                f"{result.name}: these have no rating: {format_name_list(section.unrated)}.",
+            )
     if board.passed_over:
         yield "Scope", f"These files hold no analysis: {', '.join(board.passed_over)}."

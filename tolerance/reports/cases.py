@@ -13,15 +13,15 @@ from tolerance.reports import naming
 from tolerance.reports.compliance import format_cell
 from tolerance.results.margins import weighted_margin
 from tolerance.results.result import LimitingCase, Margin, Result
-from tolerance.results.sections.tuning import trimmer_settings
-from tolerance.results.tables import featured_margins
-from tolerance.results.wording import place
+from tolerance.results.sections.tuning import format_trimmer_settings
+from tolerance.results.tables import margins_to_explain_in_report
+from tolerance.results.wording import format_frequency_or_time
 
 _COLUMNS = 6  # This many fit across a printed page. A problem with more limits gets two tables.
 _MOST_TIES = 2  # A limit shows this many further cases at most, to leave room for the others.
 
 
-class PartCell(NamedTuple):
+class PartValueCell(NamedTuple):
     """A table cell with one part's value, and any trimmer adjustment, in one worst case."""
 
     end: str  # "high" or "low", or "" inside its range
@@ -29,36 +29,36 @@ class PartCell(NamedTuple):
     tuning: str  # what the board's tuning added to it
 
 
-class CaseColumn(NamedTuple):
+class WorstCaseColumn(NamedTuple):
     """One worst case as a column of a report's table, with the value of each part in it."""
 
     name: str
     at: str
     response: str
     active: bool  # its limit is among those that set the worst error
-    cells: list[PartCell]
+    cells: list[PartValueCell]
 
 
-def case_tables(
-    problem: ToleranceProblem, result: Result, parts: list[str]
-) -> list[list[CaseColumn]]:
+def worst_case_tables(
+    problem: ToleranceProblem, result: Result, part_names: list[str]
+) -> list[list[WorstCaseColumn]]:
     """Lay out the worst cases as one or two tables, each a list of columns.
 
     Each limit's worst case comes first, tightest first, and then cases that tie with the worst.
     """
-    limits = {(limit.spec.name, limit.side): limit for limit in problem.limits}
+    limits = {(limit.spec.name, limit.upper_or_lower): limit for limit in problem.limits}
     active = {(case.spec, case.side) for case in result.active}
-    room = _COLUMNS if len(featured_margins(result)) <= _COLUMNS else 2 * _COLUMNS
+    room = _COLUMNS if len(margins_to_explain_in_report(result)) <= _COLUMNS else 2 * _COLUMNS
     columns = []
-    for case, response in _cases_to_show(result, limits, active)[:room]:
+    for case, response in _worst_cases_to_tabulate(result, limits, active)[:room]:
         limit = limits[case.spec, case.side]
         columns.append(
-            CaseColumn(
+            WorstCaseColumn(
                 name=naming.limit_name(limit),
-                at=place(case),
+                at=format_frequency_or_time(case),
                 response=format_cell(response, limit.spec.measurement.unit),
                 active=(case.spec, case.side) in active,
-                cells=[_part_cell(result, case, name) for name in parts],
+                cells=[_part_value_cell(result, case, name) for name in part_names],
             )
         )
     columns.sort(key=lambda column: not column.active)
@@ -68,37 +68,44 @@ def case_tables(
     return [columns[:half], columns[half:]]
 
 
-def _cases_to_show(
-    result: Result, limits: dict[tuple[str, str], Limit], active: set[tuple[str, str]]
+def _worst_cases_to_tabulate(
+    result: Result, limits: dict[tuple[str, str], Limit], active_spec_sides: set[tuple[str, str]]
 ) -> list[tuple[LimitingCase | Margin, float]]:
     """Return (worst case, response value) pairs for the table, the most important first."""
 
     def slack(margin: Margin) -> tuple[bool, float]:
         key = margin.spec, margin.side
-        return key not in active, weighted_margin(margin)
+        return key not in active_spec_sides, weighted_margin(margin)
 
     shown: list[tuple[LimitingCase | Margin, float]]
-    shown = [(margin, margin.worst) for margin in sorted(featured_margins(result), key=slack)]
+    shown = [
+        (margin, margin.worst) for margin in sorted(margins_to_explain_in_report(result), key=slack)
+    ]
     ties = Counter[tuple[str, str]]()
     for case in result.active:
         key = case.spec, case.side
-        is_new = all(_display_key(case) != _display_key(other) for other, _ in shown)
+        is_new = all(
+            _worst_case_column_signature(case) != _worst_case_column_signature(other)
+            for other, _ in shown
+        )
         if is_new and ties[key] < _MOST_TIES:
             ties[key] += 1
-            shown.append((case, limits[key].response_at(case.error, case.frequency or 0.0)))
+            shown.append(
+                (case, limits[key].measured_value_from_error(case.error, case.frequency or 0.0))
+            )
     return shown
 
 
-def _display_key(case: LimitingCase | Margin) -> tuple[object, ...]:
-    """Return a key that is equal for two worst cases whose columns would look the same."""
+def _worst_case_column_signature(case: LimitingCase | Margin) -> tuple[object, ...]:
+    """Return a value that is equal for two worst cases that look the same in a table."""
     values = [f"{value:.5g}" for value in (case.values or case.offsets).values()]
-    return case.spec, case.side, place(case), values
+    return case.spec, case.side, format_frequency_or_time(case), values
 
 
-def _part_cell(result: Result, case: LimitingCase | Margin, name: str) -> PartCell:
+def _part_value_cell(result: Result, case: LimitingCase | Margin, name: str) -> PartValueCell:
     offset = case.offsets.get(name, 0.0)
     value = f"{offset:+.2f}"  # a run of an early release has the offsets alone
     if case.values:
         value = format_quantity(case.values[name], result.units[name], 5)
     end = {1.0: "high", -1.0: "low"}.get(offset, "")
-    return PartCell(end, value, trimmer_settings(result, case).get(name, ""))
+    return PartValueCell(end, value, format_trimmer_settings(result, case).get(name, ""))

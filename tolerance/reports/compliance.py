@@ -8,17 +8,17 @@ from typing import NamedTuple
 from pandas import DataFrame
 
 from design.specs.limits import Limit
-from design.specs.masks import Mask
+from design.specs.masks import PiecewiseLinearLimit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.results import wording
-from tolerance.results.margins import margin_phrase, tightest_margin
+from tolerance.results.margins import describe_margin, tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import StatementRole
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
-from tolerance.results.tables import listed_margins
-from tolerance.results.verdict import Compliance, compliance_of, verdict_of
+from tolerance.results.tables import margins_for_main_table
+from tolerance.results.verdict import LimitCompliance, compliance_of, verdict_of
 
 _BLANK = "–"
 # These statements are always in large print. So is the first other one, if it answers the command.
@@ -29,7 +29,7 @@ _EMPTY_CELLS = {"", _BLANK, "no"}
 _OPTIONAL_COLUMNS = ("band", "nominal", "rss", "monte_carlo", "margin", "proven")
 
 
-class Banner(NamedTuple):
+class VerdictBanner(NamedTuple):
     """The headline of a report: PASS or FAIL, the main sentences, and further notes."""
 
     word: str  # "PASS" or "FAIL", or "" where the problem has no limit
@@ -52,12 +52,12 @@ class ComplianceRow(NamedTuple):
     monte_carlo: str
     margin: str
     proven: str
-    compliance: Compliance
+    compliance: LimitCompliance
     id: str
     note: str
 
 
-def banner(result: Result) -> Banner:
+def build_verdict_banner(result: Result) -> VerdictBanner:
     """Return a report's headline: PASS or FAIL, the reason, the smallest margin, and notes."""
     verdict = verdict_of(result)
     leading = [text for role, text in verdict.statements if role in _VERDICT_ROLES]
@@ -66,10 +66,10 @@ def banner(result: Result) -> Banner:
         leading.append(others.pop(0).text)
     leading += [text for role, text in others if role is StatementRole.RATE]
     notes = [text for role, text in others if role is not StatementRole.RATE]
-    return Banner(verdict.word, leading, notes + _smallest_in_other_units(result))
+    return VerdictBanner(verdict.word, leading, notes + _least_margins_in_other_units_text(result))
 
 
-def _smallest_in_other_units(result: Result) -> list[str]:
+def _least_margins_in_other_units_text(result: Result) -> list[str]:
     """Return a sentence with the smallest margin in each unit other than the tightest limit's.
 
     It comes as a list, which is empty if there is no other unit or the circuit is unstable.
@@ -78,10 +78,10 @@ def _smallest_in_other_units(result: Result) -> list[str]:
     if tightest is None or result.stable is False:
         return []
     smallest: dict[str, Margin] = {}
-    for margin in sorted(listed_margins(result), key=lambda margin: margin.margin or 0.0):
+    for margin in sorted(margins_for_main_table(result), key=lambda margin: margin.margin or 0.0):
         if margin.has_limit and margin.unit != tightest.unit and math.isfinite(margin.worst):
             smallest.setdefault(margin.unit, margin)
-    phrases = [margin_phrase(result, margin) for margin in smallest.values()]
+    phrases = [describe_margin(result, margin) for margin in smallest.values()]
     return [f"The smallest in other units: {'; '.join(phrases)}."] if phrases else []
 
 
@@ -93,7 +93,7 @@ def compliance_rows(
     `outcomes` is the table of Monte Carlo samples, or None if there are none.
     """
     proof = result.section(ProvenBound)
-    listed = {margin.spec for margin in listed_margins(result)}
+    listed = {margin.spec for margin in margins_for_main_table(result)}
     rows = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         spec = limit.spec
@@ -102,7 +102,7 @@ def compliance_rows(
         unit = margin.unit
         monte_carlo = margin.monte_carlo
         if monte_carlo is None and outcomes is not None:
-            monte_carlo = _worst_sample(limit, outcomes)
+            monte_carlo = _worst_monte_carlo_value(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
         level = f"{relation} {format_cell(margin.limit, unit, 6)}"
         proven = proof.format_margin(result, margin) if proof else ""
@@ -110,19 +110,19 @@ def compliance_rows(
             proven = "no"
         elif margin.has_limit:
             proven = f"≥ {proven}"
-        measured = naming.quantity_and_terminal(spec.measurement, problem.specs)
+        measured = naming.quantity_and_terminal_label(spec.measurement, problem.specs)
         if spec.weight != 1:
             measured += f"; weight\N{NO-BREAK SPACE}{spec.weight:g}"
         rows.append(
             ComplianceRow(
                 name=spec.name,
                 measured=measured,
-                band=naming.band(spec),
-                limit=level if margin.has_limit else wording.open_side(margin),
-                masked=isinstance(limit.level, Mask),
+                band=naming.band_label(spec),
+                limit=level if margin.has_limit else wording.goal_or_no_limit_text(margin),
+                masked=isinstance(limit.level, PiecewiseLinearLimit),
                 nominal=format_cell(margin.nominal, unit),
                 worst=format_cell(margin.worst, unit),
-                at=wording.place(margin),
+                at=wording.format_frequency_or_time(margin),
                 rss=format_cell(margin.rss if result.varied else None, unit),
                 monte_carlo=format_cell(monte_carlo, unit),
                 margin=format_cell(margin.margin, unit, 4),
@@ -135,7 +135,7 @@ def compliance_rows(
     return rows
 
 
-def filled_columns(rows: list[ComplianceRow]) -> set[str]:
+def non_empty_optional_columns(rows: list[ComplianceRow]) -> set[str]:
     """Return the names of the compliance table's optional columns that are not empty."""
     return {
         column
@@ -144,11 +144,11 @@ def filled_columns(rows: list[ComplianceRow]) -> set[str]:
     }
 
 
-def _worst_sample(limit: Limit, outcomes: DataFrame) -> float:
+def _worst_monte_carlo_value(limit: Limit, outcomes: DataFrame) -> float:
     """Return the worst response value for one limit among the Monte Carlo outcomes."""
-    rows = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.side)]
+    rows = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.upper_or_lower)]
     worst = rows.error.to_numpy().argmax()
-    return limit.response_at(rows.error.iloc[worst], rows.frequency.iloc[worst])
+    return limit.measured_value_from_error(rows.error.iloc[worst], rows.frequency.iloc[worst])
 
 
 def format_cell(value: float | None, unit: str, digits: int = 5) -> str:

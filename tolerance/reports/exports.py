@@ -31,7 +31,7 @@ def touchstone_text(problem: ToleranceProblem, frequencies: Floats, path: str) -
     import skrf
 
     try:
-        s, z0 = problem.model.scattering(problem.start, frequencies)
+        s, z0 = problem.model.s_parameters(problem.start, frequencies)
     except ModelError as error:
         raise InputError(f"{path}: {error}; end the name in .csv") from None
     suffix = f".s{s.shape[1]}p"
@@ -41,7 +41,7 @@ def touchstone_text(problem: ToleranceProblem, frequencies: Floats, path: str) -
     return str(network.write_touchstone("sweep", return_string=True, skrf_comment=False))
 
 
-def write_new(path: str, text: str) -> None:
+def write_without_overwriting(path: str, text: str) -> None:
     """Write `text` to a new file, or raise InputError if the file exists already.
 
     An existing file is never replaced, since it may hold a measurement.

@@ -8,16 +8,16 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.circuits.formulas.model import SheetModel
+from design.circuits.formulas.model import ModelWithFormulas
 from design.specs.limits import Specification
-from tolerance.problem.effort import effort_for, is_cheap
+from tolerance.problem.effort import is_response_fast_to_evaluate, search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.compliance import format_cell
 from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Result
 from tolerance.results.section import TextTable
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 from tolerance.worstcase.search import Depth
 
 # A thorough search of both sides takes some 40 ms for each formula. Those of a longer sheet get the
@@ -37,11 +37,15 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
     tightest = tightest_margin(result) if result.varied else None
     header = ["name", "formula", "least", "nominal", "most"]
     header.append(f"where {tightest.spec} is worst" if tightest else "")
-    if not isinstance(model, SheetModel):
+    if not isinstance(model, ModelWithFormulas):
         return TextTable("formulas", header, [])
-    specs = [Specification(name, model.measurement_of(name)) for name in model.formulas]
-    specs = [spec for spec in specs if spec.measurement.single and is_cheap(problem, spec.response)]
-    extremes = _extremes(problem, specs, nominal)
+    specs = [Specification(name, model.measurement_for_formula(name)) for name in model.formulas]
+    specs = [
+        spec
+        for spec in specs
+        if spec.measurement.single and is_response_fast_to_evaluate(problem, spec.response)
+    ]
+    extremes = _search_formula_min_max(problem, specs, nominal)
     points = [nominal, *([[tightest.values[name] for name in problem.names]] if tightest else [])]
     values = {
         spec.name: spec.measurement.evaluate(model, np.array(points), np.zeros(1)).value[:, 0]
@@ -66,19 +70,23 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
     return TextTable("formulas", header, rows).without_empty_columns()
 
 
-def _extremes(problem: ToleranceProblem, specs: list[Specification], nominal: Floats) -> Extremes:
+def _search_formula_min_max(
+    problem: ToleranceProblem, specs: list[Specification], nominal: Floats
+) -> Extremes:
     """Search the tolerance box for the minimum and maximum of each formula in `specs`."""
     # The trimmers are set for the problem's own limits, so those must be searched too.
-    tuned_for = () if effort_for(problem).any_outcome_known else problem.specs
+    tuned_for = () if search_method_and_budgets_for(problem).any_outcome_known else problem.specs
     searched = replace(problem, specs=(*tuned_for, *specs))
-    if not specs or not effort_for(searched).spare_evaluations:
+    if not specs or not search_method_and_budgets_for(searched).spare_evaluations:
         return {}
-    none = Cases.empty(len(nominal))
+    none = WorstCaseTable.empty(len(nominal))
     depth: Depth = "thorough" if len(specs) <= _MOST_THOROUGH else "quick"
-    searches = Searches(Backend(searched), steers=False)
-    cases = searches.cases(searched, nominal, none, none.key, depth).cases
+    searches = WorstCaseSearcher(Backend(searched), steers=False)
+    cases = searches.search_spec_limits(searched, nominal, none, none.key, depth).cases
     return {
-        (limit.spec.name, limit.side): limit.response_at(cases.leaders([index]).worst, 0.0)
+        (limit.spec.name, limit.upper_or_lower): limit.measured_value_from_error(
+            cases.worst_case_per_limit([index]).worst_error, 0.0
+        )
         for index, limit in enumerate(searched.limits)
         if limit.index >= len(tuned_for)
     }

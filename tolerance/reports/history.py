@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from pandas import DataFrame
 
-from design.specs.limits import span_of
+from design.specs.limits import specified_frequency_range
 from tolerance.reports import style
-from tolerance.reports.sheet import Sheet
+from tolerance.reports.sheet import FigureBuilder
 from tolerance.runs.reader import Run
 
 # These two keep the dots of the active frequencies apart on a printed page.
@@ -19,20 +19,20 @@ _MOST_FREQUENCIES = 8  # of one iteration, beside its active ones
 _MOST_ITERATIONS = 120
 
 
-def convergence(run: Run) -> Figure | None:
+def plot_convergence(run: Run) -> Figure | None:
     """Plot the worst error of each design that was tried."""
     steps = run.iterations[np.isfinite(run.iterations.worst_error)]
     if steps.empty:
         return None
-    sheet = Sheet()
-    [panel] = sheet.panels(1, 1, 1.8)
+    sheet = FigureBuilder()
+    [panel] = sheet.add_subplots(1, 1, 1.8)
     accepted = steps[steps.accepted]
     rejected = steps[~steps.accepted]
     verified = steps[steps.stage == "verify"]
 
     def draw(text: str, rows: DataFrame, **look: Any) -> None:
         if len(rows):
-            sheet.key(text, panel.plot(rows.iteration, rows.worst_error, **look)[0])
+            sheet.add_legend_entry(text, panel.plot(rows.iteration, rows.worst_error, **look)[0])
 
     draw("accepted", accepted, color=style.BLUE, marker="." if len(steps) < 100 else "")
     draw("rejected", rejected, color=style.GREY, marker="x", linestyle="", markersize=4)
@@ -45,14 +45,14 @@ def convergence(run: Run) -> Figure | None:
     if bottom < 0 < top and not run.problem.goals.all():
         panel.set_ylim(bottom, max(top, -0.08 * bottom))  # room for the hatching
         ends = [steps.iteration.min(), steps.iteration.max()]
-        sheet.key("limit", style.limit_line(panel, ends, [0, 0], 1))
-    style.response_axis(panel, "worst weighted error", "")
+        sheet.add_legend_entry("limit", style.draw_limit_line(panel, ends, [0, 0], 1))
+    style.set_up_response_axis(panel, "worst weighted error", "")
     panel.set_xlabel("iteration")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return sheet.finish()
+    return sheet.build_figure()
 
 
-def active_frequencies(run: Run) -> Figure | None:
+def plot_worst_frequency_history(run: Run) -> Figure | None:
     """Plot the frequencies of the worst errors against the iteration number.
 
     Return None if there is only one such frequency.
@@ -67,8 +67,8 @@ def active_frequencies(run: Run) -> Figure | None:
         rows.error >= errors.transform("median")
     )
     rows = rows[rows.active | near]
-    sheet = Sheet()
-    [panel] = sheet.panels(1, 1, 2.2)
+    sheet = FigureBuilder()
+    [panel] = sheet.add_subplots(1, 1, 2.2)
     size = 5 if len(taken) < 50 else 3
 
     def dots(chosen: DataFrame, colour: str, fill: str) -> Any:
@@ -80,14 +80,16 @@ def active_frequencies(run: Run) -> Figure | None:
     active = rows[rows.active]
     named = list(active.spec.unique())[: len(style.COLOURS)]
     for name, colour in zip(named, style.COLOURS, strict=False):
-        sheet.key(style.label(name), dots(active[active.spec == name], colour, "full"))
+        sheet.add_legend_entry(
+            style.shorten_label(name), dots(active[active.spec == name], colour, "full")
+        )
     others = active[~active.spec.isin(named)]
     if len(others):
-        sheet.key("other specifications", dots(others, "black", "full"))
+        sheet.add_legend_entry("other specifications", dots(others, "black", "full"))
     nearly = rows[~rows.active]
     if len(nearly):
-        sheet.key("nearly limiting", dots(nearly, style.GREY, "none"))
-    style.frequency_axis(panel, *span_of(run.problem.specs), which="y")
+        sheet.add_legend_entry("nearly limiting", dots(nearly, style.GREY, "none"))
+    style.set_up_frequency_axis(panel, *specified_frequency_range(run.problem.specs), axis_name="y")
     panel.set_xlabel("iteration")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return sheet.finish()
+    return sheet.build_figure()

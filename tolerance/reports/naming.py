@@ -5,25 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from design.responses import Response
-from design.specs.limits import Limit, Specification, TerminalNames
+from design.specs.limits import Limit, OutputAndInputNames, Specification
 from design.specs.measurements import Measurement
 from design.specs.measurements.noise import NoiseMeasurement
-from design.specs.ratios import entry_of
+from design.specs.ratios import s_matrix_row_and_column
 from tolerance.problem.quantities import format_quantity
 
 _NAMED_POINTS = 3  # A longer list of frequencies would not fit its cell, so it is counted.
 
 
-def quantity(measurement: Measurement) -> str:
+def quantity_label(measurement: Measurement) -> str:
     """Return words for what is measured, such as "gain relative to 100 Hz"."""
-    title = measurement.response.type.title if measurement.is_plain else ""
-    references = [format_quantity(frequency, "Hz") for frequency in measurement.marks]
+    title = measurement.response.type.title if measurement.is_direct_model_response else ""
+    references = [
+        format_quantity(frequency, "Hz") for frequency in measurement.reference_frequencies
+    ]
     if isinstance(measurement, NoiseMeasurement):
         title = f"{measurement.referred} {measurement.name.replace('_', ' ')}"
     return " relative to ".join([title or measurement.name.replace("_", " "), *references])
 
 
-def level(response: Response) -> str:
+def spice_signal_label(response: Response) -> str:
     """Return the SPICE-style label of a voltage, current or power, like "V(out)" or "I(R1)"."""
     kind = response.type
     if not kind.reads_current:
@@ -31,13 +33,13 @@ def level(response: Response) -> str:
     return f"{'P' if kind.reads_voltage else 'I'}({response.of.upper()})"
 
 
-def terminal_names(measurement: Measurement, specs: Sequence[Specification]) -> TerminalNames:
+def terminal_names(measurement: Measurement, specs: Sequence[Specification]) -> OutputAndInputNames:
     """Return the output and input names of the first specification with this response."""
     named = (spec.terminals for spec in specs if spec.response == measurement.response)
-    return next(named, TerminalNames())
+    return next(named, OutputAndInputNames())
 
 
-def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
+def terminal_label(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Return words for where a measurement is taken, such as "channel 2" or "out from V1".
 
     The text is empty if the problem measures this quantity at only one place.
@@ -49,7 +51,10 @@ def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
     if response.loop:
         words.append(f"at {names.output}")
     elif any(other.channel for other in alike):
-        words.append(names.output or f"channel {response.channel or entry_of(response)[0] + 1}")
+        words.append(
+            names.output
+            or f"channel {response.channel or s_matrix_row_and_column(response)[0] + 1}"
+        )
     elif response.of or any(other.of for other in alike):
         words.append(names.output or response.of or "the output")
     if response.input:
@@ -63,12 +68,14 @@ def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
     return " ".join(words)
 
 
-def quantity_and_terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
+def quantity_and_terminal_label(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Return a label with the measured quantity and its node or port, like "gain, out"."""
-    return ", ".join(filter(None, [quantity(measurement), terminal(measurement, specs)]))
+    return ", ".join(
+        filter(None, [quantity_label(measurement), terminal_label(measurement, specs)])
+    )
 
 
-def band(spec: Specification) -> str:
+def band_label(spec: Specification) -> str:
     """Return as text the frequencies, the times or the sweep that a specification covers."""
     ends = spec.band or spec.response.window
     unit = "s" if spec.response.window else spec.domain.unit
@@ -92,7 +99,7 @@ def limit_name(limit: Limit) -> str:
     spec = limit.spec
     if spec.upper is None or spec.lower is None:
         return spec.name
-    return f"{spec.name} ({limit.side})"
+    return f"{spec.name} ({limit.upper_or_lower})"
 
 
 def asks_for_perfect_match(limit: Limit, level: float | None) -> bool:

@@ -13,8 +13,8 @@ from tolerance.reports.contents import ReportContents
 from tolerance.reports.rendering import MARK, render_run
 from tolerance.results.difference import Difference
 from tolerance.results.result import Result
-from tolerance.runs.board import is_board
-from tolerance.runs.differences import RunOrBoard, diff, folder_of
+from tolerance.runs.board import is_board_folder
+from tolerance.runs.differences import RunOrBoard, diff, folder_of_run_or_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Location, Run, load_run
 
@@ -36,7 +36,7 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
         >>> plots = tolerance.figures(tolerance.check("configs/transformer3.toml"))
         >>> plots["response"].savefig("response.png")
     """
-    return ReportContents(_as_run(run)).figures()
+    return ReportContents(_as_run(run)).draw_figures()
 
 
 def report(
@@ -57,41 +57,43 @@ def report(
         >>> tolerance.report(tolerance.check("configs/transformer3.toml", out="checked"))
         'checked/report.html'
     """
-    folder = folder_of(run)
+    folder = folder_of_run_or_board(run)
     name = REPORT
     if out is not None:
         target = Path(out) / REPORT if Path(out).is_dir() else Path(out)
-        folder = Folder.at(target.parent)
+        folder = Folder.from_path_or_uri(target.parent)
         name = target.name
     place = (folder / name).location
     as_workbook = name.lower().endswith(".xlsx")
     changes = None if since is None else diff(since, run)
     try:
-        if (folder / name).is_file() and not _is_report(folder.read(name), as_workbook):
+        if (folder / name).is_file() and not _is_our_own_report_file(
+            folder.read(name), as_workbook
+        ):
             raise InputError(f"{place}: is not a report, so it is kept; give --out another name")
-        folder.write(name, _content(run, changes, as_workbook))
+        folder.write(name, _render_report_bytes(run, changes, as_workbook))
     except OSError as error:
         raise InputError(f"{place}: {error.strerror or error}; give --out another place") from None
     return place
 
 
-def _is_report(data: bytes, as_workbook: bool) -> bool:
+def _is_our_own_report_file(data: bytes, as_workbook: bool) -> bool:
     if as_workbook:
-        from tolerance.reports.workbook import is_our_workbook
+        from tolerance.reports.workbook import is_unedited_report_workbook
 
-        return is_our_workbook(data)
+        return is_unedited_report_workbook(data)
     return MARK.encode() in data[:_MARK_WITHIN]
 
 
-def _content(run: RunOrBoard, changes: Difference | None, as_workbook: bool) -> bytes:
-    folder = folder_of(run)
-    if not (as_workbook or is_board(folder)):
+def _render_report_bytes(run: RunOrBoard, changes: Difference | None, as_workbook: bool) -> bytes:
+    folder = folder_of_run_or_board(run)
+    if not (as_workbook or is_board_folder(folder)):
         stored = run if isinstance(run, Run) else Run(folder)
         return render_run(ReportContents(stored), changes).encode()
-    from tolerance.reports.board import BoardDocument
+    from tolerance.reports.board import BoardReport
 
-    document = BoardDocument.read(folder, changes)
-    return document.workbook() if as_workbook else document.page().encode()
+    document = BoardReport.read(folder, changes)
+    return document.render_xlsx() if as_workbook else document.render_html().encode()
 
 
 def _as_run(run: Location | Run | Result) -> Run:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import tomlkit
 
 from design.arrays import Floats
-from tolerance.files.includes import tables_of
+from tolerance.files.includes import merged_toml_tables_of
 from tolerance.files.parts.figures import NETLIST
 from tolerance.formats.encodings import decode
-from tolerance.formats.paths import DESIGN, PROBLEM, stored_name
+from tolerance.formats.paths import DESIGN, PROBLEM, input_copy_path_in_run_folder
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
@@ -22,7 +22,7 @@ from tolerance.results.section import TextTable
 from tolerance.results.sections.simulation import CenteredNetlist
 from tolerance.results.sections.stock import ToleranceCost
 from tolerance.results.tables import parameter_table
-from tolerance.results.wording import count_of
+from tolerance.results.wording import format_count_with_noun
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Run
 
@@ -31,7 +31,7 @@ _MOST_LINES = 60
 _LONGEST_LINE = 300
 
 
-class Listing(NamedTuple):
+class SourceListing(NamedTuple):
     """The first lines of a netlist, a model's code or a [circuit] table, to print in a report."""
 
     title: str
@@ -39,12 +39,12 @@ class Listing(NamedTuple):
     more: int  # lines that are left out
 
 
-def settings(run: Run, result: Result) -> list[tuple[str, str]]:
+def run_provenance_rows(run: Run, result: Result) -> list[tuple[str, str]]:
     """Return (label, text) rows with a run's command, times, seed and library versions."""
     manifest = run.manifest
     versions = dict(manifest.get("versions", {}))
     our_version = versions.pop("tolerance-design", "of an unknown version")
-    count = count_of(result.evaluations, "evaluation")
+    count = format_count_with_noun(result.evaluations, "evaluation")
     command = f"tolerance {result.command}"
     if result.method and result.evaluations > 1:
         command += f", {result.method}"
@@ -59,7 +59,7 @@ def settings(run: Run, result: Result) -> list[tuple[str, str]]:
     ]
 
 
-def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> TextTable:
+def file_hash_table(folder: Folder, problem: ToleranceProblem, result: Result) -> TextTable:
     """Tabulate the size and the SHA-256 hash of a run's input files and result files."""
     files = {PROBLEM: folder.read(PROBLEM), **problem.files}
     made = []
@@ -74,9 +74,9 @@ def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> Tex
     return TextTable("files", ["file", "role", "bytes", "SHA-256"], rows)
 
 
-def listings(problem: ToleranceProblem) -> list[Listing]:
+def circuit_source_listings(problem: ToleranceProblem) -> list[SourceListing]:
     """Return the problem file's [circuit] table, and the netlist or the code that it names."""
-    circuit = tables_of(problem).get("circuit")
+    circuit = merged_toml_tables_of(problem).get("circuit")
     if circuit is None:
         return []
     written = tomlkit.parse(problem.text).get("circuit")  # This one has the file's comments.
@@ -84,13 +84,17 @@ def listings(problem: ToleranceProblem) -> list[Listing]:
     texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": shown})}
     for key in ("file", "template"):
         path = circuit.get(key)
-        data = problem.files.get(stored_name(path)) if isinstance(path, str) else None
+        data = (
+            problem.files.get(input_copy_path_in_run_folder(path))
+            if isinstance(path, str)
+            else None
+        )
         if data:
             texts[f"{path}, as it was given"] = decode(data, path)
-    return [_listing(title, text) for title, text in texts.items()]
+    return [_truncated_listing(title, text) for title, text in texts.items()]
 
 
-def _listing(title: str, text: str) -> Listing:
+def _truncated_listing(title: str, text: str) -> SourceListing:
     lines = text.strip().splitlines()
     while lines and (not lines[-1].strip() or lines[-1].startswith("#")):
         lines.pop()  # a comment at the end belongs to the next table
@@ -98,7 +102,7 @@ def _listing(title: str, text: str) -> Listing:
         line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]}…"
         for line in lines[:_MOST_LINES]
     ]
-    return Listing(title, "\n".join(shown), len(lines) - len(shown))
+    return SourceListing(title, "\n".join(shown), len(lines) - len(shown))
 
 
 def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> TextTable:
@@ -108,17 +112,21 @@ def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Te
         return table
     box = ToleranceBox(problem.tolerances, nominal)
     rows = []
-    for row, p, low, high in zip(table.rows, problem.parameters, *box.ends, strict=True):
+    for row, p, low, high in zip(
+        table.rows, problem.parameters, *box.lowest_and_highest_values, strict=True
+    ):
         if p.name in result.conditions:
             continue
         stack_up = (
-            [_range_text(low, high, unit=p.unit), _distribution_text(p)] if low < high else ["", ""]
+            [_format_value_range(low, high, unit=p.unit), _distribution_text(p)]
+            if low < high
+            else ["", ""]
         )
         rows.append(row + stack_up)
     return TextTable(table.name, [*table.header, "whole range", "distribution"], rows)
 
 
-def origin_table(problem: ToleranceProblem, result: Result) -> TextTable:
+def part_data_source_table(problem: ToleranceProblem, result: Result) -> TextTable:
     """Tabulate where each part's value, tolerance and drift were given, such as a BOM row.
 
     The table has no rows if everything comes from [parameters] and the netlist, and cites no
@@ -146,7 +154,11 @@ def condition_table(result: Result) -> TextTable:
     for name, ends in result.conditions.items():
         unit = result.units[name]
         rows.append(
-            [name, format_quantity(result.parameters[name], unit), _range_text(*ends, unit=unit)]
+            [
+                name,
+                format_quantity(result.parameters[name], unit),
+                _format_value_range(*ends, unit=unit),
+            ]
         )
     return TextTable("conditions", ["condition", "nominal", "range"], rows, title="Conditions")
 
@@ -160,14 +172,18 @@ def correlation_table(problem: ToleranceProblem) -> TextTable:
     return TextTable("correlations", ["part", "is correlated with", "rank correlation"], rows)
 
 
-def _range_text(*ends: float, unit: str) -> str:
+def _format_value_range(*ends: float, unit: str) -> str:
     return " to ".join(dict.fromkeys(format_quantity(end, unit, 5) for end in ends))
 
 
-def _distribution_text(p: Parameter) -> str:
-    if p.distribution != "normal" or not p.tolerance:
+def _distribution_text(parameter: Parameter) -> str:
+    if parameter.distribution != "normal" or not parameter.tolerance:
         return "uniform"
-    if not p.sigma:
-        return "normal, cut off at 3σ" if p.truncate else "normal, 3σ, not cut off"
-    sigma = f"{100 * p.sigma:.4g}%" if p.relative_sigma else format_quantity(p.sigma, p.unit, 4)
-    return f"normal, σ = {sigma}" if p.truncate else f"normal, σ = {sigma}, not cut off"
+    if not parameter.sigma:
+        return "normal, cut off at 3σ" if parameter.truncate else "normal, 3σ, not cut off"
+    sigma = (
+        f"{100 * parameter.sigma:.4g}%"
+        if parameter.relative_sigma
+        else format_quantity(parameter.sigma, parameter.unit, 4)
+    )
+    return f"normal, σ = {sigma}" if parameter.truncate else f"normal, σ = {sigma}, not cut off"

@@ -12,24 +12,24 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from tolerance.files.document import head_of
+from tolerance.files.document import document_table_of
 from tolerance.formats.paths import CORNERS
 from tolerance.reports import compliance, naming, provenance
 from tolerance.reports.budgets import budget_tables
-from tolerance.reports.cases import case_tables
+from tolerance.reports.cases import worst_case_tables
 from tolerance.reports.contents import ReportContents
 from tolerance.reports.formulas import formula_table
 from tolerance.reports.parts import most_influential_parts
 from tolerance.reports.style import report_style
 from tolerance.results.board import DocumentHead
 from tolerance.results.difference import Difference
-from tolerance.results.section import TablePlace
+from tolerance.results.section import TablePosition
 from tolerance.results.sections.proof import ProvenBound
-from tolerance.results.sections.stock import StockSearch
+from tolerance.results.sections.stock import StockSearchCompleteness
 from tolerance.results.sections.tuning import TuningRanges
 from tolerance.results.sections.yields import YieldEstimate
 from tolerance.results.tables import section_tables
-from tolerance.results.verdict import Compliance, basis_notes
+from tolerance.results.verdict import LimitCompliance, verdict_scope_notes
 
 MARK = '<meta name="generator" content="tolerance-design">'
 _MOST_PARTS = 20  # The table of limiting cases has this many rows at most, which fit on a page.
@@ -39,11 +39,11 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 def render_template(name: str, **values: object) -> str:
     """Render the Jinja template `name` with these values, escaping any text as HTML."""
-    return _environment().get_template(name).render(mark=Markup(MARK), **values)
+    return _jinja_environment().get_template(name).render(mark=Markup(MARK), **values)
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _jinja_environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader("tolerance.reports", ".")
     return jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -60,57 +60,57 @@ def render_run(
     final = contents.final
     varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
     parts = [problem.names[i] for i in most_influential_parts(problem, final, varied, _MOST_PARTS)]
-    figures = contents.figures(without="limiting_cases")  # the page has those as a table
+    figures = contents.draw_figures(without="limiting_cases")  # the page has those as a table
     tables = section_tables(result)
-    limits = compliance.compliance_rows(problem, result, contents.outcomes)
+    limits = compliance.compliance_rows(problem, result, contents.monte_carlo_table)
     return render_template(
         "page.html",
         embedded=embedded,
-        head=DocumentHead() if embedded else head_of(problem),
+        head=DocumentHead() if embedded else document_table_of(problem),
         changes=changes,
-        Compliance=Compliance,
+        Compliance=LimitCompliance,
         result=result,
         started=run.manifest["started"][:10],
-        verdict=compliance.banner(result),
+        verdict=compliance.build_verdict_banner(result),
         limits=limits,
-        columns=compliance.filled_columns(limits),
+        columns=compliance.non_empty_optional_columns(limits),
         unreachable=any(
             naming.asks_for_perfect_match(limit, margin.limit)
             for limit, margin in zip(problem.limits, result.margins, strict=True)
         ),
-        guarantee=" ".join(basis_notes(result)),
-        sampled=_count_outcomes(contents),
+        guarantee=" ".join(verdict_scope_notes(result)),
+        sampled=_count_samples_and_passes(contents),
         manifest_sampler=run.manifest.get("job", {}).get("sampler"),
         has_tails=not all(part.truncate for part in problem.parameters),
         proof=result.section(ProvenBound),
         estimate=result.section(YieldEstimate),
-        stock_search=result.section(StockSearch),
-        limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
-        cases=case_tables(problem, result, parts) if parts else [],
+        stock_search=result.section(StockSearchCompleteness),
+        limit_tables=[table for table in tables if table.place is not TablePosition.PARTS],
+        cases=worst_case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
         budgets=budget_tables(result),
         formulas=formula_table(problem, result, final.nominal),
         varied=len(varied),
-        corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
+        corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).list_entry_names()],
         most_corners=_MOST_CORNERS,
         tuning=result.section(TuningRanges),
-        part_tables=[table for table in tables if table.place is TablePlace.PARTS],
-        plots={name: _svg(figure, name) for name, figure in figures.items()},
+        part_tables=[table for table in tables if table.place is TablePosition.PARTS],
+        plots={name: _figure_to_svg(figure, name) for name, figure in figures.items()},
         pointwise=any(spec.frequencies for spec in problem.specs),
         stored_curves=contents.has_stored_curves,
         parts=provenance.part_table(problem, result, final.nominal),
-        origins=provenance.origin_table(problem, result),
+        origins=provenance.part_data_source_table(problem, result),
         conditions=provenance.condition_table(result),
         correlations=provenance.correlation_table(problem),
-        settings=provenance.settings(run, result),
-        files=provenance.file_table(contents.folder, problem, result),
-        listings=provenance.listings(problem),
+        settings=provenance.run_provenance_rows(run, result),
+        files=provenance.file_hash_table(contents.folder, problem, result),
+        listings=provenance.circuit_source_listings(problem),
     )
 
 
-def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
+def _count_samples_and_passes(contents: ReportContents) -> dict[str, int] | None:
     """Count the outcomes that the histograms show, and those of them that pass."""
-    outcomes = contents.outcomes
+    outcomes = contents.monte_carlo_table
     if outcomes is None:
         return None
     goals = [margin.spec for margin in contents.result.margins if not margin.has_limit]
@@ -119,7 +119,7 @@ def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
     return {"count": len(failed), "passed": int((~failed).sum())}
 
 
-def _svg(figure: Figure, name: str) -> Markup:
+def _figure_to_svg(figure: Figure, name: str) -> Markup:
     """Return the figure as SVG with escaped text.
 
     Its ids get the figure's `name` as a prefix, since all figures share one page.
@@ -130,10 +130,10 @@ def _svg(figure: Figure, name: str) -> Markup:
         figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
     svg = buffer.getvalue()
     svg = re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :])
-    return Markup(with_id_prefix(svg, name))
+    return Markup(prefix_element_ids(svg, name))
 
 
-def with_id_prefix(markup: str, name: str) -> str:
+def prefix_element_ids(markup: str, name: str) -> str:
     """Prefix `name` to each element id in the markup, and to each reference to an id.
 
     XML namespace declarations are removed too.

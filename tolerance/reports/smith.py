@@ -11,13 +11,13 @@ from matplotlib.patches import Circle
 
 from design.arrays import Floats
 from design.specs.limits import Specification
-from design.specs.ratios import entry_of
+from design.specs.ratios import s_matrix_row_and_column
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import style
-from tolerance.reports.envelopes import outcomes_to_plot
-from tolerance.reports.sheet import Sheet
+from tolerance.reports.envelopes import parameter_points_to_plot
+from tolerance.reports.sheet import FigureBuilder
 from tolerance.results.result import Result
 
 _MOST_SPECS = 4  # Their charts, with the enlarged ones, fill a page.
@@ -28,7 +28,7 @@ _PASSIVE = 1.001  # A reflection up to this size is that of a passive circuit bu
 _LARGEST = 20.0  # the radius of a chart, however much gain a negative resistance gives
 
 
-class _SmithView(NamedTuple):
+class _SmithChartData(NamedTuple):
     """The data of one Smith chart: a specification's reflection loci, and the zoom."""
 
     spec: Specification
@@ -41,69 +41,89 @@ class _SmithView(NamedTuple):
 
 
 def smith_charts(
-    problem: ToleranceProblem, result: Result, start: Step, final: Step
+    problem: ToleranceProblem, result: Result, start_step: Step, final_step: Step
 ) -> Figure | None:
     """Plot the reflection of the nominal circuit and of some outcomes, against each limit."""
-    specs = [s for s in problem.specs if s.measurement.is_plain and s.response.type.is_reflection]
+    specs = [
+        s
+        for s in problem.specs
+        if s.measurement.is_direct_model_response and s.response.type.is_reflection
+    ]
     if not specs:
         return None
-    points = np.vstack([start.nominal, outcomes_to_plot(problem, final, _CORNERS)])
-    views = [view for spec in specs[:_MOST_SPECS] for view in _views(problem, result, spec, points)]
-    sheet = Sheet()
-    for panel, view in zip(sheet.panels(len(views), 2, 3.3, below=0.1), views, strict=True):
-        _draw_view(sheet, panel, view, result, shows_start=start is not final)
-    return sheet.finish()
+    points = np.vstack(
+        [start_step.nominal, parameter_points_to_plot(problem, final_step, _CORNERS)]
+    )
+    views = [
+        view
+        for spec in specs[:_MOST_SPECS]
+        for view in _full_and_zoomed_chart_data(problem, result, spec, points)
+    ]
+    sheet = FigureBuilder()
+    for panel, view in zip(
+        sheet.add_subplots(len(views), 2, 3.3, inches_below=0.1), views, strict=True
+    ):
+        _draw_smith_chart(sheet, panel, view, result, shows_start=start_step is not final_step)
+    return sheet.build_figure()
 
 
-def _views(
-    problem: ToleranceProblem, result: Result, spec: Specification, points: Floats
-) -> list[_SmithView]:
+def _full_and_zoomed_chart_data(
+    problem: ToleranceProblem, result: Result, spec: Specification, parameter_vectors: Floats
+) -> list[_SmithChartData]:
     """Return the data of a full Smith chart, and of an enlarged one if the match is good.
 
-    The rows of `points` are the starting design, the final design, and then the final design's
-    outcomes.
+    The rows of `parameter_vectors` are the starting design, the final design, and then the final
+    design's outcomes.
     """
     marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
-    at = spec.domain.grid(_POINTS, marks)
-    loci = problem.model.member_for(spec.response).reflections(
-        entry_of(spec.response)[0], points, at
+    at = spec.domain.sample_frequencies(_POINTS, marks)
+    loci = problem.model.bench_model_for_response(spec.response).reflection_coefficients(
+        s_matrix_row_and_column(spec.response)[0], parameter_vectors, at
     )
-    radii = [radius for radius, _ in _limit_circles(result, spec)]
+    radii = [radius for radius, _ in _limit_circle_radii_and_sides(result, spec)]
     reach = max([np.nanmax(np.abs(loci[1:]), initial=0), *radii])
     radius = 1.0 if reach < _PASSIVE else min(1.1 * reach, _LARGEST)
-    whole = _SmithView(spec, at, loci[0], loci[1], loci[2:], radius, names_ends=True)
+    whole = _SmithChartData(spec, at, loci[0], loci[1], loci[2:], radius, names_ends=True)
     if 0 < reach < _CLOSE:
         return [whole._replace(names_ends=False), whole._replace(radius=1.15 * reach)]
     return [whole]
 
 
-def _draw_view(
-    sheet: Sheet, panel: Axes, view: _SmithView, result: Result, shows_start: bool
+def _draw_smith_chart(
+    figure_builder: FigureBuilder,
+    axes: Axes,
+    chart_data: _SmithChartData,
+    result: Result,
+    shows_start: bool,
 ) -> None:
-    _draw_chart(panel, view.radius)
-    title = style.label(view.spec.name, 28)
-    panel.set_title(f"{title}, enlarged" if view.radius < 1 else title)
-    as_dots: dict[str, Any] = {} if view.spec.band else {"marker": "o", "linestyle": "", "ms": 5}
+    _draw_smith_grid(axes, chart_data.radius)
+    title = style.shorten_label(chart_data.spec.name, 28)
+    axes.set_title(f"{title}, enlarged" if chart_data.radius < 1 else title)
+    as_dots: dict[str, Any] = (
+        {} if chart_data.spec.band else {"marker": "o", "linestyle": "", "ms": 5}
+    )
 
     def draw(text: str, locus: Any, **look: Any) -> None:
-        sheet.key(text, panel.plot(locus.real, locus.imag, **look | as_dots)[0])
+        figure_builder.add_legend_entry(
+            text, axes.plot(locus.real, locus.imag, **look | as_dots)[0]
+        )
 
     if shows_start:
-        draw("before", view.start, color=style.GREY, linestyle="--", linewidth=1)
+        draw("before", chart_data.start, color=style.GREY, linestyle="--", linewidth=1)
     if result.varied:
         # A NaN after each outcome breaks the line there.
-        joined = np.pad(view.outcomes, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+        joined = np.pad(chart_data.outcomes, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
         draw("other outcomes", joined, color=style.PALE, linewidth=0.6)
-    draw("nominal", view.nominal, color=style.BLUE, linewidth=1.5)
+    draw("nominal", chart_data.nominal, color=style.BLUE, linewidth=1.5)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
-    for radius, forbidden in _limit_circles(result, view.spec):
-        line = style.limit_line(panel, radius * circle.real, radius * circle.imag, forbidden)
-        sheet.key("limit", line)
-    if view.names_ends:
-        _label_end_frequencies(panel, view.frequencies, view.nominal)
+    for radius, forbidden in _limit_circle_radii_and_sides(result, chart_data.spec):
+        line = style.draw_limit_line(axes, radius * circle.real, radius * circle.imag, forbidden)
+        figure_builder.add_legend_entry("limit", line)
+    if chart_data.names_ends:
+        _label_end_frequencies(axes, chart_data.frequencies, chart_data.nominal)
 
 
-def _limit_circles(result: Result, spec: Specification) -> list[tuple[float, int]]:
+def _limit_circle_radii_and_sides(result: Result, spec: Specification) -> list[tuple[float, int]]:
     """Return each limit as a circle on the Smith chart: (radius, forbidden side).
 
     The radius is that at the limit's worst case. The side is +1 for the inside and -1 for the
@@ -114,37 +134,37 @@ def _limit_circles(result: Result, spec: Specification) -> list[tuple[float, int
     for margin in result.margins:
         if margin.spec != spec.name or margin.limit is None or margin.limit <= kind.span[0]:
             continue
-        radius = kind.magnitude(margin.limit)
+        radius = kind.to_linear_magnitude(margin.limit)
         if 0 < radius < _LARGEST:
             circles.append((radius, -kind.direction if margin.side == "upper" else kind.direction))
     return circles
 
 
-def _draw_chart(panel: Axes, radius: float) -> None:
+def _draw_smith_grid(axes: Axes, radius: float) -> None:
     """Draw the grid of an empty Smith chart, out to this `radius`."""
     from skrf.plotting import smith
 
-    smith(max(radius, 1), draw_labels=True, ax=panel)
-    for circle in panel.patches:
+    smith(max(radius, 1), draw_labels=True, ax=axes)
+    for circle in axes.patches:
         circle.set(edgecolor="#c9ced4", linewidth=0.6)
         if radius < 1:
             circle.set_clip_path(None)  # it is cut off at the panel's edge instead
-    for line in list(panel.lines):
+    for line in list(axes.lines):
         line.remove()
-    panel.plot([-max(radius, 1), max(radius, 1)], [0, 0], color="#c9ced4", linewidth=0.6)
+    axes.plot([-max(radius, 1), max(radius, 1)], [0, 0], color="#c9ced4", linewidth=0.6)
     if radius > 1:  # the edge of the passive impedances
-        panel.add_patch(Circle((0, 0), 1, fill=False, edgecolor=style.GREY, linewidth=1))
-    for text in panel.texts:
+        axes.add_patch(Circle((0, 0), 1, fill=False, edgecolor=style.GREY, linewidth=1))
+    for text in axes.texts:
         text.set(color=style.GREY, fontsize=8, text=text.get_text().replace(r"$\infty$", "∞"))
     edge = radius * (1.2 if radius >= 1 else 1)
-    panel.set(xlim=(-edge, edge), ylim=(-edge, edge))
+    axes.set(xlim=(-edge, edge), ylim=(-edge, edge))
 
 
-def _label_end_frequencies(panel: Axes, at: Floats, nominal: Any) -> None:
-    ends = sorted({0, len(at) - 1}, key=lambda end: nominal[end].imag)
+def _label_end_frequencies(axes: Axes, frequencies: Floats, nominal: Any) -> None:
+    ends = sorted({0, len(frequencies) - 1}, key=lambda end: nominal[end].imag)
     for end, shift in zip(reversed(ends), (6, -13), strict=False):
-        panel.annotate(
-            format_quantity(at[end], "Hz", 5),
+        axes.annotate(
+            format_quantity(frequencies[end], "Hz", 5),
             (nominal[end].real, nominal[end].imag),
             (0, shift),
             textcoords="offset points",

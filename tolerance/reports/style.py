@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withTickedStroke
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator
 
-from tolerance.printable import printable
+from tolerance.printable import without_control_characters
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports.envelopes import WIDE
 
@@ -57,33 +57,35 @@ def report_style() -> Iterator[None]:
         yield
 
 
-def label(text: str, longest: int = _LONGEST_LABEL) -> str:
-    """Return a user's name for use in a plot: printable, and at most `longest` characters."""
-    text = printable(text)
-    return text if len(text) <= longest else f"{text[: longest - 1]}…"
+def shorten_label(text: str, max_length: int = _LONGEST_LABEL) -> str:
+    """Return a user's name for use in a plot: printable, and at most `max_length` characters."""
+    text = without_control_characters(text)
+    return text if len(text) <= max_length else f"{text[: max_length - 1]}…"
 
 
-def limit_line(panel: Axes, x: Any, y: Any, forbidden: int, colour: str = RED) -> Line2D:
+def draw_limit_line(axes: Axes, x: Any, y: Any, forbidden_side: int, colour: str = RED) -> Line2D:
     """Draw a limit, hatched on the side that is forbidden.
 
-    Seen along the line, that is the left side if `forbidden` is +1, and the right side if it is -1.
-    With 0, the line has no hatching.
+    Seen along the line, that is the left side if `forbidden_side` is +1, and the right side if it
+    is -1. With 0, the line has no hatching.
     """
-    hatching = withTickedStroke(angle=55 * forbidden, spacing=5, length=1.3, linewidth=0.6)
-    effects = [hatching] if forbidden else []
-    return panel.plot(x, y, color=colour, linewidth=1.3, path_effects=effects, zorder=3)[0]
+    hatching = withTickedStroke(angle=55 * forbidden_side, spacing=5, length=1.3, linewidth=0.6)
+    effects = [hatching] if forbidden_side else []
+    return axes.plot(x, y, color=colour, linewidth=1.3, path_effects=effects, zorder=3)[0]
 
 
-def mark_worst_case(panel: Axes, x: Any, y: Any) -> Line2D:
+def mark_worst_case(axes: Axes, x: Any, y: Any) -> Line2D:
     """Draw a black dot at a worst case, unclipped since it may lie on the plot's edge."""
-    return panel.plot(x, y, "o", color="black", markersize=4, clip_on=False, zorder=5)[0]
+    return axes.plot(x, y, "o", color="black", markersize=4, clip_on=False, zorder=5)[0]
 
 
-def frequency_axis(panel: Axes, low: float, high: float, which: str = "x", ticks: int = 5) -> None:
+def set_up_frequency_axis(
+    axes: Axes, low: float, high: float, axis_name: str = "x", ticks: int = 5
+) -> None:
     """Lay out an axis from `low` to `high` hertz. It is logarithmic if that span is wide."""
-    axis = getattr(panel, f"{which}axis")
+    axis = getattr(axes, f"{axis_name}axis")
     if 0 < low < high / WIDE:
-        getattr(panel, f"set_{which}scale")("log")
+        getattr(axes, f"set_{axis_name}scale")("log")
         dense = high < _FEW_DECADES * low and ticks > 4
         axis.set_major_locator(
             LogLocator(subs=(1, 2, 5), numticks=99) if dense else LogLocator(numticks=ticks + 2)
@@ -91,40 +93,42 @@ def frequency_axis(panel: Axes, low: float, high: float, which: str = "x", ticks
         axis.set_minor_locator(NullLocator())
     else:
         axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(_PrefixFormatter("Hz"))
-    getattr(panel, f"set_{which}lim")(low, high)
+    axis.set_major_formatter(_SiPrefixTickFormatter("Hz"))
+    getattr(axes, f"set_{axis_name}lim")(low, high)
 
 
-def response_axis(panel: Axes, name: str, unit: str, which: str = "y", ticks: int = 5) -> None:
+def set_up_response_axis(
+    axes: Axes, name: str, unit: str, axis_name: str = "y", ticks: int = 5
+) -> None:
     """Label a plot's axis with `name`. A unit with SI prefixes goes on each tick instead.
 
     The units dB and deg go in the label.
     """
-    axis = getattr(panel, f"{which}axis")
-    text = label(name)
+    axis = getattr(axes, f"{axis_name}axis")
+    text = shorten_label(name)
     axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
     if unit not in ("", "dB", "deg"):
-        axis.set_major_formatter(_PrefixFormatter(unit))
+        axis.set_major_formatter(_SiPrefixTickFormatter(unit))
     elif unit:
         text = f"{text} ({unit})" if text else unit
     axis.set_label_text(text)
 
 
-def logarithmic_axis(panel: Axes, unit: str) -> None:
+def make_y_axis_logarithmic(axes: Axes, unit: str) -> None:
     """Make a plot's y-axis logarithmic. Call it after the axis limits have been set."""
-    low, high = panel.get_ylim()
-    panel.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.set_yscale("log")
     if high > _FEW_DECADES * low:
-        panel.yaxis.set_major_locator(LogLocator(numticks=8))
+        axes.yaxis.set_major_locator(LogLocator(numticks=8))
     elif high > _HALF_A_DECADE * low:
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
     else:
-        panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-    panel.yaxis.set_minor_locator(NullLocator())
-    panel.yaxis.set_major_formatter(_PrefixFormatter(unit))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(_SiPrefixTickFormatter(unit))
 
 
-class _PrefixFormatter(EngFormatter):
+class _SiPrefixTickFormatter(EngFormatter):
     """A tick formatter that gives each label an SI prefix, and enough digits to be distinct."""
 
     def __init__(self, unit: str) -> None:

@@ -6,43 +6,49 @@ import numpy as np
 from matplotlib.figure import Figure
 from pandas import DataFrame
 
-from design.specs.measurements.transient import StepMeasurement
+from design.specs.measurements.transient import StepResponseMeasurement
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
-from tolerance.reports.sheet import MOST_PANELS, Sheet
+from tolerance.reports.sheet import MOST_PANELS, FigureBuilder
 from tolerance.results.result import Result
 
 
-def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
+def plot_waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
     """Plot each transient's nominal waveform and min-max band, with limits and worst cases.
 
     A step response shows its settling band. Limits on a scalar, such as an overshoot, are drawn by
-    `single_numbers` instead.
+    `plot_scalar_specs` instead.
     """
     specs = [spec for spec in problem.specs if spec.response.window][:MOST_PANELS]
-    sheet = Sheet()
-    for panel, spec in zip(sheet.panels(len(specs), 2, 2.0), specs, strict=True):
+    sheet = FigureBuilder()
+    for panel, spec in zip(sheet.add_subplots(len(specs), 2, 2.0), specs, strict=True):
         rows = table[table.spec == spec.name]
         span = spec.response.window
         shade = panel.fill_between(rows.time, rows.low, rows.high, color=style.PALE, linewidth=0)
         [line] = panel.plot(rows.time, rows.nominal, color=style.BLUE, linewidth=1.2)
-        sheet.key("nominal, in its envelope", (shade, line))
-        if isinstance(spec.measurement, StepMeasurement):
+        sheet.add_legend_entry("nominal, in its envelope", (shade, line))
+        if isinstance(spec.measurement, StepResponseMeasurement):
             last = rows.nominal.iloc[-1]
-            reach = spec.measurement.band(rows.nominal.to_numpy())
+            reach = spec.measurement.settling_band_half_width(rows.nominal.to_numpy())
             for edge in (last - reach, last + reach):
                 line = panel.axhline(edge, color=style.COLOURS[1], linestyle="--", linewidth=0.8)
-                sheet.key("settling band of the nominal step", line)
+                sheet.add_legend_entry("settling band of the nominal step", line)
         margins = [] if spec.measurement.single else result.margins
         for margin in [margin for margin in margins if margin.spec == spec.name]:
             if margin.limit is not None:
                 forbidden = 1 if margin.side == "upper" else -1
-                sheet.key("limit", style.limit_line(panel, span, [margin.limit] * 2, forbidden))
+                sheet.add_legend_entry(
+                    "limit", style.draw_limit_line(panel, span, [margin.limit] * 2, forbidden)
+                )
             if np.isfinite(margin.worst):
-                sheet.key("worst case", style.mark_worst_case(panel, margin.time, margin.worst))
+                sheet.add_legend_entry(
+                    "worst case", style.mark_worst_case(panel, margin.time, margin.worst)
+                )
         panel.set_xlim(span)
         panel.margins(y=0.12)
-        style.response_axis(panel, "time", "s", "x", ticks=4)
-        style.response_axis(panel, naming.level(spec.response), spec.response.type.unit)
-        panel.set_title(style.label(spec.name, 36))
-    return sheet.finish()
+        style.set_up_response_axis(panel, "time", "s", "x", ticks=4)
+        style.set_up_response_axis(
+            panel, naming.spice_signal_label(spec.response), spec.response.type.unit
+        )
+        panel.set_title(style.shorten_label(spec.name, 36))
+    return sheet.build_figure()

@@ -12,8 +12,8 @@ from openpyxl import Workbook
 from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
 
-from tolerance.printable import printable
-from tolerance.reports.board_tables import NO_RESULT, Amount, BoardTable, Cell
+from tolerance.printable import without_control_characters
+from tolerance.reports.board_tables import NO_RESULT, BoardTable, Cell, NumberCell
 
 CREATOR = "tolerance-design"
 MISSES = ("FAIL", "FAIL (unstable)", "ERROR", "NOT MET", "unstable", NO_RESULT)
@@ -42,13 +42,13 @@ def workbook_bytes(tables: Iterable[BoardTable]) -> bytes:
 
 def _with_unit_column(table: BoardTable) -> BoardTable:
     """Return the table with a "unit" column inserted before the first column of numbers."""
-    places = [i for row in table.rows for i, cell in enumerate(row) if isinstance(cell, Amount)]
+    places = [i for row in table.rows for i, cell in enumerate(row) if isinstance(cell, NumberCell)]
     if not places:
         return table
     first = min(places)
     rows: list[list[Cell]] = []
     for row in table.rows:
-        unit = next((cell.unit for cell in row if isinstance(cell, Amount)), "")
+        unit = next((cell.unit for cell in row if isinstance(cell, NumberCell)), "")
         rows.append([*row[:first], "%" if unit in _FORMATS else unit, *row[first:]])
     return BoardTable(table.title, [*table.header[:first], "unit", *table.header[first:]], rows)
 
@@ -56,10 +56,12 @@ def _with_unit_column(table: BoardTable) -> BoardTable:
 def _fill_sheet(sheet: Any, table: BoardTable) -> None:
     lines: list[list[Cell]] = [list(table.header), *table.rows]
     columns = list(zip(*lines, strict=True))
-    widths = [min(_WIDEST, max(map(_letters_in, cells)) + _PADDING) for cells in columns]
+    widths = [
+        min(_WIDEST, max(map(_cell_width_in_characters, cells)) + _PADDING) for cells in columns
+    ]
     for column, (cells, width) in enumerate(zip(columns, widths, strict=True), 1):
         sheet.column_dimensions[get_column_letter(column)].width = width
-        side = "right" if any(isinstance(cell, Amount) for cell in cells) else "left"
+        side = "right" if any(isinstance(cell, NumberCell) for cell in cells) else "left"
         alignment = Alignment(horizontal=side, vertical="top", wrap_text=True, indent=1)
         for number, content in enumerate(cells, 1):
             cell = sheet.cell(number, column)
@@ -71,7 +73,9 @@ def _fill_sheet(sheet: Any, table: BoardTable) -> None:
             elif content in MISSES:
                 cell.font = Font(_TYPEFACE, bold=True, color="B03022")
     for number, line in enumerate(lines, 1):  # Not every spreadsheet fits a row to wrapped text.
-        height = max(math.ceil(_letters_in(cell) / (_WIDEST - _PADDING)) for cell in line)
+        height = max(
+            math.ceil(_cell_width_in_characters(cell) / (_WIDEST - _PADDING)) for cell in line
+        )
         sheet.row_dimensions[number].height = _LINE_POINTS * max(height, 1)
     sheet.freeze_panes = "A2"
     sheet.auto_filter.ref = sheet.dimensions
@@ -88,11 +92,11 @@ def _set_up_printing(sheet: Any) -> None:
     sheet.oddFooter.right.text = "Page &P of &N"
 
 
-def _letters_in(content: Cell) -> int:
-    return _NUMBER_LETTERS if isinstance(content, Amount) else len(content)
+def _cell_width_in_characters(content: Cell) -> int:
+    return _NUMBER_LETTERS if isinstance(content, NumberCell) else len(content)
 
 
-def _number_format(amount: Amount) -> str:
+def _number_format(amount: NumberCell) -> str:
     """Return the format that shows a number with its significant digits, and no more."""
     if amount.unit in _FORMATS:
         return _FORMATS[amount.unit]
@@ -105,16 +109,16 @@ def _number_format(amount: Amount) -> str:
 
 
 def _fill_cell(cell: Any, content: Cell) -> None:
-    if isinstance(content, Amount) and math.isfinite(content.value):
+    if isinstance(content, NumberCell) and math.isfinite(content.value):
         cell.value = content.value
         cell.number_format = _number_format(content)
     elif content:
-        cell.value = printable(" ".join(str(content).split()))
+        cell.value = without_control_characters(" ".join(str(content).split()))
         cell.data_type = "s"  # text that begins with = would otherwise be a formula
         cell.quotePrefix = cell.value.startswith(("=", "+", "-", "@"))  # and once it is edited
 
 
-def is_our_workbook(data: bytes) -> bool:
+def is_unedited_report_workbook(data: bytes) -> bool:
     """Say whether `workbook_bytes` wrote this file, and no spreadsheet has saved it since."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

@@ -7,12 +7,12 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tolerance.printable import columns, printable
+from tolerance.printable import format_aligned_table, without_control_characters
 from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TextTable
 from tolerance.results.verdict import verdict_of
-from tolerance.results.wording import figure, limit_text
+from tolerance.results.wording import format_with_unit, limit_text
 
 _WIDTH = 100
 
@@ -121,8 +121,8 @@ class BoardResult:
         rows = []
         for row in self.analyses:
             margin = tightest_margin(row.result) if row.result else None
-            cells = _margin_cells(margin) if margin and margin.has_limit else [""] * 5
-            notes = [proof_word(row.result), "yes" if row.reused else ""]
+            cells = _margin_table_cells(margin) if margin and margin.has_limit else [""] * 5
+            notes = [proven_yes_or_no(row.result), "yes" if row.reused else ""]
             rows.append([row.name, row.verdict, *cells, *notes])
         return TextTable("analyses", [*header, "proven", "reused"], rows).without_empty_columns()
 
@@ -137,7 +137,7 @@ class BoardResult:
         if self.passed_over:
             notes.append(f"These files hold no analysis: {', '.join(self.passed_over)}.")
         lines = [f"{self.document.title or self.name}: {verdict}", ""]
-        lines += [*columns(table.header, table.rows), ""]
+        lines += [*format_aligned_table(table.header, table.rows), ""]
         for note in notes:
             lines += textwrap.wrap(
                 note, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
@@ -145,7 +145,7 @@ class BoardResult:
         return [*lines, f"The board is saved in {self.run}"]
 
     def __str__(self) -> str:
-        return "\n".join(map(printable, self.lines()))
+        return "\n".join(map(without_control_characters, self.lines()))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the command line's JSON as a dict."""
@@ -161,7 +161,7 @@ class BoardResult:
         }
 
 
-def urgency(row: BoardRow) -> tuple[int, float]:
+def failures_first_sort_key(row: BoardRow) -> tuple[int, float]:
     """Return a sort key that puts the analyses most in need of attention first.
 
     Analyses without a result come first, then unstable circuits, and then the others by falling
@@ -177,13 +177,19 @@ def urgency(row: BoardRow) -> tuple[int, float]:
     return 2, -math.inf if math.isnan(error) else -error
 
 
-def proof_word(result: Result | None) -> str:
+def proven_yes_or_no(result: Result | None) -> str:
     """Return "yes" or "no" for whether a PASS is proven, or "" without a PASS or a proof."""
     if result is None or not (result.passed and result.has_limits and "proof" in result.details):
         return ""
     return "yes" if result.bound is not None and result.bound <= 0 else "no"
 
 
-def _margin_cells(margin: Margin) -> list[str]:
-    size = figure(margin.margin or 0.0, margin.unit, 4)
-    return [size, margin.spec, margin.id, limit_text(margin), figure(margin.worst, margin.unit, 5)]
+def _margin_table_cells(margin: Margin) -> list[str]:
+    size = format_with_unit(margin.margin or 0.0, margin.unit, 4)
+    return [
+        size,
+        margin.spec,
+        margin.id,
+        limit_text(margin),
+        format_with_unit(margin.worst, margin.unit, 5),
+    ]

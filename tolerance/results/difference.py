@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from tolerance.printable import columns, printable
+from tolerance.printable import format_aligned_table, without_control_characters
 from tolerance.results.section import TextTable
-from tolerance.results.wording import figure, name_list
+from tolerance.results.wording import format_name_list, format_with_unit
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Difference:
         for change in self.inputs:
             cells = change.name, change.kind, change.text_before or "-", change.text_after or "-"
             analyses.setdefault(cells, []).append(change.analysis)
-        rows = [[*cells, name_list(names)] for cells, names in analyses.items()]
+        rows = [[*cells, format_name_list(names)] for cells, names in analyses.items()]
         header = ["input", "kind", "before", "after", "in"]
         return TextTable("changed-inputs", header, rows, title="Inputs that differ")
 
@@ -106,13 +106,13 @@ class Difference:
         """Return the lines that the command line prints."""
         lines = [f"From {self.before} to {self.after}:"]
         for table in self.tables():
-            lines += ["", table.title, *columns(table.header, table.rows)]
+            lines += ["", table.title, *format_aligned_table(table.header, table.rows)]
         if not (self.changes or self.verdicts):
             lines += ["", "No margin or verdict has changed."]
         return lines
 
     def __str__(self) -> str:
-        return "\n".join(map(printable, self.lines()))
+        return "\n".join(map(without_control_characters, self.lines()))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the command line's JSON as a dict."""
@@ -122,13 +122,13 @@ class Difference:
 def _margin_row(change: MarginChange) -> list[str]:
     def cell(margin: float | None, worst: float | None, unit: str) -> str:
         if margin is not None:
-            return figure(margin, unit, 4)
-        return "-" if worst is None else f"worst {figure(worst, unit, 5)}"
+            return format_with_unit(margin, unit, 4)
+        return "-" if worst is None else f"worst {format_with_unit(worst, unit, 5)}"
 
     moved = ""
     if change.change:
         sign = "+" if change.change > 0 else ""
-        moved = sign + figure(change.change, change.unit, 4)
+        moved = sign + format_with_unit(change.change, change.unit, 4)
     results = dict.fromkeys([change.result_before or "absent", change.result_after or "absent"])
     return [
         change.analysis,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from tolerance.results.result import Margin, Result
-from tolerance.results.wording import figure, place
+from tolerance.results.wording import format_frequency_or_time, format_with_unit
 
 # At an optimum several margins are equal but for the solver's accuracy. Of those that agree to this
 # share, the first in the file is named, so that rounding does not choose.
@@ -44,13 +44,19 @@ def limit_label(result: Result, margin: Margin) -> str:
     return f"'{margin.spec} ({margin.side})'" if has_two_sides else f"'{margin.spec}'"
 
 
-def margin_phrase(result: Result, margin: Margin) -> str:
+def describe_margin(result: Result, margin: Margin) -> str:
     """Return text that describes a limit's margin, like "0.3 dB on 'passband' at 70 MHz"."""
-    phrase = f"{figure(margin.margin or 0.0, margin.unit, 4)} on {limit_label(result, margin)}"
-    return f"{phrase} at {place(margin)}" if place(margin) else phrase
+    phrase = (
+        f"{format_with_unit(margin.margin or 0.0, margin.unit, 4)} on {limit_label(result, margin)}"
+    )
+    return (
+        f"{phrase} at {format_frequency_or_time(margin)}"
+        if format_frequency_or_time(margin)
+        else phrase
+    )
 
 
-def error_phrase(result: Result, error: float) -> str:
+def describe_error_as_margin(result: Result, error: float) -> str:
     """Restate another design's worst weighted error in the unit of the response.
 
     An example is "a margin of 0.3 dB". Where the limits differ in unit or in weight, the error is
@@ -60,15 +66,17 @@ def error_phrase(result: Result, error: float) -> str:
     if math.isinf(error):
         return "an outcome with no finite value"
     if tightest is None or not tightest.error_per_unit:
-        return f"a weighted error of {figure(error, '', 4)}"
+        return f"a weighted error of {format_with_unit(error, '', 4)}"
     rivals = [margin for margin in result.margins if margin.has_limit]
     if rivals:
-        phrase = f"a margin of {figure(-error / tightest.error_per_unit, tightest.unit, 4)}"
+        phrase = (
+            f"a margin of {format_with_unit(-error / tightest.error_per_unit, tightest.unit, 4)}"
+        )
     else:
         rivals = [margin for margin in result.margins if margin.goal]
         sign = 1 if tightest.side == "upper" else -1
         worst = sign * error / tightest.error_per_unit
-        phrase = f"a worst case of {figure(worst, tightest.unit, 4)}"
+        phrase = f"a worst case of {format_with_unit(worst, tightest.unit, 4)}"
     if len({(margin.unit, margin.error_per_unit) for margin in rivals}) > 1:
         return f"the equivalent of {phrase} on '{tightest.spec}'"
     return phrase

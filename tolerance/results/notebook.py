@@ -7,19 +7,23 @@ from html import escape
 from tolerance.results import wording
 from tolerance.results.result import Result
 from tolerance.results.section import TextTable
-from tolerance.results.summary import closing_lines
+from tolerance.results.summary import run_footer_lines
 from tolerance.results.tables import all_tables
-from tolerance.results.verdict import basis_notes, verdict_of
+from tolerance.results.verdict import verdict_of, verdict_scope_notes
 
 _MOST_CASES = 12  # the rest are in `Result.active`
 
 
 def html_summary(result: Result) -> str:
     """Return a result's verdict and tables as HTML, with the user's names escaped."""
-    first, *rest = verdict_of(result).lines()
+    first, *rest = verdict_of(result).summary_lines()
     tables = all_tables(result)
     cases = [
-        [case.spec, wording.place(case), wording.outcome(case.effective_offsets)]
+        [
+            case.spec,
+            wording.format_frequency_or_time(case),
+            wording.describe_corner(case.effective_offsets),
+        ]
         for case in result.active[:_MOST_CASES]
     ]
     if cases:
@@ -27,18 +31,18 @@ def html_summary(result: Result) -> str:
     return "\n".join(
         [
             f"<p><strong>{escape(f'{result.name}: {first}')}</strong></p>",
-            _paragraph([*rest, *(f"Warning: {warning}" for warning in result.warnings)]),
-            *map(_table, tables),
-            _paragraph([*basis_notes(result), *closing_lines(result)]),
+            _html_paragraph([*rest, *(f"Warning: {warning}" for warning in result.warnings)]),
+            *map(_html_table, tables),
+            _html_paragraph([*verdict_scope_notes(result), *run_footer_lines(result)]),
         ]
     )
 
 
-def _paragraph(lines: list[str]) -> str:
+def _html_paragraph(lines: list[str]) -> str:
     return f"<p>{'<br>'.join(map(escape, lines))}</p>"
 
 
-def _table(table: TextTable) -> str:
+def _html_table(table: TextTable) -> str:
     def row(tag: str, cells: list[str]) -> str:
         inner = "".join(f'<{tag} style="text-align: left">{escape(c)}</{tag}>' for c in cells)
         return f"<tr>{inner}</tr>"

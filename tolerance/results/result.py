@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
-from tolerance.printable import printable
-from tolerance.results.section import Section, section_classes
+from tolerance.printable import without_control_characters
+from tolerance.results.section import ResultSection, section_classes
 
-SectionT = TypeVar("SectionT", bound=Section)
+SectionT = TypeVar("SectionT", bound=ResultSection)
 
 
 @dataclass(frozen=True)
@@ -152,24 +152,26 @@ class Result:
 
     def section(self, kind: type[SectionT]) -> SectionT | None:
         """Return the optional part of this result that has the class `kind`, or None."""
-        return kind.from_keys(vars(self) | self.details)
+        return kind.from_json_fields(vars(self) | self.details)
 
     @property
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[ResultSection]:
         """The optional parts of this result, such as a yield estimate, decoded from `details`."""
         return [section for section in map(self.section, section_classes()) if section]
 
-    def with_sections(self, sections: Iterable[Section]) -> Result:
+    def with_sections(self, sections: Iterable[ResultSection]) -> Result:
         """Return a copy with these optional parts, such as a yield estimate, added."""
-        keys = {key: value for section in sections for key, value in section.to_keys().items()}
+        keys = {
+            key: value for section in sections for key, value in section.to_json_fields().items()
+        }
         attributes = {f.name: keys.pop(f.name) for f in fields(Result) if f.name in keys}
         return replace(self, **attributes, details=self.details | keys)
 
     def __str__(self) -> str:
         """Return the summary that the command line prints."""
-        from tolerance.results.summary import summary
+        from tolerance.results.summary import summary_lines
 
-        return "\n".join(map(printable, summary(self)))
+        return "\n".join(map(without_control_characters, summary_lines(self)))
 
     def _repr_html_(self) -> str:
         """Return the summary as HTML tables, for a notebook."""
@@ -179,7 +181,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the command line's JSON as a dict, which has `details` at its top level."""
-        plain: dict[str, Any] = _as_plain(self)
+        plain: dict[str, Any] = _as_dicts_and_lists(self)
         details = plain.pop("details")
         return plain | details
 
@@ -188,12 +190,12 @@ class Result:
         """Rebuild a result from the dict that `to_dict` gave."""
         details = dict(plain)
         known = {f.name: details.pop(f.name) for f in fields(Result) if f.name in plain}
-        known["active"] = [LimitingCase(**_restore_infinity(c, error=1)) for c in known["active"]]
-        known["margins"] = [_read_margin(margin) for margin in known["margins"]]
-        return Result(**_restore_infinity(known, worst_error=1, start_error=1), details=details)
+        known["active"] = [LimitingCase(**_nulls_to_infinity(c, error=1)) for c in known["active"]]
+        known["margins"] = [_margin_from_json(margin) for margin in known["margins"]]
+        return Result(**_nulls_to_infinity(known, worst_error=1, start_error=1), details=details)
 
 
-def _as_plain(value: Any) -> Any:
+def _as_dicts_and_lists(value: Any) -> Any:
     """Copy a value recursively, turning each dataclass into a dict.
 
     `dataclasses.asdict` does the same, but takes five times as long on a large result.
@@ -201,23 +203,32 @@ def _as_plain(value: Any) -> Any:
     if isinstance(value, float | str):
         return value
     if isinstance(value, dict):
-        return {key: _as_plain(item) for key, item in value.items()}
+        return {key: _as_dicts_and_lists(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_as_plain(item) for item in value]
+        return [_as_dicts_and_lists(item) for item in value]
     if is_dataclass(value):
-        return {member.name: _as_plain(getattr(value, member.name)) for member in fields(value)}
+        return {
+            member.name: _as_dicts_and_lists(getattr(value, member.name))
+            for member in fields(value)
+        }
     return value
 
 
-def _read_margin(plain: dict[str, Any]) -> Margin:
-    plain = _restore_infinity(plain, worst=1 if plain["side"] == "upper" else -1)
-    plain["budget"] = [BudgetRow(**row) for row in plain.get("budget", ())]
-    return Margin(**plain if plain["limit"] is None else _restore_infinity(plain, margin=-1))
+def _margin_from_json(json_fields: dict[str, Any]) -> Margin:
+    json_fields = _nulls_to_infinity(json_fields, worst=1 if json_fields["side"] == "upper" else -1)
+    json_fields["budget"] = [BudgetRow(**row) for row in json_fields.get("budget", ())]
+    return Margin(
+        **json_fields
+        if json_fields["limit"] is None
+        else _nulls_to_infinity(json_fields, margin=-1)
+    )
 
 
-def _restore_infinity(plain: dict[str, Any], **signs: int) -> dict[str, Any]:
+def _nulls_to_infinity(json_fields: dict[str, Any], **signs: int) -> dict[str, Any]:
     """Replace the nulls of JSON at the named keys by an infinity of the given sign."""
-    return plain | {key: sign * math.inf for key, sign in signs.items() if plain[key] is None}
+    return json_fields | {
+        key: sign * math.inf for key, sign in signs.items() if json_fields[key] is None
+    }
 
 
 def with_nonfinite_as_none(content: Any) -> Any:

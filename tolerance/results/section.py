@@ -52,14 +52,14 @@ class StatementRole(IntEnum):
     FILES = auto()  # what the run has saved
 
 
-class Statement(NamedTuple):
+class SummaryStatement(NamedTuple):
     """One sentence about a result, or a few that belong together."""
 
     role: StatementRole
     text: str
 
 
-class TablePlace(IntEnum):
+class TablePosition(IntEnum):
     """The position of a table in a summary or a report. Tables are shown in this order."""
 
     PARTS = auto()  # beside the table of parameters
@@ -74,7 +74,7 @@ class TextTable:
     name: str  # its id in the report
     header: list[str]
     rows: list[list[str]]
-    place: TablePlace = TablePlace.PARTS
+    place: TablePosition = TablePosition.PARTS
     title: str = ""  # its heading in the report
 
     def without_empty_columns(self) -> TextTable:
@@ -85,7 +85,7 @@ class TextTable:
 
 
 @dataclass(frozen=True)
-class Section:
+class ResultSection:
     """An optional part of a `Result`, such as a yield estimate or a proven bound.
 
     A result has a section if its JSON has the key of each field that has no default. A field that
@@ -93,7 +93,7 @@ class Section:
     Python gives that key as `field(metadata={"key": ...})`.
     """
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         """Yield the sentences that this section adds to the result's summary."""
         yield from ()
 
@@ -101,40 +101,42 @@ class Section:
         """Yield the section's tables."""
         yield from ()
 
-    def margin_cells(self, result: Result, margin: Margin) -> dict[str, str]:
+    def extra_margin_table_cells(self, result: Result, margin: Margin) -> dict[str, str]:
         """Return what the section adds to one row of the table of margins, by column heading."""
         return {}
 
-    def tabulated_specs(self) -> set[str]:
+    def specs_with_separate_table(self) -> set[str]:
         """Return the names of the specifications that this section shows in its own tables.
 
         The main table of margins leaves them out.
         """
         return set()
 
-    def to_keys(self) -> dict[str, Any]:
+    def to_json_fields(self) -> dict[str, Any]:
         """Return this section's fields as a dict, to be merged into the result's JSON."""
-        return dict(_encode(self))
+        return dict(_to_json_value(self))
 
     @classmethod
-    def from_keys(cls, keys: Mapping[str, Any]) -> Self | None:
+    def from_json_fields(cls, json_fields: Mapping[str, Any]) -> Self | None:
         """Build this section from a result's JSON fields, or return None if it is absent."""
         required = [_json_key(field) for field in fields(cls) if _is_required(field)]
-        if not all(key in keys for key in required):
+        if not all(key in json_fields for key in required):
             return None
-        section: Self = _decode(cls, keys)
+        section: Self = _from_json_value(cls, json_fields)
         return section
 
 
-def merge_sections(sections: Sequence[Section], *newer: Section) -> tuple[Section, ...]:
+def merge_sections(
+    sections: Sequence[ResultSection], *newer: ResultSection
+) -> tuple[ResultSection, ...]:
     """Combine result sections, so that a `newer` one replaces any other of its class."""
     return tuple({type(section): section for section in (*sections, *newer)}.values())
 
 
-def section_classes() -> list[type[Section]]:
-    """Return every subclass of `Section`, sorted by the name of its module."""
+def section_classes() -> list[type[ResultSection]]:
+    """Return every subclass of `ResultSection`, sorted by the name of its module."""
     _import_sections()
-    return sorted(Section.__subclasses__(), key=lambda kind: kind.__module__)
+    return sorted(ResultSection.__subclasses__(), key=lambda kind: kind.__module__)
 
 
 @cache
@@ -152,40 +154,42 @@ def _is_required(field: Field[Any]) -> bool:
     return field.default is MISSING and field.default_factory is MISSING
 
 
-def _encode(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
     """Turn a value into dicts and lists."""
     if is_dataclass(value):
         return {
-            _json_key(field): _encode(getattr(value, field.name))
+            _json_key(field): _to_json_value(getattr(value, field.name))
             for field in fields(value)
             if getattr(value, field.name) is not None or field.default is not None
         }
     if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
+        return {key: _to_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
+        return [_to_json_value(item) for item in value]
     return value
 
 
-def _decode(kind: Any, plain: Any) -> Any:
-    """Turn dicts and lists back into a value of the type `kind`."""
-    origin = get_origin(kind)
-    arguments = get_args(kind)
-    if plain is None:
+def _from_json_value(target_type: Any, json_value: Any) -> Any:
+    """Turn dicts and lists back into a value of the type `target_type`."""
+    origin = get_origin(target_type)
+    arguments = get_args(target_type)
+    if json_value is None:
         return arguments[1] if origin is Annotated else None
     if origin is UnionType:  # `X | None`
-        return _decode(arguments[0], plain)
+        return _from_json_value(arguments[0], json_value)
     if origin is list:
-        return [_decode(arguments[0], item) for item in plain]
+        return [_from_json_value(arguments[0], item) for item in json_value]
     if origin is dict:
-        return {key: _decode(arguments[1], item) for key, item in plain.items()}
-    if isinstance(kind, type) and is_dataclass(kind):
-        types = _field_types(kind)
-        present = [field for field in fields(kind) if _json_key(field) in plain]
-        return kind(**{f.name: _decode(types[f.name], plain[_json_key(f)]) for f in present})
-    return plain
+        return {key: _from_json_value(arguments[1], item) for key, item in json_value.items()}
+    if isinstance(target_type, type) and is_dataclass(target_type):
+        types = _field_types(target_type)
+        present = [field for field in fields(target_type) if _json_key(field) in json_value]
+        return target_type(
+            **{f.name: _from_json_value(types[f.name], json_value[_json_key(f)]) for f in present}
+        )
+    return json_value
 
 
 @cache
-def _field_types(kind: type) -> dict[str, Any]:
-    return get_type_hints(kind, include_extras=True)
+def _field_types(dataclass_type: type) -> dict[str, Any]:
+    return get_type_hints(dataclass_type, include_extras=True)

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.quantities import format_quantity
-from tolerance.results.budget import budget_table, budget_title
+from tolerance.results.budget import error_budget_table, error_budget_title
 from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import TablePlace, TextTable
+from tolerance.results.section import TablePosition, TextTable
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, limit_text, place
+from tolerance.results.wording import format_frequency_or_time, format_with_unit, limit_text
 
 _MOST_BUDGET_ROWS = 8  # of a summary, which leaves the smaller causes to the report
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
@@ -25,10 +25,12 @@ def all_tables(result: Result) -> list[TextTable]:
     tables = [parameter_table(result), margin_table(result), *section_tables(result)]
     tightest = tightest_margin(result)
     if tightest:
-        tables.append(budget_table(tightest, _MOST_BUDGET_ROWS, budget_title(result, tightest)))
+        tables.append(
+            error_budget_table(tightest, _MOST_BUDGET_ROWS, error_budget_title(result, tightest))
+        )
     tables = sorted((table for table in tables if table.rows), key=lambda table: table.place)
     if not result.has_new_design:
-        tables.sort(key=lambda table: table.place is TablePlace.PARTS)
+        tables.sort(key=lambda table: table.place is TablePosition.PARTS)
     return tables
 
 
@@ -43,7 +45,7 @@ def parameter_table(result: Result) -> TextTable:
         header = ["parameter", "start", _FINAL_HEADINGS.get(result.command, "final")]
     else:
         header = ["parameter", "value"]
-    terms = drift_terms(result)
+    terms = drift_term_names(result)
     if result.varied:
         header += ["tolerance", *terms]
     rows = []
@@ -51,12 +53,15 @@ def parameter_table(result: Result) -> TextTable:
         values = [result.start[name], value] if result.moved else [value]
         row = [name, *(format_quantity(shown, result.units[name]) for shown in values)]
         if result.varied:
-            row += [scatter_text(result, name), *(drift_text(result, name, term) for term in terms)]
+            row += [
+                format_tolerance_or_range(result, name),
+                *(drift_text(result, name, term) for term in terms),
+            ]
         rows.append(row)
     return TextTable("parts", header, rows)
 
 
-def scatter_text(result: Result, name: str) -> str:
+def format_tolerance_or_range(result: Result, name: str) -> str:
     """Format a part's tolerance, or a condition's range. The text is empty if it has neither."""
 
     def amount(size: float) -> str:
@@ -74,10 +79,10 @@ def scatter_text(result: Result, name: str) -> str:
             result.parameters[name] + bias + tolerance,
         )
         return " to ".join(map(amount, ends)) + " (range)"
-    return _range_text(bias - tolerance, bias + tolerance, amount)
+    return _format_deviation_range(bias - tolerance, bias + tolerance, amount)
 
 
-def drift_terms(result: Result) -> list[str]:
+def drift_term_names(result: Result) -> list[str]:
     """Return the names of the kinds of drift, like "tempco" or "aging", that any part has."""
     parts = [*result.drifts.values(), *result.drift_amounts.values()]
     names = dict.fromkeys(term for terms in parts for term in terms)
@@ -98,32 +103,34 @@ def drift_text(result: Result, name: str, term: str) -> str:
         return f"{1e6 * size:.4g} ppm/K" if per_kelvin else f"{100 * size:.4g}%"
 
     low, high = amounts.get(term) or result.drifts[name].get(term, [0.0, 0.0])
-    return _range_text(low, high, format_size)
+    return _format_deviation_range(low, high, format_size)
 
 
-def _range_text(low: float, high: float, amount: Callable[[float], str]) -> str:
+def _format_deviation_range(low: float, high: float, format_amount: Callable[[float], str]) -> str:
     if low == -high:
-        return f"±{amount(high)}" if high else ""
-    ends = [f"+{amount(end)}" if end > 0 else amount(end) for end in (low, high)]
+        return f"±{format_amount(high)}" if high else ""
+    ends = [f"+{format_amount(end)}" if end > 0 else format_amount(end) for end in (low, high)]
     return " to ".join(dict.fromkeys(ends))
 
 
-def listed_margins(result: Result) -> list[Margin]:
+def margins_for_main_table(result: Result) -> list[Margin]:
     """Return the margins for the main table, without those that a section tabulates itself.
 
     Stress and op-amp headroom have tables of their own.
     """
-    elsewhere = {name for section in result.sections for name in section.tabulated_specs()}
+    elsewhere = {
+        name for section in result.sections for name in section.specs_with_separate_table()
+    }
     return [margin for margin in result.margins if margin.spec not in elsewhere]
 
 
-def featured_margins(result: Result) -> list[Margin]:
+def margins_to_explain_in_report(result: Result) -> list[Margin]:
     """Return the margins that a report explains with plots, error budgets and part values.
 
     They are the margins of the user's specifications, and any stress or headroom margin that is
     negative or is the smallest of all. The other stress and headroom margins get only a table row.
     """
-    listed = {margin.spec for margin in listed_margins(result)}
+    listed = {margin.spec for margin in margins_for_main_table(result)}
     tightest = tightest_margin(result)
     return [
         margin
@@ -136,28 +143,28 @@ def margin_table(result: Result) -> TextTable:
     """Tabulate each limit with its nominal, worst, RSS and Monte Carlo values and margin."""
     sections = result.sections
     rows = []
-    for margin in listed_margins(result):
-        row = _margin_cells(margin, scatters=bool(result.varied))
+    for margin in margins_for_main_table(result):
+        row = _margin_table_row_texts(margin, any_part_varies=bool(result.varied))
         for section in sections:
-            row |= section.margin_cells(result, margin)
+            row |= section.extra_margin_table_cells(result, margin)
         compliance = compliance_of(result, margin).value if margin.has_limit else ""
-        rows.append(row | {"at": place(margin), "": compliance})
+        rows.append(row | {"at": format_frequency_or_time(margin), "": compliance})
     header = list(rows[0]) if rows else []
     cells = [[row[heading] for heading in header] for row in rows]
-    return TextTable("limits", header, cells, TablePlace.LIMITS).without_empty_columns()
+    return TextTable("limits", header, cells, TablePosition.LIMITS).without_empty_columns()
 
 
-def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:
+def _margin_table_row_texts(margin: Margin, any_part_varies: bool) -> dict[str, str]:
     def cell(value: float | None, digits: int = 6) -> str:
-        return "" if value is None else figure(value, margin.unit, digits)
+        return "" if value is None else format_with_unit(value, margin.unit, digits)
 
     return {
         "specification": margin.spec,
         "id": margin.id,
         "limit": limit_text(margin),
-        "nominal": cell(margin.nominal, 5) if scatters else "",
+        "nominal": cell(margin.nominal, 5) if any_part_varies else "",
         "worst": cell(margin.worst),
-        "RSS": cell(margin.rss, 5) if scatters else "",
+        "RSS": cell(margin.rss, 5) if any_part_varies else "",
         "Monte Carlo": cell(margin.monte_carlo, 5),
         "margin": cell(margin.margin, 4),
     }

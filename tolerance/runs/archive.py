@@ -39,38 +39,38 @@ def unzip_files(data: bytes) -> dict[str, bytes]:
     return files
 
 
-def pack_folder(run: Path) -> bytes:
+def zip_local_folder(run: Path) -> bytes:
     """Return the archive of a local run or study, without its lock and half-written files."""
-    return pack_run(Folder.at(run))
+    return zip_run(Folder.from_path_or_uri(run))
 
 
-def pack_run(run: Folder) -> bytes:
+def zip_run(run: Folder) -> bytes:
     """Return the archive of a run on any filesystem. It is empty if there is no run yet."""
     return zip_files({name: run.read(name) for name in run.file_paths()})
 
 
-def unpack(data: bytes, folder: Folder) -> None:
+def unzip_into_folder(data: bytes, folder: Folder) -> None:
     """Extract a ZIP archive into `folder`, so that an interrupted extraction can be finished.
 
     The archive itself is stored there first, and deleted at the end.
     """
     files = unzip_files(data)
     folder.write(UNPACKING, data)
-    _write_out(files, folder)
+    _write_files_manifest_last(files, folder)
 
 
-def is_unpacking(folder: Folder) -> bool:
+def has_unfinished_unpacking(folder: Folder) -> bool:
     """Say whether the folder holds a run's archive that was only partly unpacked."""
     return (folder / UNPACKING).is_file()
 
 
 def finish_unpacking(folder: Folder) -> None:
     """Write out the files of an archive whose unpacking was cut short, if there is one."""
-    if is_unpacking(folder):
-        _write_out(unzip_files(folder.read(UNPACKING)), folder)
+    if has_unfinished_unpacking(folder):
+        _write_files_manifest_last(unzip_files(folder.read(UNPACKING)), folder)
 
 
-def _write_out(files: Mapping[str, bytes], folder: Folder) -> None:
+def _write_files_manifest_last(files: Mapping[str, bytes], folder: Folder) -> None:
     """Write the files, and the manifests last, so that no reader opens half a run."""
     for name in sorted(files, key=lambda name: PurePosixPath(name).name == MANIFEST):
         folder.write(name, files[name])

@@ -16,9 +16,13 @@ from design.arrays import Floats
 from design.model import Response
 from design.responses import MOST_STATES
 from tolerance.errors import InputError
-from tolerance.external.calls import Output
+from tolerance.external.calls import ExternalCallResult
 from tolerance.runs.folder import Folder
-from tolerance.runs.parquet import arrow_table, list_array, text_array
+from tolerance.runs.parquet import (
+    arrow_array_of_float_lists,
+    arrow_string_array,
+    parquet_to_arrow_table,
+)
 from tolerance.spice.traces import Trace
 
 CALLS = "calls"
@@ -28,7 +32,7 @@ _MOST_LOOSE_BYTES = 16 << 20  # They are held in memory until then.
 _MOST_SAMPLED_TIMES = 500_000  # of the waveforms in a yield, which take 8 MB
 
 
-class CallTable:
+class SimulationResultStore:
     """The simulator results that a run stores, so that a resumed run need not repeat them.
 
     Each batch of results is written at once, as a separate small file. If `samples` is true, as in
@@ -46,16 +50,16 @@ class CallTable:
         self._writing = writing
         self._loose: dict[str, Any] = {}
 
-    def stored(
+    def load_results(
         self, responses: Sequence[Response], bench: str = ""
-    ) -> Iterator[tuple[Floats, Output]]:
+    ) -> Iterator[tuple[Floats, ExternalCallResult]]:
         """Iterate over (parameter values, simulator output) for one bench's stored calls."""
         in_states = (r._replace(state=state) for r in responses for state in range(MOST_STATES))
         by_label = {response._replace(bench=bench).label: response for response in in_states}
         traces_by_point: dict[bytes, dict[Response, Trace]] = {}
-        for name in self._folder.names():
+        for name in self._folder.list_entry_names():
             try:
-                table = arrow_table(self._folder.read(name))
+                table = parquet_to_arrow_table(self._folder.read(name))
             except (OSError, pa.ArrowException):
                 raise InputError(f"{(self._folder / name).location}: damaged; delete it") from None
             if name.startswith("call-"):
@@ -71,16 +75,21 @@ class CallTable:
                 traces_by_point.setdefault(key, {})[by_label[row["response"]]] = Trace(
                     frequencies, column
                 )
-        return ((np.frombuffer(key), Output.of(traces)) for key, traces in traces_by_point.items())
+        return (
+            (np.frombuffer(key), ExternalCallResult.from_traces(traces))
+            for key, traces in traces_by_point.items()
+        )
 
-    def add(self, calls: Sequence[tuple[Floats, Output]], bench: str = "") -> None:
+    def save_results(
+        self, calls: Sequence[tuple[Floats, ExternalCallResult]], bench: str = ""
+    ) -> None:
         """Store a batch of simulator calls, each given as (parameter values, output)."""
         times = sum(len(x) for _, output in calls for r, x in output.columns.items() if r.window)
         if times > self._room:
             return
         self._room -= times
-        table = _table_of(calls, bench)
-        self._loose[self._write("call", table)] = table
+        table = _simulator_calls_to_arrow_table(calls, bench)
+        self._loose[self._write_parquet_file("call", table)] = table
         held = sum(table.nbytes for table in self._loose.values())
         if len(self._loose) >= _MOST_LOOSE_FILES or held > _MOST_LOOSE_BYTES:
             self._gather()
@@ -93,12 +102,14 @@ class CallTable:
     def _gather(self) -> None:
         """Merge the small Parquet files of single batches into one file."""
         if self._loose:
-            self._write("part", pa.concat_tables(self._loose.values(), promote_options="default"))
+            self._write_parquet_file(
+                "part", pa.concat_tables(self._loose.values(), promote_options="default")
+            )
         with self._writing():
             while self._loose:
                 self._folder.delete(self._loose.popitem()[0])
 
-    def _write(self, kind: str, table: Any) -> str:
+    def _write_parquet_file(self, kind: str, table: Any) -> str:
         name = f"{kind}-{secrets.token_hex(8)}.parquet"
         sink = pa.BufferOutputStream()
         pq.write_table(
@@ -113,20 +124,26 @@ class CallTable:
         return name
 
 
-def _table_of(calls: Sequence[tuple[Floats, Output]], bench: str) -> Any:
-    """Return an Arrow table with a row for each response of each call."""
+def _simulator_calls_to_arrow_table(
+    calls: Sequence[tuple[Floats, ExternalCallResult]], bench: str
+) -> Any:
+    """Tabulate simulator calls in Arrow, with a row for each response of each call."""
     rows = [
-        (point, response, output.axis(response), column)
+        (point, response, output.sample_frequencies_or_times(response), column)
         for point, output in calls
         for response, column in output.columns.items()
     ]
     labels = {r: r._replace(bench=bench).label for r in {response for _, response, *_ in rows}}
     columns = {
-        "point": list_array([point for point, *_ in rows]),
-        "response": text_array([labels[response] for _, response, *_ in rows]),
-        "frequency": list_array([None if r.window else axis for _, r, axis, _ in rows]),
-        "real": list_array([x.real for *_, x in rows]),
-        "imaginary": list_array([x.imag if np.iscomplexobj(x) else None for *_, x in rows]),
-        "time": list_array([axis if r.window else None for _, r, axis, _ in rows]),
+        "point": arrow_array_of_float_lists([point for point, *_ in rows]),
+        "response": arrow_string_array([labels[response] for _, response, *_ in rows]),
+        "frequency": arrow_array_of_float_lists(
+            [None if r.window else axis for _, r, axis, _ in rows]
+        ),
+        "real": arrow_array_of_float_lists([x.real for *_, x in rows]),
+        "imaginary": arrow_array_of_float_lists(
+            [x.imag if np.iscomplexobj(x) else None for *_, x in rows]
+        ),
+        "time": arrow_array_of_float_lists([axis if r.window else None for _, r, axis, _ in rows]),
     }
     return pa.Table.from_arrays(list(columns.values()), names=list(columns))

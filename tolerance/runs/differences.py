@@ -12,10 +12,10 @@ from tolerance.formats.paths import PROBLEM
 from tolerance.results.board import BoardResult, BoardRow
 from tolerance.results.difference import Difference, InputChange, MarginChange, VerdictChange
 from tolerance.results.result import Margin, Result
-from tolerance.results.tables import drift_terms, drift_text, scatter_text
+from tolerance.results.tables import drift_term_names, drift_text, format_tolerance_or_range
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, limit_text
-from tolerance.runs.board import is_board, load_board
+from tolerance.results.wording import format_with_unit, limit_text
+from tolerance.runs.board import is_board_folder, load_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import read_manifest
 from tolerance.runs.reader import Location, Run
@@ -45,11 +45,13 @@ def diff(before: RunOrBoard, after: RunOrBoard) -> Difference:
         >>> [(each.kind, each.name) for each in tolerance.diff(*runs).inputs]
         [('value', 'R1'), ('file', 'problem.toml')]
     """
-    first = folder_of(before)
-    second = folder_of(after)
-    old_rows = _rows_by_name(first)
-    new_rows = _rows_by_name(second)
-    if not (is_board(first) or is_board(second)):  # two runs are a pair, whatever their names
+    first = folder_of_run_or_board(before)
+    second = folder_of_run_or_board(after)
+    old_rows = _analysis_results_by_name(first)
+    new_rows = _analysis_results_by_name(second)
+    if not (
+        is_board_folder(first) or is_board_folder(second)
+    ):  # two runs are a pair, whatever their names
         old_rows = dict(zip(new_rows, old_rows.values(), strict=True))
     difference = Difference(first.location, second.location, [], [], [])
     for name in new_rows | old_rows:
@@ -63,24 +65,24 @@ def diff(before: RunOrBoard, after: RunOrBoard) -> Difference:
         new_result = new.result if new else None
         difference.changes.extend(_margin_changes(name, old_result, new_result))
         if old_result and new_result:
-            old_inputs = _collect_inputs(old_result, first)
+            old_inputs = _run_inputs_to_compare(old_result, first)
             difference.inputs.extend(
-                _input_changes(name, old_inputs, _collect_inputs(new_result, second))
+                _input_changes(name, old_inputs, _run_inputs_to_compare(new_result, second))
             )
     return difference
 
 
-def folder_of(given: RunOrBoard) -> Folder:
+def folder_of_run_or_board(given: RunOrBoard) -> Folder:
     """Return the folder of a run or a board."""
     if isinstance(given, Result | BoardResult):
-        return Folder.at(given.run)
+        return Folder.from_path_or_uri(given.run)
     # A Run's location may lack the password that opened it.
-    return given._folder if isinstance(given, Run) else Folder.at(given)
+    return given._folder if isinstance(given, Run) else Folder.from_path_or_uri(given)
 
 
-def _rows_by_name(folder: Folder) -> dict[str, BoardRow]:
+def _analysis_results_by_name(folder: Folder) -> dict[str, BoardRow]:
     """Return the analyses of a stored board by name. A single run counts as one analysis."""
-    if is_board(folder):
+    if is_board_folder(folder):
         return {row.name: row for row in load_board(folder).analyses}
     result = Run(folder).result
     if result is None:
@@ -91,7 +93,7 @@ def _rows_by_name(folder: Folder) -> dict[str, BoardRow]:
     return {result.name: BoardRow(result.name, PROBLEM, result.run, result.status, result=result)}
 
 
-def _judged_margins(result: Result | None) -> dict[tuple[str, str], tuple[Margin, str]]:
+def _margins_with_compliance(result: Result | None) -> dict[tuple[str, str], tuple[Margin, str]]:
     if result is None:
         return {}
     return {(m.spec, m.side): (m, compliance_of(result, m).value) for m in result.margins}
@@ -100,12 +102,12 @@ def _judged_margins(result: Result | None) -> dict[tuple[str, str], tuple[Margin
 def _margin_changes(
     analysis: str, before: Result | None, after: Result | None
 ) -> Iterator[MarginChange]:
-    old_margins = _judged_margins(before)
-    new_margins = _judged_margins(after)
+    old_margins = _margins_with_compliance(before)
+    new_margins = _margins_with_compliance(after)
     for key, (either, _) in (old_margins | new_margins).items():
         old, old_word = old_margins.get(key, (None, ""))
         new, new_word = new_margins.get(key, (None, ""))
-        if old and new and old_word == new_word and _is_unmoved(old, new):
+        if old and new and old_word == new_word and _have_same_worst_and_limit(old, new):
             continue
         yield MarginChange(
             analysis=analysis,
@@ -114,7 +116,7 @@ def _margin_changes(
             unit=either.unit,
             before=old.margin if old else None,
             after=new.margin if new else None,
-            change=_change(old, new) if old and new else None,
+            change=_margin_difference(old, new) if old and new else None,
             worst_before=old.worst if old else None,
             worst_after=new.worst if new else None,
             result_before=old_word,
@@ -123,12 +125,12 @@ def _margin_changes(
         )
 
 
-def _is_unmoved(old: Margin, new: Margin) -> bool:
+def _have_same_worst_and_limit(old: Margin, new: Margin) -> bool:
     pairs = (old.worst, new.worst), (old.limit or 0.0, new.limit or 0.0)
     return old.unit == new.unit and all(math.isclose(*pair, rel_tol=_ROUNDING) for pair in pairs)
 
 
-def _change(old: Margin, new: Margin) -> float | None:
+def _margin_difference(old: Margin, new: Margin) -> float | None:
     if old.margin is None or new.margin is None or old.unit != new.unit:
         return None
     change = new.margin - old.margin
@@ -143,15 +145,17 @@ def _input_changes(analysis: str, before: _Inputs, after: _Inputs) -> Iterator[I
             yield InputChange(analysis, *key, old, new, old_text, new_text)
 
 
-def _collect_inputs(result: Result, parent: Folder) -> _Inputs:
-    """Collect a result's part values, limits, file hashes, options and library versions.
+def _run_inputs_to_compare(result: Result, run_or_board_folder: Folder) -> _Inputs:
+    """Collect the inputs of a run that `diff` compares with those of another run.
 
-    `parent` is the folder of the result's run, or of the board that holds that run.
+    They are its part values, limits, file hashes, options and library versions.
+    `run_or_board_folder` is the run's folder, or that of the circuit board whose analyses include
+    it.
     """
-    run = parent
-    if is_board(parent):
-        run = parent / result.run.replace("\\", "/").rpartition("/")[2]
-    inputs = _parameter_inputs(result)
+    run = run_or_board_folder
+    if is_board_folder(run_or_board_folder):
+        run = run_or_board_folder / result.run.replace("\\", "/").rpartition("/")[2]
+    inputs = _parameter_inputs_to_compare(result)
     for margin in result.margins:
         if margin.has_limit:
             inputs["limit", f"{margin.spec} ({margin.side})"] = margin.limit, limit_text(margin)
@@ -169,17 +173,20 @@ def _collect_inputs(result: Result, parent: Folder) -> _Inputs:
     return inputs
 
 
-def _parameter_inputs(result: Result) -> _Inputs:
+def _parameter_inputs_to_compare(result: Result) -> _Inputs:
     inputs: _Inputs = {}
-    terms = drift_terms(result)
+    terms = drift_term_names(result)
     for name, value in result.parameters.items():
-        inputs["value", name] = value, figure(value, result.units[name])
+        inputs["value", name] = value, format_with_unit(value, result.units[name])
         if name in result.conditions:
             ends = result.conditions[name]
-            text = " to ".join(figure(end, result.units[name]) for end in ends)
+            text = " to ".join(format_with_unit(end, result.units[name]) for end in ends)
             inputs["condition", name] = ends, text
         elif name in result.tolerances:
-            inputs["tolerance", name] = result.tolerances[name], scatter_text(result, name)
+            inputs["tolerance", name] = (
+                result.tolerances[name],
+                format_tolerance_or_range(result, name),
+            )
         ranges = result.drifts.get(name, {}) | result.drift_amounts.get(name, {})
         for term in terms:
             if any(ranges.get(term, ())):

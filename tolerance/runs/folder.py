@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from tolerance.errors import InputError
-from tolerance.formats.locations import location_in
+from tolerance.formats.locations import join_path_or_uri
 from tolerance.formats.paths import MANIFEST
 
 # Windows does not replace a file while a reader or a virus scanner has it open.
@@ -35,7 +35,7 @@ class Folder:
     location: str  # for people and for `load_run`: the path or URI, without any password
 
     @staticmethod
-    def at(location: str | os.PathLike[str]) -> Folder:
+    def from_path_or_uri(location: str | os.PathLike[str]) -> Folder:
         """Return the folder that a path or a URI names."""
         if not isinstance(location, str | os.PathLike):
             raise InputError(f"a run's folder is a path or a URI, not {type(location).__name__}")
@@ -52,7 +52,7 @@ class Folder:
         return Folder(system, path.rstrip("/"), text if "@" not in parts.netloc else shown)
 
     def __truediv__(self, name: str) -> Folder:
-        return Folder(self.system, f"{self.path}/{name}", location_in(self.location, name))
+        return Folder(self.system, f"{self.path}/{name}", join_path_or_uri(self.location, name))
 
     @property
     def name(self) -> str:
@@ -71,7 +71,7 @@ class Folder:
         except OSError:
             return False
 
-    def names(self, hidden: bool = False) -> list[str]:
+    def list_entry_names(self, hidden: bool = False) -> list[str]:
         """Return the sorted names in the folder, or none if there is no such folder."""
         entries = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
         return sorted(e.base_name for e in entries if hidden or not e.base_name.startswith("."))
@@ -105,7 +105,7 @@ class Folder:
             return
         target = Path(self.path, name)
         target.parent.mkdir(parents=True, exist_ok=True)
-        hidden = target.with_name(partial_name(target.name))
+        hidden = target.with_name(temporary_file_name(target.name))
         try:
             hidden.write_bytes(content)
             _replace_with_retries(hidden, target)
@@ -116,12 +116,12 @@ class Folder:
         """Delete a file in the folder."""
         self.system.delete_file(f"{self.path}/{name}")
 
-    def clear(self) -> None:
+    def delete_contents(self) -> None:
         """Delete the folder's contents. Hidden files stay, unless they are half-written.
 
         The manifest is deleted first, so that no reader mistakes the remains for a complete run.
         """
-        names = self.names(hidden=True)
+        names = self.list_entry_names(hidden=True)
         names = [name for name in names if not name.startswith(".") or name.endswith(_PARTIAL)]
         for name in sorted(names, key=lambda name: name != MANIFEST):
             entry = self / name
@@ -131,7 +131,7 @@ class Folder:
                 self.system.delete_dir(entry.path)
 
 
-def partial_name(name: str) -> str:
+def temporary_file_name(name: str) -> str:
     """Return the hidden temporary name that a local file has while it is being written."""
     return f".{name}{_PARTIAL}"
 

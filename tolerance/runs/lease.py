@@ -25,7 +25,7 @@ _LOCK_TRIES = 5
 _LOCK_PAUSE_SECONDS = 0.02
 
 
-def is_held(folder: Folder) -> bool:
+def is_locked_by_live_process(folder: Folder) -> bool:
     """Say whether a live process holds the lock on a run's folder."""
     try:
         if not folder.is_local:
@@ -36,12 +36,12 @@ def is_held(folder: Folder) -> bool:
         return False
 
 
-def lease(folder: Folder) -> AbstractContextManager[None]:
+def lock_run_folder(folder: Folder) -> AbstractContextManager[None]:
     """Return a context that locks a run's folder, so that only this process writes to it."""
-    return _hold_lock(folder) if folder.is_local else _keep_time_stamp(folder)
+    return _hold_lock(folder) if folder.is_local else _hold_lock_by_time_stamp(folder)
 
 
-def _taken_error(folder: Folder) -> InputError:
+def _already_locked_error(folder: Folder) -> InputError:
     return InputError(
         f"{folder.location}: another driver is writing this run; wait for it or stop it"
     )
@@ -56,14 +56,14 @@ def _hold_lock(folder: Folder) -> Iterator[None]:
                 break
             time.sleep(_LOCK_PAUSE_SECONDS)
         else:
-            raise _taken_error(folder)
+            raise _already_locked_error(folder)
         yield
 
 
 @contextmanager
-def _keep_time_stamp(folder: Folder) -> Iterator[None]:
-    if is_held(folder):
-        raise _taken_error(folder)
+def _hold_lock_by_time_stamp(folder: Folder) -> Iterator[None]:
+    if is_locked_by_live_process(folder):
+        raise _already_locked_error(folder)
     done = threading.Event()
 
     def renew() -> None:

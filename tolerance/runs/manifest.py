@@ -13,7 +13,7 @@ from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD, MANIFEST, STUDY
 from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.results.result import Result, with_nonfinite_as_none
-from tolerance.runs.archive import is_unpacking
+from tolerance.runs.archive import has_unfinished_unpacking
 from tolerance.runs.folder import Folder
 from tolerance.version import __version__
 
@@ -21,13 +21,13 @@ FORMAT_VERSION = 2
 _LIBRARIES = ("numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
 
 
-def now() -> str:
+def current_utc_timestamp() -> str:
     """Return the current UTC time as ISO 8601 text, to the millisecond."""
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the manifest of a run that is starting."""
+    """Return the manifest, or JSON record of settings and status, of a run that is starting."""
     return {
         "format_version": FORMAT_VERSION,
         "revision": LATEST_REVISION,
@@ -35,7 +35,7 @@ def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
         "status": "running",
         "message": "",
         **settings,
-        "started": now(),
+        "started": current_utc_timestamp(),
         "finished": None,
         "versions": library_versions(),
         "result": None,
@@ -70,7 +70,7 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
         manifest = json.loads(folder.read(MANIFEST))
         stored = int(manifest["format_version"])
         if stored <= FORMAT_VERSION:
-            _require_complete(manifest)
+            _require_manifest_fields(manifest)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder.location}: {_why_no_manifest(folder)}") from None
     except OSError as error:
@@ -87,7 +87,7 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
     return dict(manifest)
 
 
-def stored_manifest(folder: Folder) -> dict[str, Any] | None:
+def read_manifest_or_none(folder: Folder) -> dict[str, Any] | None:
     """Return the manifest, or None if the folder has none that can be read."""
     try:
         return read_manifest(folder)
@@ -95,13 +95,13 @@ def stored_manifest(folder: Folder) -> dict[str, Any] | None:
         return None
 
 
-def has_passed(manifest: dict[str, Any] | None) -> bool | None:
+def run_passed_or_none(manifest: dict[str, Any] | None) -> bool | None:
     """Say whether the run of this manifest met its specifications. None if it has no result."""
     return manifest["result"]["passed"] if manifest and manifest["result"] else None
 
 
 def _why_no_manifest(folder: Folder) -> str:
-    if is_unpacking(folder):
+    if has_unfinished_unpacking(folder):
         return "this run was cut short as it was being stored. `tolerance resume` continues it."
     if (folder / BOARD).is_file():
         return "a board, not one run. Each of its analyses is a run in a folder inside it."
@@ -110,7 +110,7 @@ def _why_no_manifest(folder: Folder) -> str:
     return f"not a stored run, as it has no {MANIFEST}. `tolerance runs` lists the runs."
 
 
-def _require_complete(manifest: dict[str, Any]) -> None:
+def _require_manifest_fields(manifest: dict[str, Any]) -> None:
     """Raise KeyError, TypeError or ValueError if the manifest lacks what a reader needs."""
     if not all(isinstance(manifest[key], str) for key in ("name", "status", "command", "message")):
         raise TypeError

@@ -12,29 +12,31 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.runs.tables import frequency_time_columns
-from tolerance.yields.evaluation import JudgedDraw
-from tolerance.yields.survey import FailureSurvey
-from tolerance.yields.tally import spec_names
+from tolerance.yields.evaluation import EvaluatedSampleBatch
+from tolerance.yields.survey import FailureRateEstimate
+from tolerance.yields.tally import spec_and_stability_names
 
 
-def outcome_tables(
-    survey: FailureSurvey, problem: ToleranceProblem, nominal: Floats
+def monte_carlo_sample_tables(
+    rate_estimate: FailureRateEstimate, problem: ToleranceProblem, nominal: Floats
 ) -> dict[str, Columns]:
-    """Return a yield run's tables of sampled outcomes, by the table's name.
+    """Return a yield run's tables of sampled circuits, by the table's name.
 
-    `OUTCOMES` has the samples from which the failure rate was estimated. With importance sampling,
-    `PLAIN_OUTCOMES` has the unweighted ones.
+    One table has the samples from which the failure rate was estimated. With importance sampling, a
+    second one has the unweighted Monte Carlo samples.
     """
-    plain = outcome_table(survey.tally.stored, problem, nominal)
-    if not survey.weighted:
+    plain = monte_carlo_sample_table(rate_estimate.tally.stored, problem, nominal)
+    if not rate_estimate.weighted:
         return {OUTCOMES: plain}
-    sample = survey.weighted.sample
-    weighted = outcome_table(sample.stored, problem, nominal, np.concatenate(sample.weights))
+    sample = rate_estimate.weighted.sample
+    weighted = monte_carlo_sample_table(
+        sample.stored, problem, nominal, np.concatenate(sample.weights)
+    )
     return {OUTCOMES: weighted, PLAIN_OUTCOMES: plain}
 
 
-def outcome_table(
-    stored: Sequence[JudgedDraw],
+def monte_carlo_sample_table(
+    stored_batches: Sequence[EvaluatedSampleBatch],
     problem: ToleranceProblem,
     nominal: Floats,
     weights: Floats | float = 1.0,
@@ -43,7 +45,7 @@ def outcome_table(
 
     `weights` are the samples' importance weights, which average about 1.
     """
-    kept = JudgedDraw.join(stored)
+    kept = EvaluatedSampleBatch.concatenate(stored_batches)
     limits = problem.all_limits
     count = len(kept.error)
     # The limits of parts that no board was judged by get no rows.
@@ -54,16 +56,16 @@ def outcome_table(
     offsets = np.broadcast_to(kept.offsets, (count, len(limits), len(nominal)))[:, judged]
     settings = None if kept.settings is None else kept.settings.repeat(len(judged), axis=0)
     box = ToleranceBox(problem.tolerances, nominal)
-    values = box.points(offsets.reshape(len(limit_of_row), len(nominal)), settings)
+    values = box.values_at_offsets(offsets.reshape(len(limit_of_row), len(nominal)), settings)
     spec_of_limit = np.array([limit.index for limit in limits])
     is_upper = np.array([limit.sign > 0 for limit in limits])
     columns = {
         "outcome": np.arange(count).repeat(len(judged)),
-        "spec": TextColumn(spec_names(problem), spec_of_limit[limit_of_row]),
+        "spec": TextColumn(spec_and_stability_names(problem), spec_of_limit[limit_of_row]),
         "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
         **frequency_time_columns(problem, limit_of_row, kept.frequency[:, judged].ravel()),
         "error": kept.error[:, judged].ravel(),
-        "fails": kept.failures(problem)[:, judged].ravel(),
+        "fails": kept.failure_mask(problem)[:, judged].ravel(),
         "weight": np.broadcast_to(weights / count, count).repeat(len(judged)),
     }
     parameters = list(enumerate(problem.parameters))

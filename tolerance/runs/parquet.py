@@ -26,9 +26,11 @@ class TextColumn(NamedTuple):
 Columns = Mapping[str, Any]  # each is a `TextColumn` or an array, whose masked entries are nulls
 
 
-def encode(columns: Columns) -> bytes:
+def columns_to_parquet(columns: Columns) -> bytes:
     """Return the columns as the content of a Parquet file."""
-    table = pa.Table.from_arrays([_arrow_array(c) for c in columns.values()], names=list(columns))
+    table = pa.Table.from_arrays(
+        [_column_to_arrow_array(c) for c in columns.values()], names=list(columns)
+    )
     sink = pa.BufferOutputStream()
     text = [name for name, column in columns.items() if isinstance(column, TextColumn)]
     # Without Arrow's schema, text reads back as plain strings rather than as categories.
@@ -36,17 +38,17 @@ def encode(columns: Columns) -> bytes:
     return bytes(sink.getvalue())
 
 
-def data_frame(columns: Columns) -> Any:
+def columns_to_data_frame(columns: Columns) -> Any:
     """Convert columns to the DataFrame that storing and reading them as Parquet would give."""
-    return arrow_table(encode(columns)).to_pandas()
+    return parquet_to_arrow_table(columns_to_parquet(columns)).to_pandas()
 
 
-def arrow_table(content: bytes) -> Any:
+def parquet_to_arrow_table(content: bytes) -> Any:
     """Read the content of a Parquet file as an Arrow table."""
     return pq.ParquetFile(pa.BufferReader(content)).read()
 
 
-def text_array(texts: Sequence[str]) -> Any:
+def arrow_string_array(texts: Sequence[str]) -> Any:
     """Return an Arrow array of strings."""
     encoded = [text.encode() for text in texts]
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
@@ -54,20 +56,24 @@ def text_array(texts: Sequence[str]) -> Any:
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
 
 
-def list_array(rows: Sequence[Floats | None]) -> Any:
+def arrow_array_of_float_lists(float_lists: Sequence[Floats | None]) -> Any:
     """Return an Arrow array of which each entry is a list of numbers, or null for None."""
-    ends = np.cumsum([0, *(0 if row is None else len(row) for row in rows)], dtype=np.int32)
-    valid = np.packbits(np.array([row is not None for row in rows], bool), bitorder="little")
-    numbers = np.concatenate([np.empty(0), *(row for row in rows if row is not None)])
+    ends = np.cumsum([0, *(0 if row is None else len(row) for row in float_lists)], dtype=np.int32)
+    valid = np.packbits(np.array([row is not None for row in float_lists], bool), bitorder="little")
+    numbers = np.concatenate([np.empty(0), *(row for row in float_lists if row is not None)])
     buffers = [pa.py_buffer(valid), pa.py_buffer(ends)]
-    children = [_arrow_array(numbers)]
-    return pa.Array.from_buffers(pa.list_(pa.float64()), len(rows), buffers, children=children)
+    children = [_column_to_arrow_array(numbers)]
+    return pa.Array.from_buffers(
+        pa.list_(pa.float64()), len(float_lists), buffers, children=children
+    )
 
 
-def _arrow_array(column: Any) -> Any:
+def _column_to_arrow_array(column: Any) -> Any:
     if isinstance(column, TextColumn):
-        names = text_array(column.names)
-        return pa.DictionaryArray.from_arrays(_arrow_array(column.codes.astype(np.int32)), names)
+        names = arrow_string_array(column.names)
+        return pa.DictionaryArray.from_arrays(
+            _column_to_arrow_array(column.codes.astype(np.int32)), names
+        )
     data = np.packbits(column, bitorder="little") if column.dtype == bool else column
     mask = getattr(column, "mask", None)  # a masked array's, which marks the nulls
     valid = None if mask is None else pa.py_buffer(np.packbits(~mask, bitorder="little"))

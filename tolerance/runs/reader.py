@@ -16,11 +16,11 @@ from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBL
 from tolerance.formats.revisions import FIRST_REVISION
 from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Result
-from tolerance.runs.board import is_board, load_board
+from tolerance.runs.board import is_board_folder, load_board
 from tolerance.runs.folder import Folder
-from tolerance.runs.lease import is_held
+from tolerance.runs.lease import is_locked_by_live_process
 from tolerance.runs.manifest import read_manifest
-from tolerance.runs.parquet import arrow_table, data_frame
+from tolerance.runs.parquet import columns_to_data_frame, parquet_to_arrow_table
 from tolerance.runs.tables import budget_columns, margin_columns
 
 if TYPE_CHECKING:
@@ -44,9 +44,13 @@ class Run:
         self._function = function
         self.location = folder.location
         # The lease is tested first, so that a run which ends meanwhile is not taken for dead.
-        alive = is_held(folder)
+        alive = is_locked_by_live_process(folder)
         self.manifest = read_manifest(folder)
-        dead = self.manifest["status"] == "running" and not alive and not is_held(folder)
+        dead = (
+            self.manifest["status"] == "running"
+            and not alive
+            and not is_locked_by_live_process(folder)
+        )
         self.status: str = "interrupted" if dead else self.manifest["status"]
 
     def __repr__(self) -> str:
@@ -61,26 +65,27 @@ class Run:
     @cached_property
     def problem(self) -> Problem:
         """The problem that was solved."""
-        return self._load(PROBLEM)
+        return self._load_problem_file(PROBLEM)
 
     @cached_property
     def design(self) -> Problem:
         """The problem with the values that the run ended on."""
-        return self._load(DESIGN)
+        return self._load_problem_file(DESIGN)
 
-    def _load(self, name: str) -> Problem:
-        from tolerance.files.loading import read_stored
-        from tolerance.files.problem import public_problem
+    def _load_problem_file(self, name: str) -> Problem:
+        from tolerance.files.loading import read_stored_run_problem
+        from tolerance.files.problem import wrap_as_public_problem
 
         label = (self._folder / name).location
         revision = self.manifest.get("revision", FIRST_REVISION)
-        problem = read_stored(name, self._folder.read, label, self._function, revision)
-        return public_problem(replace(problem, name=self.manifest["name"]))  # not the file's stem
+        problem = read_stored_run_problem(name, self._folder.read, label, self._function, revision)
+        # Not the file's stem.
+        return wrap_as_public_problem(replace(problem, name=self.manifest["name"]))
 
     @cached_property
     def iterations(self) -> DataFrame:
         """A DataFrame with a row for each iteration: one worst-case search of one design."""
-        return self._read_arrow("iterations").to_pandas()
+        return self._read_arrow_table("iterations").to_pandas()
 
     @cached_property
     def parameters(self) -> DataFrame:
@@ -107,7 +112,7 @@ class Run:
     def margins(self) -> DataFrame | None:
         """A DataFrame of each limit's worst value and margin, or None until the run finishes."""
         # It is made from the result, because format 1 stores no such table.
-        return self.result and data_frame(margin_columns(self.result))
+        return self.result and columns_to_data_frame(margin_columns(self.result))
 
     @cached_property
     def stress(self) -> DataFrame | None:
@@ -120,7 +125,7 @@ class Run:
     @cached_property
     def budget(self) -> DataFrame | None:
         """A DataFrame of each limit's error budget, or None until the run has finished."""
-        return self.result and data_frame(budget_columns(self.result))
+        return self.result and columns_to_data_frame(budget_columns(self.result))
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
@@ -151,17 +156,17 @@ class Run:
     def table(self, name: str) -> DataFrame:
         """Return one of the run's tables by name."""
         stored = len(self.iterations)
-        frame = self._read_arrow(name).to_pandas()
+        frame = self._read_arrow_table(name).to_pandas()
         return frame[frame.iteration < stored] if "iteration" in frame else frame
 
     def has_table(self, name: str) -> bool:
         """Say whether the run has stored a table of this name."""
-        return bool((self._folder / name).names())
+        return bool((self._folder / name).list_entry_names())
 
-    def _read_arrow(self, name: str) -> Any:
+    def _read_arrow_table(self, name: str) -> Any:
         table = self._folder / name
         try:
-            parts = [arrow_table(table.read(part)) for part in table.names()]
+            parts = [parquet_to_arrow_table(table.read(part)) for part in table.list_entry_names()]
             # A run that a later release has resumed has more columns in its later parts.
             return pa.concat_tables(parts, promote_options="default")
         except (OSError, pa.ArrowException):
@@ -174,19 +179,19 @@ class Run:
         """
         result = self.manifest.get("result")
         if result is None:
-            rows = self._read_arrow("iterations").to_pylist()
+            rows = self._read_arrow_table("iterations").to_pylist()
             result = {
-                "worst_error": _best_error(rows),
+                "worst_error": _best_error_since_verification(rows),
                 "evaluations": sum(row["stage"] != "verify" for row in rows),
                 "seconds": rows[-1]["seconds"] if rows else 0.0,
             }
         known = self.manifest | result | {"run": self.location, "status": self.status}
         if self.result:
-            known |= _limiting_columns(self.result)
+            known |= _tightest_limit_columns(self.result)
         return {column: known.get(column) for column in _SUMMARY} | known.get("study", {})
 
 
-def _limiting_columns(result: Result) -> dict[str, Any]:
+def _tightest_limit_columns(result: Result) -> dict[str, Any]:
     """Return the name, margin and unit of the tightest limit, as columns for a list of runs."""
     margin = tightest_margin(result)
     if margin is None or not margin.has_limit:
@@ -194,14 +199,16 @@ def _limiting_columns(result: Result) -> dict[str, Any]:
     return {"limiting_spec": margin.spec, "margin": margin.margin, "margin_unit": margin.unit}
 
 
-def _best_error(rows: list[dict[str, Any]]) -> float | None:
+def _best_error_since_verification(iteration_records: list[dict[str, Any]]) -> float | None:
     """Return the lowest worst-case error among the iterations since the last thorough search.
 
     Earlier iterations are ignored, since the thorough search may have shown their errors to be too
     low.
     """
-    since = max((i for i, row in enumerate(rows) if row["stage"] == "verify"), default=0)
-    errors = (row["worst_error"] for row in rows[since:])
+    since = max(
+        (i for i, row in enumerate(iteration_records) if row["stage"] == "verify"), default=0
+    )
+    errors = (row["worst_error"] for row in iteration_records[since:])
     return min(filter(math.isfinite, errors), default=None)
 
 
@@ -226,17 +233,17 @@ def load_run(run: Location) -> Run:
         >>> run.status, run.iterations.stage[0]
         ('converged', 'start')
     """
-    return Run(Folder.at(run))
+    return Run(Folder.from_path_or_uri(run))
 
 
 def run_folders(parent: Location) -> list[Folder]:
     """Return the folders of all runs at or under `parent`, including those inside studies."""
-    return _runs_under(Folder.at(parent), depth=2)
+    return _runs_under(Folder.from_path_or_uri(parent), depth=2)
 
 
 def _runs_under(folder: Folder, depth: int) -> list[Folder]:
     try:
-        names = [] if folder.is_file() else folder.names()
+        names = [] if folder.is_file() else folder.list_entry_names()
     except OSError as error:
         raise InputError(f"{folder.location}: cannot be read: {error}") from None
     if MANIFEST in names:
@@ -249,7 +256,9 @@ def _runs_under(folder: Folder, depth: int) -> list[Folder]:
 def list_runs(parent: Location = "runs") -> list[dict[str, Any]]:
     """Return a summary of each run, oldest first. A damaged run does not hide the others."""
     folders = run_folders(parent)
-    rows = _rows_for_missing_runs(filter(is_board, [Folder.at(parent)]), folders)
+    rows = _summaries_of_missing_runs(
+        filter(is_board_folder, [Folder.from_path_or_uri(parent)]), folders
+    )
     for folder in folders:
         try:
             rows.append(Run(folder).summary())
@@ -278,23 +287,27 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     import pandas as pd
 
     if isinstance(runs, str) or not isinstance(runs, Iterable):
-        given = [Folder.at(runs)]
+        given = [Folder.from_path_or_uri(runs)]
         folders = run_folders(runs)
     else:
-        given = [Folder.at(run) for run in runs]
-        folders = [run for f in given for run in (_runs_under(f, depth=1) if is_board(f) else [f])]
+        given = [Folder.from_path_or_uri(run) for run in runs]
+        folders = [
+            run for f in given for run in (_runs_under(f, depth=1) if is_board_folder(f) else [f])
+        ]
     opened = [Run(folder) for folder in folders]
-    runless = [] if table else _rows_for_missing_runs(filter(is_board, given), folders)
+    runless = [] if table else _summaries_of_missing_runs(filter(is_board_folder, given), folders)
     if not opened and not runless:
         return pd.DataFrame(columns=["run"] if table else list(_SUMMARY))
     if table:
         frames = [run.table(table).assign(run=run.location) for run in opened]
         return pd.concat(frames, ignore_index=True)
-    frame = pd.DataFrame(_rows_with_values(opened) + runless)
+    frame = pd.DataFrame(_summaries_with_parameter_values(opened) + runless)
     return frame.assign(started=pd.to_datetime(frame.started))
 
 
-def _rows_for_missing_runs(boards: Iterable[Folder], runs: list[Folder]) -> list[dict[str, Any]]:
+def _summaries_of_missing_runs(
+    boards: Iterable[Folder], runs: list[Folder]
+) -> list[dict[str, Any]]:
     """Return a summary row for each analysis of the `boards` whose folder is not in `runs`."""
     stored = {run.location for run in runs}
     return [
@@ -306,7 +319,7 @@ def _rows_for_missing_runs(boards: Iterable[Folder], runs: list[Folder]) -> list
     ]
 
 
-def _rows_with_values(runs: list[Run]) -> list[dict[str, Any]]:
+def _summaries_with_parameter_values(runs: list[Run]) -> list[dict[str, Any]]:
     """Return each run's summary, with a column for the final value of each parameter."""
     rows = [run.summary() for run in runs]
     taken = {column for row in rows for column in row}

@@ -9,10 +9,10 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from tolerance.centering.step import Step
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.results.sections.stress import StressTable
 from tolerance.runs.parquet import Columns, TextColumn
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 if TYPE_CHECKING:
     from tolerance.problem.problem import ToleranceProblem
@@ -24,18 +24,21 @@ TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
 BUDGET = "budget"
 
 
-def step_tables(
+def steps_to_tables(
     problem: ToleranceProblem,
     steps: Sequence[Step],
     multipliers: Sequence[Floats],
-    tolerances: bool = False,
+    with_tolerance_column: bool = False,
 ) -> dict[str, Columns]:
     """Convert some iterations into the columns of the run's five tables, by table name.
 
-    `multipliers` holds the Lagrange multipliers of each iteration's cases. If `tolerances` is true,
-    the table of parameters has a column of tolerances, which a run needs if it changes them.
+    `multipliers` holds the Lagrange multipliers of each iteration's cases. If
+    `with_tolerance_column` is true, the table of parameters has a column of tolerances, which a run
+    needs if it changes them.
     """
-    cases = Cases.join([Cases.empty(len(problem.parameters)), *(s.spec_cases for s in steps)])
+    cases = WorstCaseTable.concatenate(
+        [WorstCaseTable.empty(len(problem.parameters)), *(s.spec_cases for s in steps)]
+    )
     active = np.concatenate([np.empty(0, bool), *(s.for_spec_cases(s.active) for s in steps)])
     multipliers = list(map(Step.for_spec_cases, steps, multipliers))
     iterations = _iteration_columns(steps)
@@ -45,15 +48,15 @@ def step_tables(
         "worst_cases": {
             "iteration": iteration,
             "case": cases.key,
-            **_limit_columns(problem, cases),
+            **_spec_side_frequency_columns(problem, cases),
             "peak": cases.peak,
             "error": cases.error,
             "active": active,
             "multiplier": np.concatenate([np.empty(0), *multipliers]),
-            **_search_columns(problem, steps),
+            **_search_method_columns(problem, steps),
         },
-        "frequencies": _frequency_columns(problem, cases, iteration, active),
-        "parameters": _parameter_columns(problem, steps, tolerances),
+        "frequencies": _worst_error_by_frequency_columns(problem, cases, iteration, active),
+        "parameters": _parameter_columns(problem, steps, with_tolerance_column),
         "iterations": iterations,
     }
 
@@ -72,9 +75,13 @@ def _iteration_columns(steps: Sequence[Step]) -> Columns:
     }
 
 
-def _search_columns(problem: ToleranceProblem, steps: Sequence[Step]) -> Columns:
-    """Return the column that says which search found each case, if the model is an outside one."""
-    if effort_for(problem).spare_evaluations:
+def _search_method_columns(problem: ToleranceProblem, steps: Sequence[Step]) -> Columns:
+    """Return a column that says whether the gradient search found each worst case.
+
+    The alternative is the full black-box search. Only a model that is costly to evaluate gets this
+    column.
+    """
+    if search_method_and_budgets_for(problem).spare_evaluations:
         return {}
     flags: list[bool | None] = []
     for step in steps:
@@ -96,7 +103,7 @@ def _parameter_columns(
     return columns
 
 
-def _gradient_columns(problem: ToleranceProblem, cases: Cases, iteration: Ints) -> Columns:
+def _gradient_columns(problem: ToleranceProblem, cases: WorstCaseTable, iteration: Ints) -> Columns:
     size = len(problem.parameters)
     columns = {
         "iteration": iteration.repeat(size),
@@ -111,8 +118,8 @@ def _gradient_columns(problem: ToleranceProblem, cases: Cases, iteration: Ints) 
     return columns
 
 
-def _frequency_columns(
-    problem: ToleranceProblem, cases: Cases, iteration: Ints, active: Bools
+def _worst_error_by_frequency_columns(
+    problem: ToleranceProblem, cases: WorstCaseTable, iteration: Ints, active: Bools
 ) -> Columns:
     """Tabulate the worst case of each iteration and limit at each distinct frequency."""
     order = np.lexsort((-cases.error, cases.frequency, cases.limit, iteration))
@@ -121,33 +128,40 @@ def _frequency_columns(
     worst = order[group_starts]
     return {
         "iteration": iteration[worst],
-        **_limit_columns(problem, cases[worst]),
+        **_spec_side_frequency_columns(problem, cases[worst]),
         "error": cases.error[worst],
         "active": np.logical_or.reduceat(active[order], group_starts),
     }
 
 
-def _limit_columns(problem: ToleranceProblem, cases: Cases) -> Columns:
+def _spec_side_frequency_columns(problem: ToleranceProblem, cases: WorstCaseTable) -> Columns:
     """Return the columns that give each case's limit, and its frequency or time."""
     return {
         "spec": _text_column([limit.spec.name for limit in problem.limits], cases.limit),
-        "side": _text_column([limit.side for limit in problem.limits], cases.limit),
+        "side": _text_column([limit.upper_or_lower for limit in problem.limits], cases.limit),
         **frequency_time_columns(problem, cases.limit, cases.frequency),
     }
 
 
-def frequency_time_columns(problem: ToleranceProblem, limit_of_row: Ints, place: Floats) -> Columns:
-    """Split the values in `place` into a "frequency" column and, if needed, a "time" column.
+def frequency_time_columns(
+    problem: ToleranceProblem, limit_of_row: Ints, frequencies_or_times: Floats
+) -> Columns:
+    """Split an array of frequencies and times into a "frequency" and a "time" column.
 
-    `limit_of_row` has the index of each row's limit. A row has a null in each column that does not
-    apply to its limit.
+    `limit_of_row` has the index of the limit of each entry in `frequencies_or_times`. The time
+    column is made only if it is needed. A row has a null in each column that does not apply to its
+    limit.
     """
     axis_of_limit = [limit.spec.domain.axis for limit in problem.limits]
     axis_of_limit += [""] * len(problem.stability_limits)
     columns = {}
     for axis in ["frequency", "time"] if "time" in axis_of_limit else ["frequency"]:
         applies = np.array(axis_of_limit) == axis
-        columns[axis] = place if applies.all() else np.ma.array(place, mask=~applies[limit_of_row])
+        columns[axis] = (
+            frequencies_or_times
+            if applies.all()
+            else np.ma.array(frequencies_or_times, mask=~applies[limit_of_row])
+        )
     return columns
 
 
@@ -157,9 +171,9 @@ def _text_column(texts: Sequence[str], index: Ints) -> TextColumn:
     return TextColumn(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
 
 
-def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
-    """Yield a stored run's iterations as `Step` objects. It is the inverse of `step_tables`."""
-    cases = _stored_cases(problem, run)
+def read_stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
+    """Yield a stored run's iterations as `Step` objects. It is the inverse of `steps_to_tables`."""
+    cases = _read_stored_cases(problem, run)
     active = run.worst_cases.active.to_numpy()
     shape = len(run.iterations), len(problem.parameters)
     nominal = run.parameters.value.to_numpy(copy=True).reshape(shape)
@@ -190,20 +204,22 @@ def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
         yield step.with_goals(problem)
 
 
-def _stored_cases(problem: ToleranceProblem, run: Run) -> Cases:
+def _read_stored_cases(problem: ToleranceProblem, run: Run) -> WorstCaseTable:
     """Return the worst cases of all of a stored run's iterations, joined in order."""
     table = run.worst_cases
-    index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
+    index = {(limit.spec.name, limit.upper_or_lower): i for i, limit in enumerate(problem.limits)}
     limit = np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64)
     place = table.frequency.fillna(table.time) if "time" in table else table.frequency
     # A single number is stored with no place. The searches put it at the end of its domain.
-    domain_ends = np.array([each.spec.domain.span[1] for each in problem.limits])
+    domain_ends = np.array(
+        [each.spec.domain.lowest_and_highest_frequency[1] for each in problem.limits]
+    )
 
     def per_parameter(column: str) -> Floats:
         values: Floats = run.gradients[column].to_numpy(copy=True)
         return values.reshape(len(table), len(problem.parameters))
 
-    return Cases(
+    return WorstCaseTable(
         key=table["case"].to_numpy(copy=True),
         limit=limit,
         frequency=np.where(place.isna(), domain_ends[limit], place),
@@ -222,7 +238,10 @@ def margin_columns(result: Result) -> Columns:
     numbers = ("limit", "nominal", "worst", "rss", "monte_carlo", "margin", "frequency")
     return {
         **{key: _text_column([getattr(m, key) for m in result.margins], rows) for key in texts},
-        **{key: _with_nulls([getattr(m, key) for m in result.margins]) for key in numbers},
+        **{
+            key: _array_with_none_masked([getattr(m, key) for m in result.margins])
+            for key in numbers
+        },
     }
 
 
@@ -263,5 +282,5 @@ def budget_columns(result: Result) -> Columns:
     }
 
 
-def _with_nulls(numbers: list[float | None]) -> Floats:
+def _array_with_none_masked(numbers: list[float | None]) -> Floats:
     return np.ma.array(np.array(numbers, float), mask=[number is None for number in numbers])

@@ -11,24 +11,29 @@ from datetime import datetime
 from typing import Any, Self
 
 from design.arrays import Floats
-from tolerance.centering.multipliers import multipliers
-from tolerance.centering.reach import bound_near_start
+from tolerance.centering.multipliers import lagrange_multipliers
+from tolerance.centering.reach import with_bounds_near_start_values
 from tolerance.centering.step import Step
 from tolerance.errors import InputError, RunError
 from tolerance.formats.paths import BOARD, DESIGN, MANIFEST, MARGINS, PROBLEM, STRESS, STUDY
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.archive import UNPACKING, finish_unpacking, zip_files
-from tolerance.runs.folder import Folder, partial_name
-from tolerance.runs.lease import LOCK, lease
-from tolerance.runs.manifest import encode_manifest, new_manifest, now, write_manifest
-from tolerance.runs.parquet import Columns, encode
+from tolerance.runs.folder import Folder, temporary_file_name
+from tolerance.runs.lease import LOCK, lock_run_folder
+from tolerance.runs.manifest import (
+    current_utc_timestamp,
+    encode_manifest,
+    new_manifest,
+    write_manifest,
+)
+from tolerance.runs.parquet import Columns, columns_to_parquet
 from tolerance.runs.tables import (
     BUDGET,
     TABLES,
     budget_columns,
     margin_columns,
-    step_tables,
+    steps_to_tables,
     stress_columns,
 )
 
@@ -41,13 +46,18 @@ _PART_ROWS = 100_000
 _RUNS = "runs"
 _NAME_LENGTH = 60  # of a problem's name in a folder's, which filesystems limit to 255 bytes
 # All that a driver leaves if it dies before its first file is whole. Such a folder counts as empty.
-_LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY), partial_name(BOARD)}
+_LEFT_BEFORE_STORING = {
+    LOCK,
+    temporary_file_name(UNPACKING),
+    temporary_file_name(STUDY),
+    temporary_file_name(BOARD),
+}
 
 
 class RunWriter:
     """Writes one run's iterations, tables and result to its folder.
 
-    Get a writer from `create` or `continue_run`, and use it as a context manager.
+    Get a writer from `create` or `reopen_run_writer`, and use it as a context manager.
     """
 
     def __init__(
@@ -73,17 +83,24 @@ class RunWriter:
     ) -> Self:
         """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
-        versions = {name: ask_version() for name, ask_version in problem.model.programs.items()}
+        versions = {
+            name: ask_version()
+            for name, ask_version in problem.model.required_external_programs.items()
+        }
         manifest["versions"] = manifest["versions"] | {n: v for n, v in versions.items() if v}
         with ExitStack() as held:
-            out = new_folder(problem.name) if out is None else out
-            folder = out if isinstance(out, Folder) else Folder.at(out)
-            held.enter_context(claim_empty_folder(folder))
+            out = create_unique_run_folder(problem.name) if out is None else out
+            folder = out if isinstance(out, Folder) else Folder.from_path_or_uri(out)
+            held.enter_context(lock_empty_folder(folder))
             writer = cls(folder, problem, manifest, 0)
-            files = {**problem.files, PROBLEM: problem.text.encode(), **writer._part_files([])}
-            with explain_failure_to_start(folder):
+            files = {
+                **problem.files,
+                PROBLEM: problem.text.encode(),
+                **writer._encode_parquet_files([]),
+            }
+            with os_errors_as_input_errors(folder):
                 folder.write(UNPACKING, zip_files(files | {MANIFEST: encode_manifest(manifest)}))
-            with explain_failure_to_write(folder):
+            with os_errors_as_run_errors(folder):
                 finish_unpacking(folder)
             writer._held = held.pop_all()
         return writer
@@ -93,7 +110,7 @@ class RunWriter:
         """The versions of libraries and programs. A change to them is stored with the result."""
         return self._manifest.setdefault("versions", {})
 
-    def append(self, step: Step) -> None:
+    def append_iteration(self, step: Step) -> None:
         """Add the next iteration, and write the pending ones to disk if that is due.
 
         A resumed run passes its stored iterations again, from the first.
@@ -113,36 +130,38 @@ class RunWriter:
         if not self._part or self._part[-1].iteration < self._stored:
             return
         began = time.monotonic()
-        with self.writing():
-            for name, content in self._part_files(self._part).items():
+        with self.write_failures_as_clear_errors():
+            for name, content in self._encode_parquet_files(self._part).items():
                 self.folder.write(name, content)
         self._stored = self._part[-1].iteration + 1
         took = time.monotonic() - began
         self._due = time.monotonic() + max(_FLUSH_SECONDS, took / _WRITING_SHARE)
 
-    def _part_files(self, steps: list[Step]) -> dict[str, bytes]:
+    def _encode_parquet_files(self, steps: list[Step]) -> dict[str, bytes]:
         """Encode these iterations as one Parquet file for each table, by its path in the run."""
         new_steps = steps[len(self._multipliers) :]
         if new_steps:
-            near_start = bound_near_start(self._problem).region()
+            near_start = with_bounds_near_start_values(self._problem).region()
             for step in new_steps:
                 region = near_start if near_start.contains(step.nominal) else self._problem.region()
-                self._multipliers.append(multipliers(step, region))
+                self._multipliers.append(lagrange_multipliers(step, region))
         assigning = self._manifest["command"] == "assign"
-        tables = step_tables(self._problem, steps, self._multipliers, assigning)
+        tables = steps_to_tables(self._problem, steps, self._multipliers, assigning)
         first = steps[0].iteration if steps else 0
-        return {f"{name}/part-{first:08d}.parquet": encode(tables[name]) for name in TABLES}
+        return {
+            f"{name}/part-{first:08d}.parquet": columns_to_parquet(tables[name]) for name in TABLES
+        }
 
     def write(self, name: str, content: bytes) -> None:
         """Write `content` to the file `name` in the run's folder."""
-        with self.writing():
+        with self.write_failures_as_clear_errors():
             self.folder.write(name, content)
 
     def write_table(self, name: str, columns: Columns) -> None:
         """Store a table as a single Parquet file, replacing any earlier table of that name."""
-        self.write(f"{name}/part-{0:08d}.parquet", encode(columns))
+        self.write(f"{name}/part-{0:08d}.parquet", columns_to_parquet(columns))
 
-    def finish(self, result: Result, design: str) -> None:
+    def store_final_result(self, result: Result, design: str) -> None:
         """Store the result, and the text of the final problem file."""
         self.flush()
         self.write_table(MARGINS, margin_columns(result))
@@ -150,21 +169,21 @@ class RunWriter:
         stress = stress_columns(result)
         if stress:
             self.write_table(STRESS, stress)
-        with self.writing():
+        with self.write_failures_as_clear_errors():
             self.folder.write(DESIGN, design.encode())
             self._set_status(result.status, result.message, result.to_dict())
 
     def _set_status(
         self, status: str, message: str = "", result: dict[str, Any] | None = None
     ) -> None:
-        finished = None if status == "running" else now()
+        finished = None if status == "running" else current_utc_timestamp()
         changes = {"status": status, "message": message, "finished": finished, "result": result}
         write_manifest(self.folder, self._manifest | changes)
         self._manifest |= changes
 
-    def writing(self) -> AbstractContextManager[None]:
+    def write_failures_as_clear_errors(self) -> AbstractContextManager[None]:
         """Return a context that turns a failure to write the run into a clear error."""
-        return explain_failure_to_write(self.folder)
+        return os_errors_as_run_errors(self.folder)
 
     def __enter__(self) -> Self:
         return self
@@ -182,40 +201,40 @@ class RunWriter:
                     self._set_status(status, str(error or ""))
 
 
-def safe_name(name: str) -> str:
+def folder_safe_name(name: str) -> str:
     """Return a problem's name in a form that suits the name of a folder or a job."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NAME_LENGTH] or "run"
 
 
-def new_folder(name: str) -> Folder:
+def create_unique_run_folder(name: str) -> Folder:
     """Create a unique folder under runs/, named for the problem and the time."""
-    stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
-    folder = Folder.at(_RUNS) / stem
+    stem = f"{folder_safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
+    folder = Folder.from_path_or_uri(_RUNS) / stem
     number = 1
-    with explain_failure_to_start(Folder.at(_RUNS)):
+    with os_errors_as_input_errors(Folder.from_path_or_uri(_RUNS)):
         while not folder.create_if_new():
             number += 1
-            folder = Folder.at(_RUNS) / f"{stem}-{number}"
+            folder = Folder.from_path_or_uri(_RUNS) / f"{stem}-{number}"
     return folder
 
 
 @contextmanager
-def claim_empty_folder(folder: Folder) -> Iterator[None]:
+def lock_empty_folder(folder: Folder) -> Iterator[None]:
     """Return a context that locks a new or empty folder, and refuses any other."""
     with ExitStack() as held:
-        with explain_failure_to_start(folder):
-            require_empty(folder)
-            held.enter_context(lease(folder))
-            require_empty(folder)  # another driver may have come and gone meanwhile
+        with os_errors_as_input_errors(folder):
+            require_empty_folder(folder)
+            held.enter_context(lock_run_folder(folder))
+            require_empty_folder(folder)  # another driver may have come and gone meanwhile
         yield
 
 
-def require_empty(folder: Folder) -> None:
+def require_empty_folder(folder: Folder) -> None:
     """Raise InputError unless a new run may be stored in the folder."""
-    with explain_failure_to_start(folder):
+    with os_errors_as_input_errors(folder):
         if folder.is_file():
             raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
-        names = set(folder.names(hidden=True)) - _LEFT_BEFORE_STORING
+        names = set(folder.list_entry_names(hidden=True)) - _LEFT_BEFORE_STORING
     if names & {MANIFEST, UNPACKING, STUDY, BOARD}:
         content = "study" if STUDY in names else "board" if BOARD in names else "run"
         raise InputError(
@@ -227,7 +246,7 @@ def require_empty(folder: Folder) -> None:
 
 
 @contextmanager
-def explain_failure_to_start(folder: Folder) -> Iterator[None]:
+def os_errors_as_input_errors(folder: Folder) -> Iterator[None]:
     """Turn a failure to write into an InputError. Use it before anything has been stored."""
     try:
         yield
@@ -239,7 +258,7 @@ def explain_failure_to_start(folder: Folder) -> Iterator[None]:
 
 
 @contextmanager
-def explain_failure_to_write(folder: Folder) -> Iterator[None]:
+def os_errors_as_run_errors(folder: Folder) -> Iterator[None]:
     """Turn a failure to write into a RunError. Use it once the run can be resumed."""
     try:
         yield
@@ -251,14 +270,14 @@ def explain_failure_to_write(folder: Folder) -> Iterator[None]:
 
 
 @contextmanager
-def continue_run(
-    folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
+def reopen_run_writer(
+    folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored_iteration_count: int
 ) -> Iterator[RunWriter]:
-    """Open a writer that resumes a run with `stored` iterations already on disk.
+    """Open a writer that resumes a run with `stored_iteration_count` iterations already on disk.
 
-    The caller must hold the folder's `lease`, the lock against other writers.
+    The caller must have locked the folder against other writers, with `lock_run_folder`.
     """
-    with RunWriter(folder, problem, manifest, stored) as writer:
-        with writer.writing():
+    with RunWriter(folder, problem, manifest, stored_iteration_count) as writer:
+        with writer.write_failures_as_clear_errors():
             writer._set_status("running")
         yield writer

@@ -10,30 +10,30 @@ from typing import Any
 
 from tolerance.errors import InputError
 from tolerance.results.result import with_nonfinite_as_none
-from tolerance.runs.board import is_board, load_board
+from tolerance.runs.board import is_board_folder, load_board
 from tolerance.runs.folder import Folder
-from tolerance.runs.manifest import has_passed, stored_manifest
+from tolerance.runs.manifest import read_manifest_or_none, run_passed_or_none
 from tolerance.runs.reader import Run
-from tolerance.runs.study import count_variants, is_study, variant_folder
+from tolerance.runs.study import count_study_variants, is_study_folder, variant_folder
 
 _REPORT_SECONDS = 3.0
 _FROM_SUMMARY = ("worst_error", "stable", "limiting_spec", "margin", "margin_unit")
 
 
 @contextmanager
-def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]:
+def writing_progress_file_periodically(run: Folder, folder: Folder, name: str) -> Iterator[None]:
     """Write the progress of `run` to a JSON file every few seconds, and once more at the end."""
     done = threading.Event()
     verdicts: dict[int, bool | None] = {}
 
     def report() -> None:
         with suppress(InputError, OSError):  # the run has not been created yet
-            if is_board(run):
-                progress = _board_progress(run)
-            elif is_study(run):
+            if is_board_folder(run):
+                progress = _progress_of_board_check(run)
+            elif is_study_folder(run):
                 progress = _study_progress(run, verdicts)
             else:
-                progress = _run_progress(Run(run))
+                progress = _progress_of_run(Run(run))
             folder.write(name, json.dumps(with_nonfinite_as_none(progress)).encode())
 
     def keep_reporting() -> None:
@@ -50,18 +50,18 @@ def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]
         report()
 
 
-def _run_progress(run: Run) -> dict[str, Any]:
+def _progress_of_run(run: Run) -> dict[str, Any]:
     summary = run.summary()
     count = summary["evaluations"]
     noun = "evaluation" if count == 1 else "evaluations"
     return {
         "progress": f"{count} {noun}" if count else "waiting",
         **{key: summary[key] for key in _FROM_SUMMARY},
-        "passed": has_passed(run.manifest),
+        "passed": run_passed_or_none(run.manifest),
     }
 
 
-def _board_progress(folder: Folder) -> dict[str, Any]:
+def _progress_of_board_check(folder: Folder) -> dict[str, Any]:
     board = load_board(folder)
     count = len(board.analyses)
     ended = sum(row.result is not None or row.status == "failed" for row in board.analyses)
@@ -73,21 +73,21 @@ def _board_progress(folder: Folder) -> dict[str, Any]:
     }
 
 
-def _study_progress(study: Folder, verdicts: dict[int, bool | None]) -> dict[str, Any]:
-    """Return a dict that says how many runs of a study have finished, and how many pass.
+def _study_progress(study: Folder, passed_by_run: dict[int, bool | None]) -> dict[str, Any]:
+    """Return a dict that says how many runs of a parameter study have finished and passed.
 
-    `verdicts` caches whether each finished run passed, and is updated.
+    `passed_by_run` caches whether each finished run passed, and is updated.
     """
-    count = count_variants(study)
-    stored = set(study.names())
-    for number in set(range(count)) - verdicts.keys():
+    count = count_study_variants(study)
+    stored = set(study.list_entry_names())
+    for number in set(range(count)) - passed_by_run.keys():
         run = variant_folder(study, number)
-        manifest = stored_manifest(run) if run.name in stored else None
+        manifest = read_manifest_or_none(run) if run.name in stored else None
         if manifest:
-            verdicts[number] = has_passed(manifest)
-    passing = sum(map(bool, verdicts.values()))
+            passed_by_run[number] = run_passed_or_none(manifest)
+    passing = sum(map(bool, passed_by_run.values()))
     return {
-        "progress": f"{len(verdicts)} of {count} runs, {passing} passing",
+        "progress": f"{len(passed_by_run)} of {count} runs, {passing} passing",
         "worst_error": None,
-        "passed": passing == count if len(verdicts) == count else None,
+        "passed": passing == count if len(passed_by_run) == count else None,
     }

@@ -14,15 +14,15 @@ import numpy as np
 import tomlkit
 
 from tolerance.api.arguments import ExecutionOptions, ProblemLike, as_problem, resolve_method
-from tolerance.api.variants import finish_study
-from tolerance.centering.settings import Settings
-from tolerance.errors import InputError, suggestion
-from tolerance.files.problem import with_text
-from tolerance.files.saving import require_not_included, text_of
+from tolerance.api.variants import center_remaining_variants
+from tolerance.centering.settings import RunSettings
+from tolerance.errors import InputError, did_you_mean_hint
+from tolerance.files.problem import reload_problem_from_text
+from tolerance.files.saving import edited_problem_text, refuse_editing_included_tables
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.folder import Folder
-from tolerance.runs.study import StudyPlan, Variant
-from tolerance.runs.writer import claim_empty_folder, explain_failure_to_start
+from tolerance.runs.study import StudyPlan, StudyVariant
+from tolerance.runs.writer import lock_empty_folder, os_errors_as_input_errors
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -76,63 +76,81 @@ def study(
         "seed": seed,
         "max_evaluations": max_evaluations,
     }
-    Settings("center", **options)  # refuses a bad seed or limit before anything is stored
+    RunSettings("center", **options)  # refuses a bad seed or limit before anything is stored
     variants = [
-        Variant(
-            *_variant_file(problem, scale, start, dict(zip(levels, chosen, strict=True)), seed),
+        StudyVariant(
+            *_study_run_problem_text_and_labels(
+                problem, scale, start, dict(zip(levels, chosen, strict=True)), seed
+            ),
             options,
         )
         for scale, start in itertools.product(scales, range(starts))
         for chosen in itertools.product(*levels.values())
     ]
-    folder = Folder.at(out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}"))
+    folder = Folder.from_path_or_uri(
+        out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}")
+    )
     plan = StudyPlan(problem, variants)
-    with claim_empty_folder(folder):
-        with explain_failure_to_start(folder):
+    with lock_empty_folder(folder):
+        with os_errors_as_input_errors(folder):
             plan.write(folder)
-        return finish_study(folder, plan, execution)
+        return center_remaining_variants(folder, plan, execution)
 
 
-def _variant_file(
-    problem: ToleranceProblem, scale: float, start: int, levels: dict[str, Any], seed: int
+def _study_run_problem_text_and_labels(
+    problem: ToleranceProblem,
+    tolerance_scale: float,
+    start_index: int,
+    limit_levels: dict[str, Any],
+    seed: int,
 ) -> tuple[str, dict[str, Any]]:
     """Return the problem file's text for one run of a study, and a dict that labels that run.
 
-    The run has its tolerances multiplied by `scale`, the starting point number `start`, and the
-    limits in `levels`.
+    The run has its tolerances multiplied by `tolerance_scale`, starts from point number
+    `start_index`, and has the limits in `limit_levels`.
     """
-    if not 0 <= scale < np.inf:
-        raise InputError(f"a scale of the tolerances must be 0 or more, not {scale}")
-    factors = _START_SPREAD ** np.random.default_rng([seed, start]).uniform(
+    if not 0 <= tolerance_scale < np.inf:
+        raise InputError(f"a scale of the tolerances must be 0 or more, not {tolerance_scale}")
+    factors = _START_SPREAD ** np.random.default_rng([seed, start_index]).uniform(
         -1, 1, len(problem.names)
     )
     values = {
         p.name: max(p.value * factor, p.lowest)
         for p, factor in zip(problem.parameters, factors.tolist(), strict=True)
-        if start and not p.fixed
+        if start_index and not p.fixed
     }
     parts = [replace(p, value=values.get(p.name, p.value)) for p in problem.parameters]
-    if scale != 1:
+    if tolerance_scale != 1:
         parts = [
-            replace(p, tolerance=float(f"{scale * p.tolerance:.14g}"), bias=scale * p.bias)
+            replace(
+                p,
+                tolerance=float(f"{tolerance_scale * p.tolerance:.14g}"),
+                bias=tolerance_scale * p.bias,
+            )
             if not p.condition
             else p
             for p in parts
         ]
-    document: Any = tomlkit.parse(text_of(replace(problem, parameters=tuple(parts)), problem))
+    document: Any = tomlkit.parse(
+        edited_problem_text(replace(problem, parameters=tuple(parts)), problem)
+    )
     names = [spec.name for spec in problem.specs]
-    for name, level in levels.items():
+    for name, level in limit_levels.items():
         if name not in names:
-            raise InputError(f"unknown specification {name!r}; {suggestion(name, names)}")
-        require_not_included(problem, "specs")
+            raise InputError(f"unknown specification {name!r}; {did_you_mean_hint(name, names)}")
+        refuse_editing_included_tables(problem, "specs")
         table = document["specs"][names.index(name)]
         sides = [side for side in ("upper", "lower", "target") if side in table]
         if len(sides) != 1:
             raise InputError(f"{name!r} has two limits; write them as two specs to vary one")
         table[sides[0]] = level
     text = tomlkit.dumps(document)
-    specs = {spec.name: spec for spec in with_text(problem, text, calibrates=False).specs}
-    labels = {
-        f"level_{n}": specs[n].lower if specs[n].upper is None else specs[n].upper for n in levels
+    specs = {
+        spec.name: spec
+        for spec in reload_problem_from_text(problem, text, calibrate_simulator=False).specs
     }
-    return text, {"scale": float(scale), "start": start, **labels}
+    labels = {
+        f"level_{n}": specs[n].lower if specs[n].upper is None else specs[n].upper
+        for n in limit_levels
+    }
+    return text, {"scale": float(tolerance_scale), "start": start_index, **labels}

@@ -24,11 +24,11 @@ class NetlistError(ValueError):
     """A fault in a netlist, whose message starts with the file and the line."""
 
 
-class NeedsSimulatorError(NetlistError):
+class UnsupportedByEngineError(NetlistError):
     """The netlist may be valid SPICE, but uses something that the chosen solver cannot handle."""
 
 
-class Word(NamedTuple):
+class NetlistWord(NamedTuple):
     """One token of a netlist, with the file, line and columns where it was written."""
 
     text: str
@@ -40,12 +40,12 @@ class Word(NamedTuple):
     place: str = ""  # in a schematic, the part and where it is on the sheet
 
     @property
-    def key(self) -> str:
+    def lowercase(self) -> str:
         """The text in lower case, by which SPICE compares words."""
         return self.text.lower()
 
     @property
-    def is_built_in(self) -> bool:
+    def is_from_built_in_model(self) -> bool:
         """Whether this word comes from a model built into this package, and not a user's file."""
         return self.end < 0 and not self.place
 
@@ -55,7 +55,7 @@ class Word(NamedTuple):
         return NetlistError(f"{self.file}: line {self.line}{place}: {message}")
 
     @contextmanager
-    def locating_errors(self) -> Iterator[None]:
+    def adding_location_to_errors(self) -> Iterator[None]:
         """Within this `with` block, prefix this word's file and line to any ValueError.
 
         An error that has a file and a line already is left as it is.
@@ -67,25 +67,25 @@ class Word(NamedTuple):
         except ValueError as error:
             raise self.error(str(error)) from None
 
-    def needs_simulator_error(self, what: str) -> NeedsSimulatorError:
-        """Return a `NeedsSimulatorError` with this word's file and line.
+    def unsupported_by_engine_error(self, description: str) -> UnsupportedByEngineError:
+        """Return an `UnsupportedByEngineError` with this word's file and line.
 
-        `what` describes valid SPICE that the chosen solver cannot handle, though another may.
+        `description` names valid SPICE that the chosen solver cannot handle, though another may.
         """
-        return NeedsSimulatorError(str(self.error(what)))
+        return UnsupportedByEngineError(str(self.error(description)))
 
-    def piece(self, start: int, end: int) -> Word:
-        """Return `text[start:end]` as a new `Word`, with its columns in the file adjusted."""
+    def substring(self, start: int, end: int) -> NetlistWord:
+        """Return `text[start:end]` as a new word, with its columns in the file adjusted."""
         in_place = self.end - self.start == len(self.text)
         last = self.start + end if in_place else -1
         return self._replace(text=self.text[start:end], start=self.start + start, end=last)
 
 
-class Notices:
+class NetlistWarningReporter:
     """Reports the warnings and errors of netlist parsing, prefixed with the file and the line.
 
-    `refuse` raises ValueError, except while a stored run is read, which must open in spite of the
-    fault.
+    `refuse` raises ValueError, except while the saved results of an earlier run are being opened,
+    which must succeed in spite of the fault.
     """
 
     def __init__(self, warn: Callable[[str], None], refuse: Callable[[str], None]) -> None:
@@ -93,19 +93,22 @@ class Notices:
         self._refuse = refuse
 
     @classmethod
-    def silent(cls) -> Notices:
+    def silent(cls) -> NetlistWarningReporter:
         """Return a reporter that discards all messages, for text that is parsed again or unused."""
         return cls(lambda message: None, lambda message: None)
 
-    def warn(self, word: Word, message: str) -> None:
+    def warn(self, word: NetlistWord, message: str) -> None:
         """Warn of something at `word` that could change whether the circuit passes."""
         self._warn(str(word.error(message)))
 
-    def refuse(self, word: Word, message: str) -> None:
-        """Raise a NetlistError at the file and line of `word`, or only warn for a stored run."""
-        self.refuse_error(word.error(message))
+    def refuse(self, word: NetlistWord, message: str) -> None:
+        """Raise a NetlistError at the file and line of `word`.
 
-    def refuse_error(self, error: NetlistError) -> None:
+        Only warn if the saved results of an earlier run are being opened.
+        """
+        self.raise_unless_tolerated(word.error(message))
+
+    def raise_unless_tolerated(self, error: NetlistError) -> None:
         """Raise `error`, unless errors are being tolerated, as when a stored run is read."""
         try:
             self._refuse(str(error))
@@ -113,23 +116,29 @@ class Notices:
             raise error from None
 
 
-Card = list[Word]
+Card = list[NetlistWord]
 
 
-def split_into_words(path: str, number: int, line: str, start: int) -> Card:
-    """Split line `number` of a netlist into words, from column `start` up to any comment."""
+def split_into_words(path: str, line_number: int, line: str, start_column: int) -> Card:
+    """Split one line of a netlist into words, from `start_column` up to any comment."""
     words = []
     line = _COMMENT.split(line, 1)[0]
-    for match in _WORD.finditer(line, start):
+    for match in _WORD.finditer(line, start_column):
         words.append(
-            Word(match[0], path, number, *match.span(), "," in line[start : match.start()])
+            NetlistWord(
+                match[0],
+                path,
+                line_number,
+                *match.span(),
+                "," in line[start_column : match.start()],
+            )
         )
-        start = match.end()
+        start_column = match.end()
     return words
 
 
 def split_into_cards(
-    path: str, lines: list[str], notices: Notices, first_line: int = 1
+    path: str, lines: list[str], warning_reporter: NetlistWarningReporter, first_line: int = 1
 ) -> Iterator[Card]:
     """Yield each statement of a netlist file as a list of words, with + lines joined.
 
@@ -137,23 +146,25 @@ def split_into_cards(
     statement that starts with the word .control.
     """
     card: Card = []
-    script: Word | None = None
-    aliases: Word | None = None
+    script: NetlistWord | None = None
+    aliases: NetlistWord | None = None
     is_encrypted = False
     ends_in_comma = False  # the last line that had words
     for number, line in enumerate(lines, first_line):
         first = line.lstrip()[:8].lower()
         if is_encrypted or first == "$cdnencs":  # PSpice's mark, up to $CDNENCFINISH
             if not is_encrypted:
-                yield from filter(None, [card, [Word(ENCRYPTED, path, number, 0, -1)]])
+                yield from filter(None, [card, [NetlistWord(ENCRYPTED, path, number, 0, -1)]])
                 card = []
             is_encrypted = first != "$cdnencf"
             continue
         if aliases or first == ".aliases":
-            aliases = None if first == ".endalia" else aliases or Word(first, path, number, 0, 0)
+            aliases = (
+                None if first == ".endalia" else aliases or NetlistWord(first, path, number, 0, 0)
+            )
             continue
         if first == ".control" or first.startswith(".endc"):
-            script = Word(".control", path, number, 0, 0) if first == ".control" else None
+            script = NetlistWord(".control", path, number, 0, 0) if first == ".control" else None
             continue
         if script or first.startswith("*#"):  # ngspice runs a line after *# as a command
             start = line.index("#") + 1 if first.startswith("*#") else 0
@@ -164,7 +175,7 @@ def split_into_cards(
         if first.startswith(("*", "#")):
             continue
         if len(line) > LONGEST_LINE:
-            raise Word("", path, number, 0, 0).error(
+            raise NetlistWord("", path, number, 0, 0).error(
                 f"is longer than the limit of {LONGEST_LINE} letters; continue it with +"
             )
         continued = first.startswith("+")
@@ -182,18 +193,20 @@ def split_into_cards(
     if aliases:
         raise aliases.error("this .aliases has no .endaliases; add one")
     if script:
-        notices.warn(script, "this .control has no .endc, so no part after it is read. Add one.")
+        warning_reporter.warn(
+            script, "this .control has no .endc, so no part after it is read. Add one."
+        )
     if card:
         yield card
 
 
-def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
+def split_positional_and_named(words: Card) -> tuple[Card, dict[str, NetlistWord], dict[str, str]]:
     """Separate a statement's positional words from its `name = value` settings.
 
     Return the words before the first setting, and two dicts by lower-case name: one of the values,
     and one of the names as they were spelt.
     """
-    words = [word for word in words if word.key != "params:"]
+    words = [word for word in words if word.lowercase != "params:"]
     signs = [i for i, word in enumerate(words) if word.text == "="]
     settings = {}
     spelt = {}
@@ -210,13 +223,13 @@ def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
 def split_at_brackets(words: Card) -> Card:
     """Split words at parentheses, which are dropped. Text in braces or quotes stays whole."""
     return [
-        word.piece(*match.span())
+        word.substring(*match.span())
         for word in words
         for match in re.finditer(".+" if word.text[0] in "{'\"" else "[^()]+", word.text)
     ]
 
 
-def join_words(words: Card) -> Word:
+def join_words(words: Card) -> NetlistWord:
     """Join an expression that was written with spaces or commas into one word."""
     text = words[0].text
     last = words[0]

@@ -5,33 +5,33 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from tolerance.spice.blocks import CONDITIONS, keyword
-from tolerance.spice.cards import Card, Word, join_words
-from tolerance.spice.scopes import Scope
+from tolerance.spice.blocks import CONDITIONS, keyword_of_card
+from tolerance.spice.cards import Card, NetlistWord, join_words
+from tolerance.spice.scopes import ParamScope
 
 _DEFINITIONS = (".model", ".subckt", ".macro")
 _LONE_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 
 
 @dataclass
-class _OpenIf:
+class _UnclosedIfDirective:
     """An .if whose .endif has not been reached yet."""
 
-    head: Word
+    head: NetlistWord
     decided: bool  # a branch has been taken, or the whole .if lies in one that was not
     taken: bool = False  # the present branch
 
 
-def cards_in_taken_branches(scope: Scope) -> list[Card]:
+def cards_in_taken_branches(scope: ParamScope) -> list[Card]:
     """Evaluate the .if lines of one (sub)circuit, and return the statements that apply.
 
     These are its parts, models and conditional subcircuits, less those in branches not taken.
     """
     cards = []
-    open_ifs: list[_OpenIf] = []
+    open_ifs: list[_UnclosedIfDirective] = []
     for card in scope.block.parts:
         head = card[0]
-        key = keyword(card)
+        key = keyword_of_card(card)
         active = not open_ifs or open_ifs[-1].taken
         if key not in CONDITIONS:
             if open_ifs and key.startswith(".") and key not in _DEFINITIONS:
@@ -43,7 +43,7 @@ def cards_in_taken_branches(scope: Scope) -> list[Card]:
                 cards.append(card)
             continue
         if key == ".if":
-            open_ifs.append(_OpenIf(head, decided=not active))
+            open_ifs.append(_UnclosedIfDirective(head, decided=not active))
         if key in (".else", ".endif") and len(card) > 1:
             raise head.error(f"nothing may follow {key}; for another condition, write .elseif")
         if not open_ifs:
@@ -61,6 +61,6 @@ def cards_in_taken_branches(scope: Scope) -> list[Card]:
     return cards
 
 
-def _condition_holds(scope: Scope, card: Card) -> bool:
-    condition = _LONE_EQUALS.sub("==", join_words(card).text[len(keyword(card)) :].strip())
-    return scope.number(card[0]._replace(text=condition)) != 0
+def _condition_holds(scope: ParamScope, card: Card) -> bool:
+    condition = _LONE_EQUALS.sub("==", join_words(card).text[len(keyword_of_card(card)) :].strip())
+    return scope.evaluate_constant(card[0]._replace(text=condition)) != 0

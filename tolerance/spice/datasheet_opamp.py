@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from design.responses import PER_ROOT_HERTZ
-from tolerance.spice.blocks import Definition
-from tolerance.spice.opamps import built_in_subcircuits
+from tolerance.spice.blocks import CircuitDefinition
+from tolerance.spice.opamps import parse_built_in_subcircuits
 
 USUAL_PINS = ("+", "-", "V+", "V-", "out")
 UNUSED_PIN = "nc"
@@ -36,7 +36,7 @@ _NOISE_RESISTANCE = "{300/(temp+273.15)}"
 _NOISE_DENSITY = math.sqrt(4 * 1.380649e-23 * 300)
 
 
-class ModelFigure(NamedTuple):
+class OpAmpPropertyModel(NamedTuple):
     """How one datasheet value of an op-amp, such as GBW, is modelled: its unit and SPICE lines."""
 
     unit: str
@@ -46,25 +46,27 @@ class ModelFigure(NamedTuple):
 
 # The errors at the input are summed as currents into the node `pole`.
 MODEL_FIGURES = {
-    "offset": ModelFigure("V", "Ioffset 0 pole {offset}"),
-    "gain": ModelFigure("", "Ggain pole 0 pole 0 {1/gain}", positive=True),
-    "gbw": ModelFigure("Hz", f"Cgbw pole 0 {{1/({_RADIANS}*gbw)}}", positive=True),
-    "second_pole": ModelFigure(
+    "offset": OpAmpPropertyModel("V", "Ioffset 0 pole {offset}"),
+    "gain": OpAmpPropertyModel("", "Ggain pole 0 pole 0 {1/gain}", positive=True),
+    "gbw": OpAmpPropertyModel("Hz", f"Cgbw pole 0 {{1/({_RADIANS}*gbw)}}", positive=True),
+    "second_pole": OpAmpPropertyModel(
         "Hz", f"Csecond lagged 0 {{1/({_RADIANS}*second_pole)}}", positive=True
     ),
-    "output_resistance": ModelFigure(
+    "output_resistance": OpAmpPropertyModel(
         "ohm", f"Hout driven probed {OUTPUT_PROBE} {{output_resistance}}"
     ),
-    "bias_current": ModelFigure("A", "Iplus plus 0 {bias_current}\nIminus minus 0 {bias_current}"),
-    "offset_current": ModelFigure("A", "Idifference plus minus {offset_current/2}"),
-    "cmrr": ModelFigure("", "Gcmrr 0 pole plus 0 {cmrr}"),
-    "psrr": ModelFigure("", "Vsupply vcc excess {supply}\nGpsrr 0 pole excess vee {psrr}"),
-    "voltage_noise": ModelFigure(
+    "bias_current": OpAmpPropertyModel(
+        "A", "Iplus plus 0 {bias_current}\nIminus minus 0 {bias_current}"
+    ),
+    "offset_current": OpAmpPropertyModel("A", "Idifference plus minus {offset_current/2}"),
+    "cmrr": OpAmpPropertyModel("", "Gcmrr 0 pole plus 0 {cmrr}"),
+    "psrr": OpAmpPropertyModel("", "Vsupply vcc excess {supply}\nGpsrr 0 pole excess vee {psrr}"),
+    "voltage_noise": OpAmpPropertyModel(
         "V" + PER_ROOT_HERTZ,
         f"""Rvoltage_noise en 0 {_NOISE_RESISTANCE}
         Gvoltage_noise 0 pole en 0 {{voltage_noise/{_NOISE_DENSITY}}}""",
     ),
-    "current_noise": ModelFigure(
+    "current_noise": OpAmpPropertyModel(
         "A" + PER_ROOT_HERTZ,
         f"""Rplus_noise inp 0 {_NOISE_RESISTANCE}
         Gplus_noise plus 0 inp 0 {{current_noise/{_NOISE_DENSITY}}}
@@ -75,31 +77,35 @@ MODEL_FIGURES = {
 
 
 @dataclass
-class DatasheetOpAmp(Definition):
+class DatasheetOpAmp(CircuitDefinition):
     """The linear subcircuit of one op-amp type. Its .params are the datasheet's values."""
 
     @classmethod
-    def of(
-        cls, name: str, pins: Sequence[str], figures: Collection[str], supply: float
+    def from_datasheet_values(
+        cls, name: str, pins: Sequence[str], property_names: Collection[str], supply_voltage: float
     ) -> DatasheetOpAmp:
-        """Build the subcircuit that models the datasheet values named in `figures`.
+        """Build the subcircuit that models the datasheet values named in `property_names`.
 
-        `figures` must include "gain". `supply` is the voltage between the supply pins at which
-        `psrr` adds no offset.
+        `property_names` must include "gain". `supply_voltage` is the voltage between the supply
+        pins at which `psrr` adds no offset.
         """
         nodes = [_NODES.get(pin, f"unused{number}") for number, pin in enumerate(pins)]
-        last_pole = "lagged" if "second_pole" in figures else "pole"
-        output = "driven" if "output_resistance" in figures else "probed"
+        last_pole = "lagged" if "second_pole" in property_names else "pole"
+        output = "driven" if "output_resistance" in property_names else "probed"
         lines = [
-            f".subckt model {' '.join(nodes)} {' '.join(f'{figure}=1' for figure in figures)}",
+            f".subckt model {' '.join(nodes)} "
+            f"{' '.join(f'{figure}=1' for figure in property_names)}",
             "Ginput 0 pole plus minus 1",
-            *(MODEL_FIGURES[figure].lines.replace("{supply}", repr(supply)) for figure in figures),
-            "Gsecond 0 lagged pole lagged 1" if "second_pole" in figures else "",
+            *(
+                MODEL_FIGURES[figure].lines.replace("{supply}", repr(supply_voltage))
+                for figure in property_names
+            ),
+            "Gsecond 0 lagged pole lagged 1" if "second_pole" in property_names else "",
             f"Eout {output} 0 {last_pole} 0 1",
             f"{OUTPUT_PROBE} probed out 0",
             ".ends",
         ]
-        model = built_in_subcircuits(f"the op-amp type {name}", "\n".join(lines))["model"]
+        model = parse_built_in_subcircuits(f"the op-amp type {name}", "\n".join(lines))["model"]
         return cls(**vars(model) | {"name": name, "outer": None})
 
 
@@ -111,7 +117,9 @@ class OpAmpInstance(NamedTuple):
     nodes: Mapping[str, str]  # the whole name of the node at each pin, such as "V+"
 
     @classmethod
-    def of(cls, name: str, model: DatasheetOpAmp, connections: Mapping[str, str]) -> OpAmpInstance:
+    def from_connections(
+        cls, name: str, model: DatasheetOpAmp, connections: Mapping[str, str]
+    ) -> OpAmpInstance:
         """Describe one op-amp. `connections` maps the subcircuit's pins to the circuit's nodes."""
         nodes = {pin: connections[node] for pin, node in _NODES.items() if node in connections}
         return cls(name, model.name, nodes)

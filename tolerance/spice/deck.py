@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.symbolic.expressions import Value, bind
+from design.symbolic.expressions import Value, expression_to_graph_node
 from design.symbolic.graph import Graph, Node, Op, Real
 from design.symbolic.tape import Tape
 
@@ -47,7 +47,7 @@ _CANNOT_FOLLOW = (
 )
 
 
-class Meter(NamedTuple):
+class LeadAmmeter(NamedTuple):
     """A 0 V source that measures the current in one lead of a part.
 
     That current times the voltage between the nodes `plus` and `minus` is the power into the lead.
@@ -83,67 +83,71 @@ class Deck:
         self._part_names: set[str] = set()
         self._swept_temperature = swept_temperature
         for name in sorted(nodes, key=lambda name: not name.isalnum()):  # plain names stay
-            self._unique_name(("node", name), name)
+            self._get_or_assign_unique_name(("node", name), name)
         self._nodes = [self._names["node", name] for name in nodes]
         self._leads: dict[tuple[str, int], str] = {}
-        self.meters: dict[str, list[Meter]] = {}
+        self.meters: dict[str, list[LeadAmmeter]] = {}
         controls = (other for part in parts if part.nodes for other in part.others)
         for name in dict.fromkeys([*metered, *controls]):
-            self.meters[name] = self._add_meters(name)
+            self.meters[name] = self._insert_ammeters(name)
         for part in parts:
             part.write(self)
         self._swept_temperature = None  # options and starting values cannot follow a sweep
 
-    def node(self, number: int) -> str:
+    def node_name(self, number: int) -> str:
         """Return the name in the deck of the node with this number."""
         return self._nodes[number]
 
-    def helper_name(self, owner: str, role: str) -> str:
-        """Return a unique name for an extra node or a .model that the part `owner` needs.
+    def auxiliary_node_or_model_name(self, owner_name: str, purpose: str) -> str:
+        """Return a unique name for an extra node or a .model that the part `owner_name` needs.
 
-        `role` is a label, such as "model", that distinguishes several names for one part. The same
-        arguments always give the same name.
+        `purpose` is a label, such as "model", that distinguishes several names for one part. The
+        same arguments always give the same name.
         """
-        return self._unique_name(("inner", owner, role), f"{owner}_{role}")
+        return self._get_or_assign_unique_name(
+            ("inner", owner_name, purpose), f"{owner_name}_{purpose}"
+        )
 
-    def is_new(self, owner: str, role: str) -> bool:
-        """Say whether `helper_name` has not yet been called with this `owner` and `role`."""
-        return ("inner", owner, role) not in self._names
+    def is_auxiliary_name_unassigned(self, owner_name: str, purpose: str) -> bool:
+        """Say whether `auxiliary_node_or_model_name` has yet to be called with these arguments."""
+        return ("inner", owner_name, purpose) not in self._names
 
-    def name(self, letter: str, part: str) -> str:
+    def element_name(self, letter: str, part: str) -> str:
         """Return a part's unique name in the deck, which starts with the SPICE type `letter`."""
         wanted = part if part[0] == letter else f"{letter}_{part}"
-        return self._unique_name((letter, part), wanted, is_part=True)
+        return self._get_or_assign_unique_name((letter, part), wanted, is_part=True)
 
-    def pins(self, part: SpicePart) -> list[str]:
+    def node_names_of_part(self, part: SpicePart) -> list[str]:
         """Return the names of the nodes to write on a part's SPICE line.
 
         If a lead has an ammeter, the node between the ammeter and the part is given.
         """
-        return [self._leads.get((part.name, i), self.node(n)) for i, n in enumerate(part.nodes)]
+        return [
+            self._leads.get((part.name, i), self.node_name(n)) for i, n in enumerate(part.nodes)
+        ]
 
-    def voltage(self, plus: int, minus: int) -> str:
+    def voltage_expression(self, plus: int, minus: int) -> str:
         """Return the voltage between two numbered nodes as SPICE text, such as "v(a,b)"."""
         if plus and minus:
-            return f"v({self.node(plus)},{self.node(minus)})"
+            return f"v({self.node_name(plus)},{self.node_name(minus)})"
         if plus:
-            return f"v({self.node(plus)})"
-        return f"(-v({self.node(minus)}))" if minus else "0"
+            return f"v({self.node_name(plus)})"
+        return f"(-v({self.node_name(minus)}))" if minus else "0"
 
-    def number(self, value: Value | Node) -> str:
+    def number_or_placeholder_text(self, value: Value | Node) -> str:
         """Return a value as SPICE text, or as a placeholder like {0} if a parameter changes it."""
-        real = value if isinstance(value, Node) else bind(value, self.graph)
+        real = value if isinstance(value, Node) else expression_to_graph_node(value, self.graph)
         if not isinstance(real, Node):
             return _number_text(real)
-        if self._follows_temperature(real):
+        if self._depends_on_swept_temperature(real):
             return "{{" + self._temperature_formula(real) + "}}"
         return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
 
-    def add(self, letter: str, part: str, *words: str) -> None:
+    def add_element_line(self, letter: str, part: str, *words: str) -> None:
         """Add an element line: the part's name with the SPICE type `letter`, and then `words`."""
-        self.line(self.name(letter, part), *words)
+        self.add_line(self.element_name(letter, part), *words)
 
-    def line(self, *words: str) -> None:
+    def add_line(self, *words: str) -> None:
         """Join the `words` into a line, and append it to the netlist.
 
         Raise ValueError unless it is an element line or one of a few allowed directives.
@@ -155,71 +159,76 @@ class Deck:
             raise ValueError(f"{words[0].upper()} {_CANNOT_FOLLOW}")
         self._lines.append(line)
 
-    def texts(self, points: Floats) -> list[str | None]:
-        """Return the netlist text for each row of parameter values in `points`.
+    def netlist_text_per_parameter_vector(self, parameter_vectors: Floats) -> list[str | None]:
+        """Return the netlist text for each row of parameter values in `parameter_vectors`.
 
         The text is None where a value in the netlist is not finite.
         """
-        table = np.empty((0, len(points)))
+        table = np.empty((0, len(parameter_vectors)))
         if self._numbers:
-            table = self._tape(points, np.zeros(1))[:, :, 0]
+            table = self._placeholder_evaluator(parameter_vectors, np.zeros(1))[:, :, 0]
         return [
-            self._template.format(*map(_number_text, row.tolist()))
+            self._text_with_placeholders.format(*map(_number_text, row.tolist()))
             if np.isfinite(row).all()
             else None
             for row in table.T
         ]
 
     @cached_property
-    def _template(self) -> str:
+    def _text_with_placeholders(self) -> str:
         return "".join(f"{line}\n" for line in self._lines)
 
     @cached_property
-    def _tape(self) -> Tape:
+    def _placeholder_evaluator(self) -> Tape:
         return Tape(self.graph, list(self._numbers))
 
-    def _follows_temperature(self, real: Real) -> bool:
+    def _depends_on_swept_temperature(self, value: Real) -> bool:
         index = self._swept_temperature
-        return index is not None and index in self.graph.parameters_in([real])
+        return index is not None and index in self.graph.parameter_indices_used_by([value])
 
-    def _temperature_formula(self, real: Real) -> str:
+    def _temperature_formula(self, value: Real) -> str:
         """Return a value as a formula of `temper`, which is ngspice's name for its temperature."""
-        if not isinstance(real, Node) or not self._follows_temperature(real):
-            return f"({self.number(real)})"
-        if real.op is Op.INPUT:
+        if not isinstance(value, Node) or not self._depends_on_swept_temperature(value):
+            return f"({self.number_or_placeholder_text(value)})"
+        if value.op is Op.INPUT:
             return "temper"
-        if real.op not in _OPERATIONS:
+        if value.op not in _OPERATIONS:
             raise ValueError(f"a part {_CANNOT_FOLLOW}")
-        formula = _OPERATIONS[real.op].format(*map(self._temperature_formula, (real.a, real.b)))
+        formula = _OPERATIONS[value.op].format(*map(self._temperature_formula, (value.a, value.b)))
         if len(formula) > _LONGEST_FORMULA:
             raise ValueError(f"a part {_CANNOT_FOLLOW}")
         return formula
 
-    def _add_meters(self, name: str) -> list[Meter]:
+    def _insert_ammeters(self, name: str) -> list[LeadAmmeter]:
         """Put an ammeter into a part's first lead, or into each lead if it has more than two."""
         # A part's parasitics come before it, and the first of them ends where the whole part does.
         family = [part for part in self._parts if part.name.partition(" ")[0] == name]
         part = family[-1]
-        far = self.node(family[0].nodes[1]) if part.terminals == 2 else "0"
+        far = self.node_name(family[0].nodes[1]) if part.current_terminal_count == 2 else "0"
         if part.is_ammeter and len(family) == 1:
-            return [Meter(self.name("v", name), self.node(part.nodes[0]), far)]
+            return [LeadAmmeter(self.element_name("v", name), self.node_name(part.nodes[0]), far)]
         meters = []
-        for i in range(1 if part.terminals == 2 else part.terminals):
-            outer = self.node(part.nodes[i])
-            lead = self.helper_name(name, f"lead{i + 1}")
+        for i in range(1 if part.current_terminal_count == 2 else part.current_terminal_count):
+            outer = self.node_name(part.nodes[i])
+            lead = self.auxiliary_node_or_model_name(name, f"lead{i + 1}")
             self._leads |= {(p.name, i): lead for p in family if p.nodes[i] == part.nodes[i]}
-            meters.append(Meter(self.name("v", f"{name} meter{i + 1}"), outer, far))
-            self.line(meters[-1].source, outer, lead, "0")
+            meters.append(LeadAmmeter(self.element_name("v", f"{name} meter{i + 1}"), outer, far))
+            self.add_line(meters[-1].source, outer, lead, "0")
         return meters
 
-    def _unique_name(self, key: Hashable, wanted: str, is_part: bool = False) -> str:
-        """Return the SPICE name assigned to `key`, assigning an unused one on the first call.
+    def _get_or_assign_unique_name(
+        self, identity: Hashable, preferred_name: str, is_part: bool = False
+    ) -> str:
+        """Return the SPICE name assigned to `identity`, assigning an unused one on the first call.
 
-        A new name is `wanted`, reduced to safe characters and given a number if it is taken.
+        A new name is `preferred_name`, reduced to safe characters and given a number if it is
+        taken.
         """
         taken = self._part_names if is_part else self._node_names
-        if key not in self._names:
-            name = re.sub(r"[^a-z0-9]+", "_", wanted.lower()).strip("_")[:_LONGEST_NAME] or "n"
+        if identity not in self._names:
+            name = (
+                re.sub(r"[^a-z0-9]+", "_", preferred_name.lower()).strip("_")[:_LONGEST_NAME] or "n"
+            )
             if name[0].isdecimal() and not name.isdecimal():
                 name = f"n{name}"  # it would read as a number with a unit
             stem = f"n{name}" if name.isdecimal() else name
@@ -228,8 +237,8 @@ class Deck:
                 count += 1
                 name = f"{stem}_{count}"
             taken.add(name)
-            self._names[key] = name
-        return self._names[key]
+            self._names[identity] = name
+        return self._names[identity]
 
 
 def _number_text(number: float) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from tolerance.spice.cards import Card, Notices, Word
+from tolerance.spice.cards import Card, NetlistWarningReporter, NetlistWord
 
 SHUNTS = {"rshunt": "R", "cshunt": "C"}  # options that put a part from every node to the ground
 
@@ -33,22 +33,24 @@ _HARMLESS_OPTIONS = (
 )  # fmt: skip
 
 
-def options_in(card: Card) -> Iterator[tuple[Word, Word | None]]:
+def options_in(card: Card) -> Iterator[tuple[NetlistWord, NetlistWord | None]]:
     """Yield the name and the value, if any, of each option on a card that sets options."""
-    words = card[1:] if card[0].key in _OPTIONS else []
+    words = card[1:] if card[0].lowercase in _OPTIONS else []
     while words:
         has_value = len(words) > 2 and words[1].text == "="
         yield words[0], words[2] if has_value else None
         words = words[3 if has_value else 1 :]
 
 
-def check_directive(card: Card, notices: Notices) -> None:
+def warn_of_unknown_directive(card: Card, warning_reporter: NetlistWarningReporter) -> None:
     """Warn if a SPICE directive or option is ignored here, and might change the circuit."""
-    if card[0].key not in (*_KNOWN_DIRECTIVES, *_OPTIONS):
-        notices.warn(card[0], f"{card[0].text[:40]} is not read. Remove it if it changes no part.")
+    if card[0].lowercase not in (*_KNOWN_DIRECTIVES, *_OPTIONS):
+        warning_reporter.warn(
+            card[0], f"{card[0].text[:40]} is not read. Remove it if it changes no part."
+        )
     for name, value in options_in(card):
-        if name.key not in _HARMLESS_OPTIONS and not (name.key in SHUNTS and value):
-            notices.warn(
+        if name.lowercase not in _HARMLESS_OPTIONS and not (name.lowercase in SHUNTS and value):
+            warning_reporter.warn(
                 name,
                 f"the option {name.text[:40]} is not read. If it changes the circuit, write its "
                 "effect as parts; otherwise remove it.",

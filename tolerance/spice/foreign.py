@@ -58,7 +58,7 @@ def is_encrypted(data: bytes) -> bool:
     return bool(re.search(rb"(?m)^\W*(?:LTspice Encrypted File|<Binary File>)", head))
 
 
-def require_netlist(data: bytes, name: str) -> None:
+def refuse_non_netlist_file(data: bytes, name: str) -> None:
     """Raise ValueError if a file is not a netlist. The message names its format and what to do."""
     # Without its zeros and its mark, UTF-16 reads as ASCII does.
     head = data[:_HEAD_BYTES].replace(b"\0", b"").decode("latin-1").replace("\r", "")

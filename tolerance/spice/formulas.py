@@ -7,9 +7,14 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
-from design.symbolic.expressions import Expression, Value, has_formula, operation
-from tolerance.spice.cards import Notices, Word
-from tolerance.spice.numbers import NUMBER, check_suffix, number_from_match, repair_signs
+from design.symbolic.expressions import Expression, Value, apply_operation, is_allowed_in_part_value
+from tolerance.spice.cards import NetlistWarningReporter, NetlistWord
+from tolerance.spice.numbers import (
+    NUMBER,
+    check_number_suffix,
+    number_from_match,
+    repair_micro_and_ohm_signs,
+)
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|([a-z_]\w*)", re.IGNORECASE)
 _NAME = NUMBER.groups + 1  # the group of _TOKEN that holds a name
@@ -29,7 +34,7 @@ _DISPUTED = {
 }
 
 
-def symbol(index: int) -> Expression:
+def signal_placeholder(index: int) -> Expression:
     """Return a placeholder in an expression for the signal with this `index`.
 
     A signal is a value that is known only during a simulation, such as a node's voltage.
@@ -37,30 +42,32 @@ def symbol(index: int) -> Expression:
     return Expression("symbol", (float(index),))
 
 
-def holds_symbol(value: Value) -> bool:
+def has_signal_placeholder(value: Value) -> bool:
     """Say whether an expression contains a placeholder, such as one for a node's voltage."""
     return isinstance(value, Expression) and (
-        value.function == "symbol" or any(map(holds_symbol, value.operands))
+        value.function == "symbol" or any(map(has_signal_placeholder, value.operands))
     )
 
 
-def names_in(word: Word) -> set[str]:
+def identifiers_in_expression(word: NetlistWord) -> set[str]:
     """Return the identifiers in a SPICE expression, in lower case.
 
     The name of a function keeps its opening bracket, as in "mc(".
     """
-    text = re.sub(r"\s+\(", "(", repair_signs(word.text).lower())
+    text = re.sub(r"\s+\(", "(", repair_micro_and_ohm_signs(word.text).lower())
     names = (token for token in _TOKEN.finditer(text) if token[_NAME])
     return {f"{name[0]}(" if text.startswith("(", name.end()) else name[0] for name in names}
 
 
-def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
+def translate_to_python_syntax(
+    word: NetlistWord, warning_reporter: NetlistWarningReporter, is_ltspice_netlist: bool
+) -> str:
     """Translate a SPICE expression into Python's syntax.
 
-    Each name gets an underscore in front, so that none is a keyword. `ltspice` says whether LTspice
-    wrote the netlist.
+    Each name gets an underscore in front, so that none is a keyword. `is_ltspice_netlist` says
+    whether LTspice wrote the netlist.
     """
-    text = _QUOTED.sub(r"(\2)", repair_signs(word.text)).translate(_BRACKETS)
+    text = _QUOTED.sub(r"(\2)", repair_micro_and_ohm_signs(word.text)).translate(_BRACKETS)
     shown = word.text[:60]
 
     def translate_token(token: re.Match[str]) -> str:
@@ -68,17 +75,19 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
             return f" _{token[_NAME].lower()} "
         number = NUMBER.match(token[0])
         assert number is not None
-        check_suffix(number, word, notices)
+        check_number_suffix(number, word, warning_reporter)
         return f" {number_from_match(number)!r} "
 
-    for what in _disputed_forms(word, text, ltspice):
-        notices.refuse(
+    for what in _simulator_dependent_constructs(word, text, is_ltspice_netlist):
+        warning_reporter.refuse(
             word, f"simulators disagree on {what}, as in {shown!r}; write it another way"
         )
     if re.search(r"\d[pnuµμ]?[FH]/[\d.]+k?[VW]\b|\d[pnuµμ]/[\d.]+k?V\b", text, re.IGNORECASE):
-        notices.warn(word, f"{shown!r} is read as a division. If it holds a rating, remove that.")
+        warning_reporter.warn(
+            word, f"{shown!r} is read as a division. If it holds a rating, remove that."
+        )
     if re.search(r"[-+*/^<>=]\s*-\s*[a-z_]\w*\s*\(", text, re.IGNORECASE):
-        notices.warn(
+        warning_reporter.warn(
             word,
             f"ngspice misreads a minus sign between an operator and a function, as in {shown!r}. "
             "Put the negated function in brackets.",
@@ -86,13 +95,15 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
     return _SPELT.sub(lambda sign: _SPELLINGS[sign[0]], _TOKEN.sub(translate_token, text))
 
 
-def _disputed_forms(word: Word, text: str, ltspice: bool) -> Iterator[str]:
+def _simulator_dependent_constructs(
+    word: NetlistWord, text: str, is_ltspice_netlist: bool
+) -> Iterator[str]:
     """Yield a description of each construct in an expression that simulators read differently."""
     if "#" in text:
         yield "#"
     if re.search(r"%\s*[\w(.]", text):
         yield "%, which is a remainder or a percentage"
-    if ltspice and "^" in text:
+    if is_ltspice_netlist and "^" in text:
         yield "^, which is an exclusive or in LTspice, where ** is a power"
     if word.text.startswith(("{", "'")) and re.search(r"[\d.]mil", text, re.IGNORECASE):
         yield "mil inside an expression"
@@ -104,15 +115,15 @@ def _disputed_forms(word: Word, text: str, ltspice: bool) -> Iterator[str]:
             break
 
 
-def built_in(name: str, values: tuple[Value, ...]) -> Value:
+def apply_built_in_function(name: str, values: tuple[Value, ...]) -> Value:
     """Apply a built-in SPICE function or operator to `values`, or raise ValueError.
 
     An operator is named as in Python's syntax tree, like "Add".
     """
-    if has_formula(name, len(values)):
-        return operation(name, *values)
+    if is_allowed_in_part_value(name, len(values)):
+        return apply_operation(name, *values)
     if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign
-        return operation("Pow", operation("abs", values[0]), values[1])
+        return apply_operation("Pow", apply_operation("abs", values[0]), values[1])
     if name in ("table", "tbl"):
         return _table_value(values)
     if name in ("if", "IfExp") and len(values) == 3 and values[0] in (0.0, 1.0):
@@ -143,9 +154,13 @@ def _table_value(arguments: tuple[Value, ...]) -> Value:
         )
     total = levels[0]
     for (low, high), (first, last) in zip(pairwise(places), pairwise(levels), strict=True):
-        distances = (operation("abs", operation("Sub", arguments[0], end)) for end in (low, high))
+        distances = (
+            apply_operation("abs", apply_operation("Sub", arguments[0], end)) for end in (low, high)
+        )
         # The distances differ by the whole width to either side of this stretch.
-        share = operation("Div", operation("Sub", *distances), 2 * (high - low))
-        rise = operation("Mult", operation("Sub", last, first), operation("Add", share, 0.5))
-        total = operation("Add", total, rise)
+        share = apply_operation("Div", apply_operation("Sub", *distances), 2 * (high - low))
+        rise = apply_operation(
+            "Mult", apply_operation("Sub", last, first), apply_operation("Add", share, 0.5)
+        )
+        total = apply_operation("Add", total, rise)
     return total

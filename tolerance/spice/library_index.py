@@ -15,7 +15,7 @@ _NEXT_CARD = re.compile(r"(?m)^[ \t]*[^\s+*)#$;]")
 _BIN = re.compile(r"\.\d+$")
 
 
-class Passage(NamedTuple):
+class LibraryExcerpt(NamedTuple):
     """Some consecutive lines of a library file, with the line number at which they start."""
 
     text: str
@@ -23,7 +23,7 @@ class Passage(NamedTuple):
     defines: str = ""  # the subcircuit or the model that it is, in lower case and without a bin
 
 
-def section_of(text: str, name: str) -> list[Passage]:
+def find_lib_section_text(text: str, name: str) -> list[LibraryExcerpt]:
     """Return the lines between `.lib name` and `.endl`, or nothing if there is no such section."""
     passages = []
     start = None
@@ -31,26 +31,28 @@ def section_of(text: str, name: str) -> list[Passage]:
         if start is None and (mark[1] or "").lower() == name:
             start = mark.end()
         elif start is not None and not mark[1]:
-            passages.append(Passage(text[start : mark.start()], text.count("\n", 0, start) + 1))
+            passages.append(
+                LibraryExcerpt(text[start : mark.start()], text.count("\n", 0, start) + 1)
+            )
             start = None
     if start is not None:
-        passages.append(Passage(text[start:], text.count("\n", 0, start) + 1))
+        passages.append(LibraryExcerpt(text[start:], text.count("\n", 0, start) + 1))
     return passages
 
 
-def split_definitions(passage: Passage) -> Iterator[Passage]:
+def split_into_models_and_subcircuits(excerpt: LibraryExcerpt) -> Iterator[LibraryExcerpt]:
     """Split library text into one passage for each top-level .subckt or .model, and the rest."""
-    text, line, _ = passage
+    text, line, _ = excerpt
     done = 0
-    for start, end, name in _definition_spans(text):
+    for start, end, name in _model_and_subckt_text_spans(text):
         for first, last, defines in ((done, start, ""), (start, end, name)):
-            yield Passage(text[first:last], line, defines)
+            yield LibraryExcerpt(text[first:last], line, defines)
             line += text.count("\n", first, last)
         done = end
-    yield Passage(text[done:], line)
+    yield LibraryExcerpt(text[done:], line)
 
 
-def _definition_spans(text: str) -> Iterator[tuple[int, int, str]]:
+def _model_and_subckt_text_spans(text: str) -> Iterator[tuple[int, int, str]]:
     """Yield (start, end, name) for each top-level .subckt or .model that is not inside an .if."""
     depth = 0
     start = 0

@@ -12,27 +12,27 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.circuits.mna.equations import Pair, Part
-from design.circuits.mna.levels import LevelCircuit, LevelProbe
-from design.circuits.mna.loop_gain import LoopCircuit
+from design.circuits.mna.levels import DcProbeCircuit, DcQuantityProbe
+from design.circuits.mna.loop_gain import LoopGainCircuit
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.noise import NoisyCircuit
-from design.circuits.mna.operating_point import BiasedCircuit
+from design.circuits.mna.operating_point import OperatingPointCircuit
 from design.model import (
     Derivatives,
     Model,
     ModelError,
-    ModelUsage,
-    OutcomeBounds,
-    PoleEvidence,
+    ModelEvaluationRanges,
+    ParameterRangesForProof,
+    ResonanceIndicators,
     Response,
-    Values,
-    VertexOracle,
+    ValuesAndDerivatives,
+    WorstCornerSearch,
 )
-from design.poles import Stability
+from design.poles import StabilityModel
 from design.responses import NamedSource
-from design.symbolic.systems import Contour, LinearSystem
+from design.symbolic.systems import LinearSystem, SPlaneContour
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners.netlist import spec_netlist
+from tolerance.spice.corners.netlist import export_netlist_for_measurement
 from tolerance.spice.parts.passives import Resistor
 
 # A view of its own evaluates one level a little faster, but takes as long to set up as all do.
@@ -40,7 +40,7 @@ _MOST_VIEWS_AT_DC = 8
 
 
 @dataclass(frozen=True)
-class LinearNetlist(Model):
+class LinearNetlistModel(Model):
     """A linear netlist as a model that the built-in MNA solver evaluates.
 
     Each response is evaluated on a copy of `circuit` with that response's input and output.
@@ -53,26 +53,30 @@ class LinearNetlist(Model):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return self.bench.names.responses
+        return self.bench.names.available_responses
 
     @property
-    def stability(self) -> Stability:
+    def stability(self) -> StabilityModel:
         return self.circuit.stability
 
-    def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        return self.bench.names.resolve(name, output, driven)
+    def look_up_response(
+        self, name: str, output: str | int | None, input_name: str | int | None
+    ) -> Response:
+        return self.bench.names.response_at_output_and_input(name, output, input_name)
 
-    def resolve_source(self, name: str | int) -> NamedSource:
-        return self.bench.source(name)
+    def look_up_source(self, name: str | int) -> NamedSource:
+        return self.bench.source_name_and_unit(name)
 
-    def resolve_loop(self, name: str, loop: str) -> Response:
-        return self.bench.resolve_loop(name, loop)
+    def look_up_loop_gain_response(self, name: str, probe_name: str) -> Response:
+        return self.bench.loop_gain_response(name, probe_name)
 
-    def prepare_for(self, usage: ModelUsage) -> LinearNetlist:
-        model = replace(self, circuit=self.circuit.prepare_for(usage))
-        for response in (r for r in usage.responses if r.type.is_level):
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> LinearNetlistModel:
+        model = replace(self, circuit=self.circuit.prepare_for(evaluation_ranges))
+        for response in (
+            r for r in evaluation_ranges.responses if r.type.is_voltage_current_or_power
+        ):
             try:
-                value = model.evaluate(response, usage.start[None], np.zeros(1)).value
+                value = model.evaluate(response, evaluation_ranges.start[None], np.zeros(1)).value
             except ValueError:  # no pivot is left
                 value = np.array(np.nan)
             if not np.isfinite(value).all():
@@ -88,86 +92,128 @@ class LinearNetlist(Model):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         if not self._uses_shared_dc_circuit(response):
-            return self._circuit_for(response).evaluate(response, points, frequencies, derivatives)
+            return self._cached_mna_circuit_for(response).evaluate(
+                response, points, frequencies, derivatives
+            )
         count = frequencies.shape[-1]
         by_frequency = None if derivatives == "none" else np.zeros((len(points), count))
         if derivatives != "all":
-            value = self._shared_dc_circuit.level(self._probe(response), points)
-            return Values(value[:, None].repeat(count, 1), by_frequency)
-        value, gradient = self.evaluate_each([response] * len(points), points)
-        return Values(
+            value = self._shared_dc_circuit.evaluate_probe(self._dc_probe_for(response), points)
+            return ValuesAndDerivatives(value[:, None].repeat(count, 1), by_frequency)
+        value, gradient = self.evaluate_paired_dc_responses([response] * len(points), points)
+        return ValuesAndDerivatives(
             value[:, None].repeat(count, 1), by_frequency, gradient[:, None].repeat(count, 1)
         )
 
-    def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
-        return self._shared_dc_circuit.levels(list(map(self._probe, levels)), points)
+    def evaluate_paired_dc_responses(
+        self, dc_responses: Sequence[Response], points: Floats
+    ) -> tuple[Floats, Floats]:
+        return self._shared_dc_circuit.evaluate_paired_probes_and_points(
+            list(map(self._dc_probe_for, dc_responses)), points
+        )
 
-    def cost(self, response: Response) -> float:
+    def seconds_per_evaluation(self, response: Response) -> float:
         return (
             self._shared_dc_circuit
             if self._uses_shared_dc_circuit(response)
-            else self._circuit_for(response)
-        ).cost(response)
+            else self._cached_mna_circuit_for(response)
+        ).seconds_per_evaluation(response)
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
-        return self._circuit_for(response).with_poles(response, points, frequencies)
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        return self._cached_mna_circuit_for(response).values_and_resonance_indicators(
+            response, points, frequencies
+        )
 
-    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
-        return self.circuit.scattering(point, frequencies)
+    def s_parameters(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
+        return self.circuit.s_parameters(point, frequencies)
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
-    ) -> VertexOracle | None:
-        return self._circuit_for(response).vertex_oracle(response, sign, varied, sure)
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
+    ) -> WorstCornerSearch | None:
+        return self._cached_mna_circuit_for(response).make_worst_corner_searcher(
+            response, sign, toleranced_mask, must_not_give_up
+        )
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        return self._circuit_for(response).enclosure(response, extent)
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
+        return self._cached_mna_circuit_for(response).linear_system_for_proof(
+            response, parameter_ranges
+        )
 
-    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
-        return self.circuit.pole_contours(extent)
+    def contours_for_stability_proof(
+        self, parameter_ranges: ParameterRangesForProof
+    ) -> list[SPlaneContour]:
+        return self.circuit.contours_for_stability_proof(parameter_ranges)
 
-    def netlist(
-        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    def netlist_for_measurement(
+        self,
+        point: Floats,
+        measurement: Any,
+        band: tuple[float, float],
+        frequency_or_time: float | None,
     ) -> str:
         values = dict(zip(self.parameters, point.tolist(), strict=True))
-        return spec_netlist(self.bench, values, measurement, band, at)
+        return export_netlist_for_measurement(
+            self.bench, values, measurement, band, frequency_or_time
+        )
 
     def _uses_shared_dc_circuit(self, response: Response) -> bool:
         """Say whether a DC response is solved on the one circuit that all DC responses share.
 
         That circuit is used when there are too many DC responses to set up a circuit for each.
         """
-        return self._has_many_dc_responses and response.type.is_level and bool(response.of)
+        return (
+            self._has_many_dc_responses
+            and response.type.is_voltage_current_or_power
+            and bool(response.of)
+        )
 
     @cached_property
     def _has_many_dc_responses(self) -> bool:
         responses = self.circuit.usage.responses
-        return sum(response.type.is_level for response in responses) > _MOST_VIEWS_AT_DC
+        return (
+            sum(response.type.is_voltage_current_or_power for response in responses)
+            > _MOST_VIEWS_AT_DC
+        )
 
     @cached_property
-    def _shared_dc_circuit(self) -> LevelCircuit:
-        return LevelCircuit(self.circuit.parts, self.circuit.ports, usage=self.circuit.usage)
+    def _shared_dc_circuit(self) -> DcProbeCircuit:
+        return DcProbeCircuit(self.circuit.parts, self.circuit.ports, usage=self.circuit.usage)
 
     @cached_property
-    def _probes(self) -> dict[Response, LevelProbe]:
+    def _dc_probe_cache(self) -> dict[Response, DcQuantityProbe]:
         return {}
 
-    def _probe(self, level: Response) -> LevelProbe:
-        """Return the nodes and currents that give `level`, a DC voltage, current or power."""
-        if level not in self._probes:
-            ends, metered = self._measured_nodes_and_parts(level)
-            terms = self._shared_dc_circuit.current_terms(ends[0], metered) if metered else None
-            self._probes[level] = LevelProbe(ends if level.type.reads_voltage else None, terms)
-        return self._probes[level]
+    def _dc_probe_for(self, dc_response: Response) -> DcQuantityProbe:
+        """Return which nodes and branch currents to read for a DC response.
 
-    def _circuit_for(self, response: Response) -> MnaCircuit:
+        That response is a voltage, a current or a power.
+        """
+        if dc_response not in self._dc_probe_cache:
+            ends, metered = self._measured_nodes_and_parts(dc_response)
+            terms = (
+                self._shared_dc_circuit.current_carrying_stamp_indices(ends[0], metered)
+                if metered
+                else None
+            )
+            self._dc_probe_cache[dc_response] = DcQuantityProbe(
+                ends if dc_response.type.reads_voltage else None, terms
+            )
+        return self._dc_probe_cache[dc_response]
+
+    def _cached_mna_circuit_for(self, response: Response) -> MnaCircuit:
         """Return the cached MNA circuit that has the input and the output of `response`."""
         if response not in self._circuits_by_response:
-            build = self._dc_circuit_for if response.type.is_level else self._ac_circuit_for
+            build = (
+                self._dc_circuit_for
+                if response.type.is_voltage_current_or_power
+                else self._ac_circuit_for
+            )
             if response.analysis == "noise":
                 build = self._noise_circuit_for
             self._circuits_by_response[response] = build(response)
@@ -180,9 +226,9 @@ class LinearNetlist(Model):
     def _ac_circuit_for(self, response: Response) -> MnaCircuit:
         circuit = self.circuit
         if response.loop:
-            return LoopCircuit.of(circuit, response.loop)
+            return LoopGainCircuit.from_circuit(circuit, response.loop)
         if response.type.is_impedance:
-            parts = self.bench.with_input_of(response).parts
+            parts = self.bench.with_ac_stimulus_for(response).parts
             loads = (
                 Resistor(f"port {number}", nodes, (z0,), word=parts[0].word)
                 for number, (nodes, z0) in enumerate(circuit.ports)
@@ -194,7 +240,7 @@ class LinearNetlist(Model):
             self.bench.output_nodes_and_scale(response)  # finds that there is no output
             return self.circuit
         parts, output = (
-            self.bench.with_input_of(response).parts,
+            self.bench.with_ac_stimulus_for(response).parts,
             self.bench.output_nodes_and_scale(response)[0],
         )
         return replace(self.circuit, parts=parts, output=output)
@@ -204,21 +250,25 @@ class LinearNetlist(Model):
         if not response.of or not all(part.noise for part in resistors):
             raise ModelError("noise is given only where a specification names it")
         sources = [
-            (part.ends, part.noise.power(part.values[0]))
+            (part.first_two_nodes, part.noise.thermal_current_noise_psd(part.values[0]))
             for part in resistors
             if part.noise and part.noise.is_on
         ]
-        return NoisyCircuit.of(self.circuit, self.bench.names.ends(response.of), sources)
+        return NoisyCircuit.with_noise_sources(
+            self.circuit, self.bench.names.node_numbers_of_voltage(response.of), sources
+        )
 
     def _dc_circuit_for(self, response: Response) -> MnaCircuit:
-        return BiasedCircuit.of(self.circuit, *self._measured_nodes_and_parts(response))
+        return OperatingPointCircuit.from_circuit(
+            self.circuit, *self._measured_nodes_and_parts(response)
+        )
 
     def _measured_nodes_and_parts(self, response: Response) -> tuple[Pair, list[str]]:
         """Return a DC response's two nodes, and the names of the parts whose current it reads."""
         if not (self.biased and response.of):
             raise ModelError(f"a {response.name} is given only where a specification names it")
         if not response.type.reads_current:
-            return self.bench.names.ends(response.of), []
+            return self.bench.names.node_numbers_of_voltage(response.of), []
         # A part's parasitics come before it, and the first of them ends where the whole part does.
         family = self._parts_with_parasitics[response.of]
         return (family[-1].nodes[0], family[0].nodes[1]), [part.name for part in family]

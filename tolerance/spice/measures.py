@@ -9,15 +9,19 @@ from typing import NamedTuple
 from design.model import Response
 from design.symbolic.catalogue import CATALOGUE, TRACE_FUNCTIONS
 from design.symbolic.expressions import Expression, Value
-from tolerance.errors import suggestion
+from tolerance.errors import did_you_mean_hint
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import ANALYSES
 from tolerance.spice.analyses.operating_point import BiasAnalysis
-from tolerance.spice.cards import Card, NetlistError, Word, join_words
-from tolerance.spice.formulas import holds_symbol, names_in, symbol
-from tolerance.spice.names import Names
-from tolerance.spice.scopes import Scope
-from tolerance.spice.setup import analyses
+from tolerance.spice.cards import Card, NetlistError, NetlistWord, join_words
+from tolerance.spice.formulas import (
+    has_signal_placeholder,
+    identifiers_in_expression,
+    signal_placeholder,
+)
+from tolerance.spice.names import CircuitNameTable
+from tolerance.spice.scopes import ParamScope
+from tolerance.spice.setup import directives_and_commands_of_kinds
 
 TIME = Response("time")  # the signal that stands for the axis of the analysis
 
@@ -34,7 +38,7 @@ _KEEP_THE_UNIT = ("mag", "re", "im", "abs", "Add", "Sub", "USub")
 _MAKE_REAL = ("mag", "abs", "re", "im", "radians", "ph", "db")  # functions of a phasor
 
 
-class MeasEvent(NamedTuple):
+class MeasCrossingOrAtPoint(NamedTuple):
     """A time, frequency or swept value that a .meas line picks out, as by WHEN or AT=.
 
     If `edge` is set, it is where the expression `formula` crosses `level`. Otherwise `formula`
@@ -58,60 +62,65 @@ class MeasLine:
     analysis: Analysis
     kind: str
     formula: Value
-    events: tuple[MeasEvent, ...]
+    events: tuple[MeasCrossingOrAtPoint, ...]
     within: tuple[Value | None, Value | None]  # FROM and TO
     signals: tuple[Response, ...]
     unit: str
 
     @property
-    def levels(self) -> list[Response]:
+    def voltages_and_currents(self) -> list[Response]:
         """The voltages and currents that must be simulated for this .meas."""
-        return [signal for signal in self.signals if signal.type.is_level]
+        return [signal for signal in self.signals if signal.type.is_voltage_current_or_power]
 
     @property
-    def is_formula(self) -> bool:
+    def is_plain_expression(self) -> bool:
         """Whether this .meas only evaluates an expression, without searching along a curve."""
-        return self.analysis.is_one_point or not self.levels
+        return self.analysis.gives_scalar_results or not self.voltages_and_currents
 
-    def is_phasor(self, formula: Value) -> bool:
+    def is_complex_valued(self, formula: Value) -> bool:
         """Say whether `formula`, an expression of this .meas line, has complex values."""
         if not isinstance(formula, Expression) or formula.function in _MAKE_REAL:
             return False
         if formula.function == "symbol":
-            return self.analysis.keyword == "ac" and self.signal_in(formula).type.is_level
-        return any(map(self.is_phasor, formula.operands))
+            return (
+                self.analysis.keyword == "ac"
+                and self.signal_of_placeholder(formula).type.is_voltage_current_or_power
+            )
+        return any(map(self.is_complex_valued, formula.operands))
 
-    def signal_in(self, stand_in: Expression) -> Response:
+    def signal_of_placeholder(self, placeholder: Expression) -> Response:
         """Return the voltage, current, time or other .meas that a placeholder refers to."""
-        return _signal_of_placeholder(stand_in, self.signals)
+        return _signal_of_placeholder(placeholder, self.signals)
 
 
 class MeasReader:
     """Parses a netlist's .meas lines on demand, along with any others that they refer to.
 
     If `lenient` is true, a .meas whose analysis cannot be read takes another analysis of the same
-    kind. That lets a stored run open which an earlier release has accepted.
+    kind. Saved results can then be opened even if only an earlier release accepted their netlist.
     """
 
-    def __init__(self, scope: Scope, names: Names, lenient: bool = False) -> None:
+    def __init__(self, scope: ParamScope, names: CircuitNameTable, lenient: bool = False) -> None:
         self.lines: dict[str, MeasLine] = {}  # those that have been read
         self._scope = scope
         self._names = names
         self._lenient = lenient
         self._cards: dict[str, tuple[str, Card]] = {}  # each with the analysis that it names
-        self._repeats: dict[str, Word] = {}  # the last line of each name that is used again
-        for head, *words in analyses(scope.block, "meas", "measure"):
-            keyword = words.pop(0).key if words and words[0].key in ANALYSES else ""
+        self._repeats: dict[str, NetlistWord] = {}  # the last line of each name that is used again
+        for head, *words in directives_and_commands_of_kinds(scope.block, "meas", "measure"):
+            keyword = words.pop(0).lowercase if words and words[0].lowercase in ANALYSES else ""
             if words:
-                if words[0].key in self._cards:
-                    self._repeats[words[0].key] = head
-                self._cards.setdefault(words[0].key, (keyword, [head, *words]))
+                if words[0].lowercase in self._cards:
+                    self._repeats[words[0].lowercase] = head
+                self._cards.setdefault(words[0].lowercase, (keyword, [head, *words]))
         self._begun: set[str] = set()
 
     def read(self, name: str) -> MeasLine:
         """Return the .meas of this name, or raise ValueError."""
         if name not in self._cards:
-            raise ValueError(f"the netlist has no .meas {name!r}; {suggestion(name, self._cards)}")
+            raise ValueError(
+                f"the netlist has no .meas {name!r}; {did_you_mean_hint(name, self._cards)}"
+            )
         if name not in self.lines:
             keyword, (head, _, *words) = self._cards[name]
             if name in self._begun:
@@ -122,15 +131,15 @@ class MeasReader:
                     self._repeats[name],
                     f"an earlier .meas is called {name} too, and is the one used.",
                 )
-            with head.locating_errors():
+            with head.adding_location_to_errors():
                 clauses = _split_into_clauses(words)
                 is_param = clauses[0][0] == "param"
                 analysis = BiasAnalysis() if is_param else self._analysis_for(keyword, head)
                 self.lines[name] = self._parse_clauses(analysis, clauses)
-            self._warn_of_doubts(self.lines[name], head)
+            self._warn_of_phasor_or_nested_sweep(self.lines[name], head)
         return self.lines[name]
 
-    def _analysis_for(self, keyword: str, head: Word) -> Analysis:
+    def _analysis_for(self, keyword: str, first_word: NetlistWord) -> Analysis:
         """Return the analysis whose results a .meas line reads.
 
         `keyword` is the kind of analysis, such as "tran". The last such analysis before the .meas
@@ -140,36 +149,42 @@ class MeasReader:
         top = self._scope.block
         order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
         kinds = [keyword] if keyword else list(ANALYSES)
-        cards = analyses(top, *kinds)
+        cards = directives_and_commands_of_kinds(top, *kinds)
         if keyword == "op":
             return BiasAnalysis()
         if not cards:
             raise ValueError(f"this .meas needs a .{kinds[0]} line for its range; add one")
         if not keyword:  # an operating point is the last choice, as it has nothing to look along
-            cards = [card for card in cards if card[0].key.lstrip(".") != "op"] or cards
-        alike = [card for card in cards if card[0].key[0] == "." or head.key[0] != "."]
-        earlier = [card for card in alike if order[card[0]] < order[head]]
+            cards = [card for card in cards if card[0].lowercase.lstrip(".") != "op"] or cards
+        alike = [
+            card for card in cards if card[0].lowercase[0] == "." or first_word.lowercase[0] != "."
+        ]
+        earlier = [card for card in alike if order[card[0]] < order[first_word]]
         # Commands come after directives in this list, as a .control block runs after them.
         since = order[earlier[-1][0]] if earlier else -1
         between = {
-            c[0].key for c in analyses(top, "run", "setplot") if since < order[c[0]] < order[head]
+            c[0].lowercase
+            for c in directives_and_commands_of_kinds(top, "run", "setplot")
+            if since < order[c[0]] < order[first_word]
         }
-        if head.key[0] != "." and "run" in between:
-            earlier = [card for card in cards if card[0].key[0] == "."] or earlier
+        if first_word.lowercase[0] != "." and "run" in between:
+            earlier = [card for card in cards if card[0].lowercase[0] == "."] or earlier
         if "setplot" in between and len(cards) > 1:
             self._scope.notices.refuse(
-                head, "setplot is not read; put this right after its analysis"
+                first_word, "setplot is not read; put this right after its analysis"
             )
         first, *others = earlier[-1:] + cards
-        while self._lenient and others and not self._is_readable(first):
+        while self._lenient and others and not self._can_parse_analysis_card(first):
             first = others.pop(0)
         return self._read_analysis(first)
 
     def _read_analysis(self, card: Card) -> Analysis:
-        with card[0].locating_errors():
-            return ANALYSES[card[0].key.lstrip(".")].from_card(card, self._scope.block, self._names)
+        with card[0].adding_location_to_errors():
+            return ANALYSES[card[0].lowercase.lstrip(".")].from_card(
+                card, self._scope.block, self._names
+            )
 
-    def _is_readable(self, card: Card) -> bool:
+    def _can_parse_analysis_card(self, card: Card) -> bool:
         try:
             self._read_analysis(card)
         except NetlistError:
@@ -180,7 +195,7 @@ class MeasReader:
         """Build a MeasLine from the (keyword, words) clauses of one .meas statement."""
         kind = clauses[0][0]
         formula: Value = 0.0
-        events: list[MeasEvent] = []
+        events: list[MeasCrossingOrAtPoint] = []
         ends: dict[str, Value] = {}
         signals: list[Response] = []
 
@@ -193,11 +208,11 @@ class MeasReader:
             signs = [i for i, word in enumerate(words) if word.text == "="]
             if key in ("trig", "targ", "when") and len(signs) == 1:
                 left, right = words[: signs[0]], words[signs[0] + 1 :]
-                events.append(MeasEvent(value(left), "cross", value(right)))
+                events.append(MeasCrossingOrAtPoint(value(left), "cross", value(right)))
             elif key in ("trig", "targ", "when"):
-                events += [MeasEvent(value(words), "cross")] if words else []
+                events += [MeasCrossingOrAtPoint(value(words), "cross")] if words else []
             elif key == "at":
-                events.append(MeasEvent(value(words)))
+                events.append(MeasCrossingOrAtPoint(value(words)))
             elif key in ("from", "to"):
                 ends[key] = value(words)
             elif key == kind:
@@ -210,25 +225,25 @@ class MeasReader:
                 if analysis.keyword == "tran":  # as in ngspice, only a transient has a delay
                     events[-1] = events[-1]._replace(delay=value(words))
             else:
-                is_last = [word.key for word in words] == ["last"]
+                is_last = [word.lowercase for word in words] == ["last"]
                 events[-1] = events[-1]._replace(edge=key, which=0.0 if is_last else value(words))
         needed = 0 if (kind, analysis.keyword) == ("find", "op") else _EVENTS.get(kind, 0)
         if len(events) != needed:
             raise ValueError(f"{kind.upper()} needs {needed} places, each by AT= or by a crossing")
         needs_sweep = kind not in ("param", "find", "min", "max", "avg")
-        if needs_sweep and analysis.is_one_point and not self._lenient:
+        if needs_sweep and analysis.gives_scalar_results and not self._lenient:
             raise ValueError(f"{kind.upper()} needs a sweep, but its analysis has one point")
         if kind in _ON_THE_AXIS:
             unit = analysis.axis_unit
         else:
-            unit = "" if kind in ("integ", "deriv") else self._unit(formula, signals)
+            unit = "" if kind in ("integ", "deriv") else self._unit_of_formula(formula, signals)
         within = ends.get("from"), ends.get("to")
         line = MeasLine(analysis, kind, formula, tuple(events), within, tuple(signals), unit)
-        if not line.levels and kind != "param" and not self._lenient:
+        if not line.voltages_and_currents and kind != "param" and not self._lenient:
             raise ValueError("this .meas reads no voltage and no current; use PARAM for a formula")
         return line
 
-    def _parse_formula(self, word: Word, signals: list[Response]) -> Value:
+    def _parse_formula(self, word: NetlistWord, signals: list[Response]) -> Value:
         """Parse an expression of a .meas line, and return it with placeholders for its signals.
 
         Each voltage, current, time or other .meas in it is appended to `signals`.
@@ -236,27 +251,33 @@ class MeasReader:
         symbols: dict[str, Value] = {}
 
         def add_signal(name: str, signal: Response) -> None:
-            symbols[name] = symbol(len(signals))
+            symbols[name] = signal_placeholder(len(signals))
             signals.append(signal)
 
         def replace_probe(probe: re.Match[str]) -> str:
             name = f"probe__{len(signals)}"
             level = "voltage" if probe[1].lower() == "v" else "current"
-            add_signal(name, self._names.resolve(level, probe[3], None))
+            add_signal(name, self._names.response_at_output_and_input(level, probe[3], None))
             return f" {_PROBE_FUNCTIONS[(probe[2] or '').lower()]}({name}) "
 
         text = re.sub(r"(?i)\bpar\s*\(", "(", _PROBE.sub(replace_probe, word.text))
-        for name in sorted(names_in(word._replace(text=text)) & self._cards.keys()):
-            if not self._scope.defines(name):
+        for name in sorted(
+            identifiers_in_expression(word._replace(text=text)) & self._cards.keys()
+        ):
+            if not self._scope.defines_param_or_function(name):
                 self.read(name)
                 add_signal(name, Response("measure", of=name))
-        if "time" in names_in(word) and not self._scope.defines("time"):
+        if "time" in identifiers_in_expression(word) and not self._scope.defines_param_or_function(
+            "time"
+        ):
             add_signal("time", TIME)
-        formula = self._scope.value(word._replace(text=text), symbols, shown=word.text)
+        formula = self._scope.evaluate_expression(
+            word._replace(text=text), symbols, text_for_errors=word.text
+        )
         _require_known_functions(formula)
         return formula
 
-    def _unit(self, formula: Value, signals: list[Response]) -> str:
+    def _unit_of_formula(self, formula: Value, signals: list[Response]) -> str:
         """Return the unit of a .meas formula, or "" if it cannot be told.
 
         It is known for a signal, for the magnitude, phase, real or imaginary part of one, and for a
@@ -270,30 +291,30 @@ class MeasReader:
                 return self.lines[signal.of].unit
             return "s" if signal == TIME else signal.type.unit
         if formula.function in _KEEP_THE_UNIT:
-            return self._unit(formula.operands[0], signals)
+            return self._unit_of_formula(formula.operands[0], signals)
         return _FUNCTION_UNITS.get(formula.function, "")
 
-    def _warn_of_doubts(self, line: MeasLine, head: Word) -> None:
+    def _warn_of_phasor_or_nested_sweep(self, line: MeasLine, first_word: NetlistWord) -> None:
         """Warn if a .meas takes a complex value's magnitude, or reads part of a nested sweep."""
         formulas = [line.formula, *(event.formula for event in line.events)]
-        if any(map(line.is_phasor, formulas)):
+        if any(map(line.is_complex_valued, formulas)):
             self._scope.notices.warn(
-                head,
+                first_word,
                 "this .meas takes the magnitude of a phasor, where ngspice would take its real "
                 "part. Write vm(...) or vr(...) to say which is meant.",
             )
-        if line.analysis.curves > 1 and line.events:
+        if line.analysis.curve_count > 1 and line.events:
             self._scope.notices.warn(
-                head,
-                f"this .meas reads only one of the {line.analysis.curves} curves of a nested "
+                first_word,
+                f"this .meas reads only one of the {line.analysis.curve_count} curves of a nested "
                 "sweep, as in ngspice. To check them all, move the second source to [conditions].",
             )
 
 
 def _signal_of_placeholder(
-    stand_in: Expression, signals: tuple[Response, ...] | list[Response]
+    placeholder: Expression, signals: tuple[Response, ...] | list[Response]
 ) -> Response:
-    [index] = stand_in.operands
+    [index] = placeholder.operands
     assert isinstance(index, float)
     return signals[int(index)]
 
@@ -304,14 +325,14 @@ def _split_into_clauses(words: Card) -> list[tuple[str, Card]]:
     open_brackets = 0
     previous = ""
     for word in words:
-        key = _ABBREVIATIONS.get(word.key, word.key)
+        key = _ABBREVIATIONS.get(word.lowercase, word.lowercase)
         if not open_brackets and key in _KEYWORDS and previous != "=":
             clauses.append((key, []))
         elif clauses and (word.text != "=" or clauses[-1][1]):
             clauses[-1][1].append(word)
         open_brackets += word.text.count("(") - word.text.count(")")
         previous = word.text
-    if not clauses or _ABBREVIATIONS.get(words[0].key, words[0].key) not in _KINDS:
+    if not clauses or _ABBREVIATIONS.get(words[0].lowercase, words[0].lowercase) not in _KINDS:
         raise ValueError(f"a .meas is read with {', '.join(_KINDS).upper()} after its name")
     return clauses
 
@@ -320,7 +341,7 @@ def _require_known_functions(formula: Value) -> None:
     """Raise ValueError if a .meas formula applies an unsupported function to a simulated signal."""
     if not isinstance(formula, Expression) or formula.function == "symbol":
         return
-    if not holds_symbol(formula):
+    if not has_signal_placeholder(formula):
         return
     function = CATALOGUE.get(formula.function)
     if not function or not function.trace:

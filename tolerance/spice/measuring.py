@@ -15,8 +15,8 @@ import numpy as np
 
 from design.arrays import Floats
 from design.symbolic.catalogue import CATALOGUE
-from design.symbolic.expressions import Expression, Ref, Value
-from tolerance.spice.measures import MeasEvent, MeasLine
+from design.symbolic.expressions import Expression, ParameterReference, Value
+from tolerance.spice.measures import MeasCrossingOrAtPoint, MeasLine
 
 EDGE = 1e-9  # of the swept range: a place this far outside it has only been rounded
 
@@ -27,19 +27,23 @@ class _TracePosition(NamedTuple):
     segment: int
     share: float  # of the way along that segment
 
-    def read(self, trace: Floats) -> float:
+    def interpolate_trace(self, trace: Floats) -> float:
         """Interpolate a sampled curve linearly at this position."""
         before, after = trace[self.segment : self.segment + 2]
         return float(before + self.share * (after - before))
 
 
-def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) -> Any:
-    """Evaluate a .meas expression, given the parameter values `point` and the signals' values."""
-    if isinstance(formula, Ref):
-        return point[formula.index]
+def evaluate_meas_formula(
+    formula: Value, parameter_vector: Floats, signals: Sequence[Any] = ()
+) -> Any:
+    """Evaluate a .meas expression, given the values of the parameters and of the signals."""
+    if isinstance(formula, ParameterReference):
+        return parameter_vector[formula.index]
     if not isinstance(formula, Expression):
         return formula
-    operands = [formula_value(operand, point, signals) for operand in formula.operands]
+    operands = [
+        evaluate_meas_formula(operand, parameter_vector, signals) for operand in formula.operands
+    ]
     if formula.function == "symbol":
         return signals[int(operands[0])]
     function = CATALOGUE[formula.function]
@@ -49,9 +53,11 @@ def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) ->
 
 
 @np.errstate(all="ignore")
-def meas_value(meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> float:
+def evaluate_meas_line(
+    meas: MeasLine, parameter_vector: Floats, axis: Floats, signals: Sequence[Any]
+) -> float:
     """Evaluate a .meas line on `signals` that are sampled at `axis`. Return NaN if it fails."""
-    return _MeasEvaluation(meas, point, axis, signals).value()
+    return _MeasEvaluation(meas, parameter_vector, axis, signals).value()
 
 
 class _MeasEvaluation:
@@ -70,52 +76,54 @@ class _MeasEvaluation:
 
     def value(self) -> float:
         kind = self._meas.kind
-        trace = self._trace(self._meas.formula)
-        if self._meas.is_formula:
+        trace = self._formula_samples(self._meas.formula)
+        if self._meas.is_plain_expression:
             return float(trace[0])
         if not self._meas.events:
-            return self._statistic(trace)
+            return self._min_max_or_mean_statistic(trace)
         places = [
-            place for place in map(self._locate_event, self._meas.events) if place is not None
+            place
+            for place in map(self._locate_crossing_or_at_point, self._meas.events)
+            if place is not None
         ]
         if len(places) < len(self._meas.events):
             return math.nan
         if kind == "trig":
-            return places[1].read(self._axis) - places[0].read(self._axis)
+            return places[1].interpolate_trace(self._axis) - places[0].interpolate_trace(self._axis)
         if kind == "deriv":
             return self._slope(trace, places[0])
-        return places[0].read(self._axis if kind == "when" else trace)
+        return places[0].interpolate_trace(self._axis if kind == "when" else trace)
 
-    def _trace(self, formula: Value) -> Floats:
+    def _formula_samples(self, formula: Value) -> Floats:
         """Evaluate a formula at each simulated sample, taking the magnitude if complex."""
-        values = formula_value(formula, self._point, self._signals)
+        values = evaluate_meas_formula(formula, self._point, self._signals)
         real = np.abs(values) if np.iscomplexobj(values) else values
         return np.broadcast_to(real, self._axis.shape)
 
-    def _number(self, formula: Value | None, default: float = math.nan) -> float:
-        return default if formula is None else float(self._trace(formula)[0])
+    def _scalar_value_of(self, formula: Value | None, default: float = math.nan) -> float:
+        return default if formula is None else float(self._formula_samples(formula)[0])
 
-    def _range(self) -> tuple[float, float]:
+    def _from_to_bounds(self) -> tuple[float, float]:
         """Return the (low, high) bounds that the FROM and TO of the .meas line give.
 
         A bound that is left out is infinite.
         """
         start, stop = self._meas.within
-        low = self._number(start, -math.inf)
-        high = self._number(stop, math.inf)
+        low = self._scalar_value_of(start, -math.inf)
+        high = self._scalar_value_of(stop, math.inf)
         return (high, low) if low > high else (low, high)
 
-    def _locate_event(self, event: MeasEvent) -> _TracePosition | None:
+    def _locate_crossing_or_at_point(self, event: MeasCrossingOrAtPoint) -> _TracePosition | None:
         """Return the position of a crossing or an AT= point, or None if there is none."""
         if not event.edge:
-            at = self._number(event.formula)
+            at = self._scalar_value_of(event.formula)
             room = EDGE * np.ptp(self._axis)
             holds = self._is_segment & (self._lows - room <= at) & (at <= self._highs + room)
             if not holds.any():
                 return None
             first = int(holds.argmax())
             return _TracePosition(first, (at - self._axis[first]) / self._widths[first])
-        excess = self._trace(event.formula) - self._trace(event.level)
+        excess = self._formula_samples(event.formula) - self._formula_samples(event.level)
         before, after = excess[:-1], excess[1:]
         rises = (before < 0) & (after >= 0)
         falls = (before > 0) & (after <= 0)
@@ -123,30 +131,30 @@ class _MeasEvaluation:
         segments = np.flatnonzero(crosses & self._is_segment)
         shares = before[segments] / (before[segments] - after[segments])
         positions = self._axis[segments] + shares * self._widths[segments]
-        low, high = self._range()
-        counts = (positions >= self._number(event.delay, low)) & (positions >= low)
+        low, high = self._from_to_bounds()
+        counts = (positions >= self._scalar_value_of(event.delay, low)) & (positions >= low)
         counted = np.flatnonzero(counts & (positions <= high))
-        which = self._number(event.which)
+        which = self._scalar_value_of(event.which)
         if not (len(counted) and 0 <= which <= len(counted)):
             return None
         chosen = counted[int(which) - 1]
         return _TracePosition(int(segments[chosen]), shares[chosen])
 
-    def _slope(self, trace: Floats, place: _TracePosition) -> float:
-        """Return the derivative of the sampled curve `trace` at the position `place`.
+    def _slope(self, trace: Floats, position: _TracePosition) -> float:
+        """Return the derivative of the sampled curve `trace` at `position`.
 
         It is averaged over the width of one sample interval.
         """
-        centre = place.read(self._axis)
-        reach = abs(self._widths[place.segment]) / 2
+        centre = position.interpolate_trace(self._axis)
+        reach = abs(self._widths[position.segment]) / 2
         overlaps = np.minimum(self._highs, centre + reach) - np.maximum(self._lows, centre - reach)
         curves = np.cumsum(~self._is_segment)
-        near = (overlaps > 0) & self._is_segment & (curves == curves[place.segment])
+        near = (overlaps > 0) & self._is_segment & (curves == curves[position.segment])
         return float(np.average(np.diff(trace)[near] / self._widths[near], weights=overlaps[near]))
 
-    def _statistic(self, trace: Floats) -> float:
+    def _min_max_or_mean_statistic(self, trace: Floats) -> float:
         """Return the MIN, MAX, PP, AVG, RMS or other statistic of `trace` between FROM and TO."""
-        low, high = self._range()
+        low, high = self._from_to_bounds()
         kept = np.flatnonzero(self._is_segment & (self._highs > low) & (self._lows < high))
         if not len(kept):
             return math.nan

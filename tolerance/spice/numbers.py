@@ -6,7 +6,7 @@ import math
 import re
 from decimal import Decimal
 
-from tolerance.spice.cards import Notices, Word
+from tolerance.spice.cards import NetlistWarningReporter, NetlistWord
 
 _SCALES = {
     "meg": "1e6", "mil": "25.4e-6", "t": "1e12", "g": "1e9", "k": "1e3", "m": "1e-3", "u": "1e-6",
@@ -50,14 +50,16 @@ def number_from_match(match: re.Match[str]) -> float:
     return value
 
 
-def repair_signs(text: str) -> str:
+def repair_micro_and_ohm_signs(text: str) -> str:
     """Restore µ and Ω in text that was decoded in the wrong encoding, so that "Âµ" gives "µ"."""
     for mangled, sign in _MANGLED.items():
         text = text.replace(mangled, sign)
     return text
 
 
-def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
+def check_number_suffix(
+    match: re.Match[str], word: NetlistWord, warning_reporter: NetlistWarningReporter
+) -> None:
     """Warn if the letters after a SPICE number may be misread, as M is in 1MHz.
 
     Unknown letters that are not ASCII cause an error.
@@ -68,18 +70,24 @@ def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
     if not _UNIT.fullmatch(rest.lower()):
         advice = f"{rest[:30]!r} is no scale or unit that is known; write one of f p n u m k meg g"
         if rest.isascii():
-            notices.warn(word, f"{read}, as {advice}.")
+            warning_reporter.warn(word, f"{read}, as {advice}.")
         else:
-            notices.refuse(word, f"in {match[0][:30]!r}, {advice}")
+            warning_reporter.refuse(word, f"in {match[0][:30]!r}, {advice}")
     elif scale.lower() == "a":
-        notices.warn(word, f"{read}, but only some simulators take a for atto. Write e-18.")
+        warning_reporter.warn(
+            word, f"{read}, but only some simulators take a for atto. Write e-18."
+        )
     elif not scale and rest == "a":
-        notices.warn(word, f"{read}, but some simulators take a for atto. Write A, or e-18.")
+        warning_reporter.warn(
+            word, f"{read}, but some simulators take a for atto. Write A, or e-18."
+        )
     elif scale == "M" and rest.lower().startswith(("hz", "ohm", "ω")):
-        notices.warn(word, f"{read}, as M is milli in SPICE. Write meg for mega, or m for milli.")
+        warning_reporter.warn(
+            word, f"{read}, as M is milli in SPICE. Write meg for mega, or m for milli."
+        )
 
 
-def spice_number(value: float) -> str:
+def format_spice_number(value: float) -> str:
     """Format a value to twelve digits with a scale suffix, like 4.7k, that every SPICE reads."""
     number = Decimal(f"{value:.12g}")
     power = 3 * (number.adjusted() // 3) if value and math.isfinite(value) else 0

@@ -6,8 +6,8 @@ import re
 from collections.abc import Collection
 from functools import cache
 
-from tolerance.spice.blocks import Definition, parse_definitions
-from tolerance.spice.cards import Notices, split_into_cards
+from tolerance.spice.blocks import CircuitDefinition, parse_definitions
+from tolerance.spice.cards import NetlistWarningReporter, split_into_cards
 
 BUILT_IN = "the built-in op-amp"  # stands for the file of these models in messages
 _UNIVERSAL = re.compile(r"level\.?[1-4][ab]?|universalopamp\w*")
@@ -40,36 +40,39 @@ E1 out 0 pole 0 1
 """
 
 
-def built_in_opamp(
-    name: str, settings: Collection[str], unread: Collection[str], is_large_signal: bool = False
-) -> Definition | None:
+def substitute_for_ltspice_opamp(
+    name: str,
+    settings: Collection[str],
+    missing_files: Collection[str],
+    is_large_signal: bool = False,
+) -> CircuitDefinition | None:
     """Return a built-in one-pole subcircuit to replace LTspice's op-amp `name`, or None.
 
     Many people write their own subcircuit called "opamp", with its pins in another order. So that
     name is replaced only with further evidence: the instance's `settings` include Aol and GBW, or
-    opamp.sub is among the `unread` files, which could not be found.
+    opamp.sub is among the `missing_files`, which could not be found.
 
     If `is_large_signal` is true, as for a transient, a UniversalOpamp keeps its slew rate and stays
     within its supplies. It is then not linear.
     """
     if _UNIVERSAL.fullmatch(name):
         return _opamp_subcircuits()["limitedopamp" if is_large_signal else "universalopamp"]
-    named = any(path.lower().rpartition("/")[2] == "opamp.sub" for path in unread)
+    named = any(path.lower().rpartition("/")[2] == "opamp.sub" for path in missing_files)
     if name == "opamp" and (named or {"aol", "gbw"} <= {*settings}):
         return _opamp_subcircuits()["opamp"]
     return None
 
 
 @cache
-def _opamp_subcircuits() -> dict[str, Definition]:
-    return built_in_subcircuits(BUILT_IN, _TEXT)
+def _opamp_subcircuits() -> dict[str, CircuitDefinition]:
+    return parse_built_in_subcircuits(BUILT_IN, _TEXT)
 
 
-def built_in_subcircuits(label: str, text: str) -> dict[str, Definition]:
+def parse_built_in_subcircuits(name_for_errors: str, text: str) -> dict[str, CircuitDefinition]:
     """Parse this package's own SPICE `text`, and return its subcircuits by name.
 
-    Error messages show `label` in place of a file's name.
+    Error messages show `name_for_errors` in place of a file's name.
     """
-    cards = split_into_cards(label, text.split("\n"), Notices.silent())
+    cards = split_into_cards(name_for_errors, text.split("\n"), NetlistWarningReporter.silent())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
-    return parse_definitions(unplaced, Notices.silent()).inner
+    return parse_definitions(unplaced, NetlistWarningReporter.silent()).inner

@@ -7,7 +7,7 @@ from functools import reduce
 
 from design.symbolic.catalogue import CATALOGUE
 from design.symbolic.expressions import Expression, Value
-from tolerance.spice.formulas import holds_symbol
+from tolerance.spice.formulas import has_signal_placeholder
 
 # Where another simulator means something else by a function than ngspice does.
 _PSPICE = {"pwr": "(abs({0})**{1})"}
@@ -23,29 +23,32 @@ _DIALECTS: dict[str, dict[str, str]] = {"ngspice": {}, "pspice": _PSPICE, "ltspi
 _LONGEST = 200_000  # letters; an argument that is written twice doubles at each level
 
 
-def formula_text(
-    formula: Value, dialect: str, number: Callable[[Value], str], signal: Callable[[int], str]
+def b_source_formula_text(
+    formula: Value,
+    dialect: str,
+    format_constant: Callable[[Value], str],
+    format_signal: Callable[[int], str],
 ) -> str:
     """Return a formula as the text of an ngspice B source, or raise ValueError.
 
-    The callback `number` formats each subexpression that holds no voltage or current. The callback
-    `signal` formats the voltage or current that has a given index.
+    The callback `format_constant` formats each subexpression that holds no voltage or current. The
+    callback `format_signal` formats the voltage or current that has a given index.
     """
 
     def text(value: Value) -> str:
-        if not isinstance(value, Expression) or not holds_symbol(value):
-            return f"({number(value)})"
+        if not isinstance(value, Expression) or not has_signal_placeholder(value):
+            return f"({format_constant(value)})"
         name = value.function
         first, *rest = value.operands
         if name == "symbol" and isinstance(first, float):
-            return signal(int(first))
+            return format_signal(int(first))
         if name in ("table", "tbl", "pwl"):
-            if len(rest) < 4 or len(rest) % 2 or any(map(holds_symbol, rest)):
+            if len(rest) < 4 or len(rest) % 2 or any(map(has_signal_placeholder, rest)):
                 raise ValueError(f"{name} needs two or more pairs of constants")
             x = text(first)
             if name != "pwl":  # a table stays level beyond its ends
                 x = f"min(max({x},{text(rest[0])}),{text(rest[-2])})"
-            return f"pwl({x}, {', '.join(map(number, rest))})"
+            return f"pwl({x}, {', '.join(map(format_constant, rest))})"
         operands = [text(operand) for operand in value.operands]
         if sum(map(len, operands)) > _LONGEST:
             raise ValueError("the formula is too long once it is written out")

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tolerance.formats.encodings import replace_text
-from tolerance.formats.paths import stored_name
-from tolerance.spice.cards import Word
+from tolerance.formats.paths import input_copy_path_in_run_folder
+from tolerance.spice.cards import NetlistWord
 from tolerance.spice.netlist import Netlist
-from tolerance.spice.numbers import spice_number
+from tolerance.spice.numbers import format_spice_number
 
 Edit = tuple[str, int, int, int, str]  # a file, a line, the columns to replace and the new text
 _FIRST_RECORD = 3  # the line of a schematic that follows Version and SHEET
@@ -23,22 +23,26 @@ class NetlistCopy(NamedTuple):
 
     path: str
     files: Mapping[str, bytes]  # the netlist and what it includes, by path
-    places: Mapping[str, tuple[Word, float | None]]  # each parameter's text, and the number there
+    # Each parameter's text, and the number there.
+    places: Mapping[str, tuple[NetlistWord, float | None]]
     edits: tuple[Edit, ...] = ()
     folder: str = ""  # of the copies. Netlists in one folder share the files that both include
     is_schematic: bool = False
 
-    def name_of(self, path: str) -> str:
-        """Return the path that the copy of the file `path` gets.
+    def path_of_copy(self, path: str) -> str:
+        """Return the path at which the file `path` is saved among a run's results.
 
-        A schematic is not edited to name the copies, so the files in its folder stay beside it.
+        A schematic's references to other files are not edited, so the files in its folder are saved
+        beside it.
         """
         home = posixpath.dirname(self.path)
-        name = stored_name(path)
+        name = input_copy_path_in_run_folder(path)
         if self.is_schematic and home and path.startswith(f"{home}/"):
             below = path.removeprefix(f"{home}/")
             if not below.startswith("../"):
-                name = posixpath.join(posixpath.dirname(stored_name(self.path)), below)
+                name = posixpath.join(
+                    posixpath.dirname(input_copy_path_in_run_folder(self.path)), below
+                )
         return posixpath.join(self.folder, name)
 
 
@@ -55,9 +59,9 @@ class NetlistRewriter:
         for copy in self.copies:
             for path in sorted(copy.files, key=lambda path: path != copy.path):
                 originals[copy.folder, path] = copy.files[path]
-                names.setdefault((copy.folder, path), copy.name_of(path))
+                names.setdefault((copy.folder, path), copy.path_of_copy(path))
             changed = [
-                _number_edit(word, values[name])
+                _edit_replacing_number(word, values[name])
                 for name, (word, old) in copy.places.items()
                 if values[name] != old
             ]
@@ -79,36 +83,43 @@ def has_shell_command(data: bytes) -> bool:
     return any(re.search(command, script) for script in scripts)
 
 
-def _number_edit(word: Word, value: float) -> Edit:
-    return word.file, word.line, word.start, word.end, spice_number(value)
+def _edit_replacing_number(word: NetlistWord, value: float) -> Edit:
+    return word.file, word.line, word.start, word.end, format_spice_number(value)
 
 
-def setting_edits(
-    netlist: Netlist, numbers: Mapping[Word, float], temperature: float | None, newline: str
+def edits_for_bench_overrides(
+    netlist: Netlist,
+    new_number_by_word: Mapping[NetlistWord, float],
+    temperature: float | None,
+    newline: str,
 ) -> Iterator[Edit]:
     """Yield the text edits that put a test bench's values and temperature into a netlist.
 
-    `numbers` maps each word to replace to its new value. A `temperature` of None leaves the
-    netlist's .temp lines alone.
+    `new_number_by_word` maps each word to replace to its new value. A `temperature` of None leaves
+    the netlist's .temp lines alone.
     """
-    yield from (_number_edit(word, value) for word, value in numbers.items() if word.end > 0)
+    yield from (
+        _edit_replacing_number(word, value)
+        for word, value in new_number_by_word.items()
+        if word.end > 0
+    )
     if temperature is not None:
         line = f".temp {temperature:g}{newline}"
         if netlist.is_schematic:
             yield netlist.path, _FIRST_RECORD, 0, 0, f"TEXT 0 -32 Left 2 !{line}"
         else:
             yield netlist.path, netlist.first_line, 0, 0, line
-        for head, *_ in netlist.top.all(".temp"):
+        for head, *_ in netlist.top.cards_of_directive(".temp"):
             yield head.file, head.line, head.start, head.start, "* "
 
 
-def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
+def edits_for_include_paths(netlist: Netlist, newline: str) -> Iterator[Edit]:
     """Yield the text edits that point .include and .lib lines at the copied files.
 
     A schematic's paths are not edited, so that LTspice finds the libraries as it did before.
     """
     for word, section in netlist.sections.items():
-        if section != word.key:
+        if section != word.lowercase:
             yield word.file, word.line, word.start, word.end, section
     if netlist.is_schematic:
         return
@@ -126,7 +137,9 @@ def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
         yield file, line, 0, 0, "* "
 
 
-def _relative_path(including: str, included: str) -> str:
-    """Return the path by which the stored copy of `including` refers to that of `included`."""
-    here, there = (f"/{stored_name(path)}" for path in (including, included))
+def _relative_path(including_file: str, included_file: str) -> str:
+    """Return the relative path from the saved copy of a file to that of a file it includes."""
+    here, there = (
+        f"/{input_copy_path_in_run_folder(path)}" for path in (including_file, included_file)
+    )
     return posixpath.relpath(there, posixpath.dirname(here))

@@ -14,12 +14,12 @@ from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 from design.symbolic.catalogue import CONSTANT_FUNCTIONS
-from design.symbolic.expressions import Value, operation
-from tolerance.spice.cards import NetlistError, Word
+from design.symbolic.expressions import Value, apply_operation
+from tolerance.spice.cards import NetlistError, NetlistWord
 from tolerance.spice.numbers import NUMBER
 
 if TYPE_CHECKING:
-    from tolerance.spice.scopes import Scope
+    from tolerance.spice.scopes import ParamScope
 
 SIGMAS = 3  # the tolerance of a normal distribution
 _DRAWS = (0.0, -1.0, -0.5, 0.5, 1.0)  # as shares of a random function's reach
@@ -47,7 +47,7 @@ _FACTORS = (
 )
 
 
-class Scatter(NamedTuple):
+class NetlistTolerance(NamedTuple):
     """A tolerance from the netlist: a fraction of the value if `relative`, or else absolute."""
 
     amount: float
@@ -55,37 +55,37 @@ class Scatter(NamedTuple):
     normal: bool = False  # the amount is then three sigma
 
 
-class Lot(NamedTuple):
+class LotTolerance(NamedTuple):
     """A tolerance that several parts share, so that they all move together."""
 
     name: str
-    scatter: Scatter
+    scatter: NetlistTolerance
 
 
 class TolerancedValue(NamedTuple):
     """A nominal value with its tolerance, if it has one."""
 
-    word: Word  # the text of the nominal value
+    word: NetlistWord  # the text of the nominal value
     value: Value
-    scatter: Scatter | None
+    scatter: NetlistTolerance | None
 
 
 @dataclass
-class Trial:
+class StepAndRandomDrawValues:
     """One combination of .step values and random numbers, at which an expression is evaluated."""
 
     steps: Mapping[str, float]
     draws: tuple[float, ...] = ()
     called: list[str] = field(default_factory=list)
 
-    def draw(self, name: str) -> float:
+    def next_random_draw(self, name: str) -> float:
         """Return the number from -1 to 1 that the next call of a random function is to use."""
         self.called.append(name)
         index = len(self.called) - 1
         return self.draws[index] if index < len(self.draws) else 0.0
 
 
-def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
+def evaluate_random_function(name: str, values: tuple[Value, ...], draw: Value) -> Value:
     """Evaluate a SPICE random function, like mc or gauss, for a given `draw` from -1 to 1.
 
     `values` are the function's arguments. For a normal distribution, a draw of 1 is three sigma.
@@ -100,14 +100,16 @@ def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
         sigmas = values[2] if len(values) == 3 else 1.0
         if sigmas == 0:
             raise ValueError(f"the last argument of {name}(...) must be above 0")
-        reach = operation("Div", operation("Mult", float(SIGMAS), reach), sigmas)
-    offset = operation("Mult", draw, reach)
+        reach = apply_operation("Div", apply_operation("Mult", float(SIGMAS), reach), sigmas)
+    offset = apply_operation("Mult", draw, reach)
     if _RANDOM[name, len(values)]:
-        return operation("Mult", nominal, operation("Add", 1.0, offset))
-    return operation("Add", nominal, offset)
+        return apply_operation("Mult", nominal, apply_operation("Add", 1.0, offset))
+    return apply_operation("Add", nominal, offset)
 
 
-def middle_of_range(low: float, high: float, word: Word, normal: bool = False) -> TolerancedValue:
+def range_as_midpoint_and_tolerance(
+    low: float, high: float, word: NetlistWord, is_gaussian: bool = False
+) -> TolerancedValue:
     """Convert the range from `low` to `high` into its midpoint and a tolerance.
 
     The midpoint is written nowhere in the netlist, so a new value cannot be written back.
@@ -116,31 +118,35 @@ def middle_of_range(low: float, high: float, word: Word, normal: bool = False) -
     relative = low * high > 0
     amount = (high - low) / 2 / (abs(middle) if relative else 1)
     return TolerancedValue(
-        word._replace(end=-1), middle, Scatter(_round_tolerance(amount), relative, normal)
+        word._replace(end=-1),
+        middle,
+        NetlistTolerance(_round_tolerance(amount), relative, is_gaussian),
     )
 
 
-def read_toleranced(scope: Scope, word: Word) -> TolerancedValue:
+def evaluate_nominal_and_tolerance(scope: ParamScope, word: NetlistWord) -> TolerancedValue:
     """Evaluate an expression like mc(1k, 0.05) into its nominal value and any tolerance."""
     try:
         scattered = (
-            _scatter_by_sampling(scope, word) if _is_random_or_stepped(scope, word) else None
+            _find_tolerance_by_sampling(scope, word) if _is_random_or_stepped(scope, word) else None
         )
-        scattered = scattered or TolerancedValue(word, scope.value(word), None)
+        scattered = scattered or TolerancedValue(word, scope.evaluate_expression(word), None)
     except NetlistError as error:
         # A stored run may hold such a call, whose second argument was taken for the tolerance.
         call = _CALL.match(word.text)
         if not call or call["name"].lower() not in RANDOM_FUNCTIONS:
             raise
-        scope.notices.refuse_error(error)
+        scope.notices.raise_unless_tolerated(error)
         second = re.match(_ARGUMENT, word.text[call.end() :])
-        size = abs(scope.number(word._replace(text=second[0] if second else "0")))
+        size = abs(scope.evaluate_constant(word._replace(text=second[0] if second else "0")))
         relative = call["name"].lower() in ("mc", "wc", "unif", "gauss")
-        nominal = word.piece(*call.span("nominal"))
-        return TolerancedValue(nominal, scope.value(nominal), Scatter(size, relative))
+        nominal = word.substring(*call.span("nominal"))
+        return TolerancedValue(
+            nominal, scope.evaluate_expression(nominal), NetlistTolerance(size, relative)
+        )
     if not (scattered.scatter and scattered.scatter.amount):
-        names = scope.free_names(word)
-        if "if(" in names and _random_calls(names):
+        names = scope.names_used_through_functions(word)
+        if "if(" in names and _random_function_names_among(names):
             scope.notices.warn(
                 word,
                 f"{word.text[:60]} does not scatter as the netlist defines it. Step the index that "
@@ -149,51 +155,56 @@ def read_toleranced(scope: Scope, word: Word) -> TolerancedValue:
     return scattered
 
 
-def is_random(scope: Scope, word: Word) -> bool:
+def calls_random_function(scope: ParamScope, word: NetlistWord) -> bool:
     """Say whether an expression calls a random function like mc, directly or through a .func."""
-    return not all(map(scope.defines, _random_calls(scope.free_names(word))))
+    return not all(
+        map(
+            scope.defines_param_or_function,
+            _random_function_names_among(scope.names_used_through_functions(word)),
+        )
+    )
 
 
-def has_random_factor(scope: Scope, word: Word) -> bool:
+def has_random_factor(scope: ParamScope, word: NetlistWord) -> bool:
     """Say whether an expression has a random factor, as in 1k * gauss(0.1).
 
     A factor that is a random .param counts too.
     """
     factors = (match for pattern in _FACTORS for match in pattern.finditer(word.text))
     return any(
-        is_random(scope, word.piece(match.start("name"), match.end()))
+        calls_random_function(scope, word.substring(match.start("name"), match.end()))
         or scope.is_random_param(match["name"].lower())
         for match in factors
     )
 
 
-def _scatter_by_sampling(scope: Scope, word: Word) -> TolerancedValue:
+def _find_tolerance_by_sampling(scope: ParamScope, word: NetlistWord) -> TolerancedValue:
     """Find an expression's tolerance by evaluating it over its random draws and .step values."""
     try:
         scattered = _parse_nominal_and_tolerance(scope, word)
         if scattered is None:
-            outcomes, normal = _possible_values(scope, word)
-            scattered = middle_of_range(outcomes[0], outcomes[-1], word, normal)
+            outcomes, normal = _values_over_draws_and_steps(scope, word)
+            scattered = range_as_midpoint_and_tolerance(outcomes[0], outcomes[-1], word, normal)
     except NetlistError:
-        if _has_piecewise_function(scope.free_names(word)):
+        if _has_piecewise_function(scope.names_used_through_functions(word)):
             raise
         # No one tolerance describes it, so each random call gets a parameter of its own.
-        return TolerancedValue(word, scope.value(word), None)
-    amount, relative, normal = scattered.scatter or Scatter(0.0, False)
+        return TolerancedValue(word, scope.evaluate_expression(word), None)
+    amount, relative, normal = scattered.scatter or NetlistTolerance(0.0, False)
     if normal and relative and amount >= 1:
         raise word.error(f"three sigma of {word.text[:60]} reach zero; make sigma smaller")
     return scattered
 
 
-def _random_calls(names: set[str]) -> set[str]:
+def _random_function_names_among(names: set[str]) -> set[str]:
     return names & {f"{name}(" for name in RANDOM_FUNCTIONS}
 
 
-def _is_random_or_stepped(scope: Scope, word: Word) -> bool:
+def _is_random_or_stepped(scope: ParamScope, word: NetlistWord) -> bool:
     """Say whether an expression is random, or selects its value by a .param that .step varies."""
-    names = scope.free_names(word)
-    return is_random(scope, word) or (
-        _has_piecewise_function(names) and any(map(scope.steps_of, names))
+    names = scope.names_used_through_functions(word)
+    return calls_random_function(scope, word) or (
+        _has_piecewise_function(names) and any(map(scope.stepped_values_of, names))
     )
 
 
@@ -202,7 +213,7 @@ def _has_piecewise_function(names: set[str]) -> bool:
     return bool(names & {f"{name}(" for name in ("if", *CONSTANT_FUNCTIONS)} - {"limit("})
 
 
-def _parse_nominal_and_tolerance(scope: Scope, word: Word) -> TolerancedValue | None:
+def _parse_nominal_and_tolerance(scope: ParamScope, word: NetlistWord) -> TolerancedValue | None:
     """Parse a value like mc(1k, 0.1), whose first argument or operand is its nominal value.
 
     Return None if it has another form. Only a value of this form can be changed by the optimiser.
@@ -211,21 +222,21 @@ def _parse_nominal_and_tolerance(scope: Scope, word: Word) -> TolerancedValue | 
     if not match or not match["nominal"] or match.groupdict().get("name", "").lower() == "if":
         return None
     start, end = match.span("nominal")
-    nominal = word.piece(start, end)
-    index = _has_piecewise_function(scope.free_names(word)) and any(
-        map(scope.steps_of, scope.free_names(nominal))
+    nominal = word.substring(start, end)
+    index = _has_piecewise_function(scope.names_used_through_functions(word)) and any(
+        map(scope.stepped_values_of, scope.names_used_through_functions(nominal))
     )
     if index or _is_random_or_stepped(scope, nominal):
         return None
-    value = scope.value(nominal)
+    value = scope.evaluate_expression(nominal)
 
     def offsets(x: float) -> tuple[list[float], bool]:
         text = f"{word.text[:start]}({x!r}){word.text[end:]}"
-        outcomes, normal = _possible_values(scope, word._replace(text=text))
+        outcomes, normal = _values_over_draws_and_steps(scope, word._replace(text=text))
         return [outcome - x for outcome in outcomes], normal
 
     # A second nominal value shows whether the scatter is a share of it or a fixed amount.
-    x = scope.nominal(value) or 1.0
+    x = scope.evaluate_at_netlist_values(value) or 1.0
     (once, normal) = offsets(x)
     (twice, _) = offsets(2 * x)
     reach = max(-once[0], once[-1])
@@ -243,24 +254,28 @@ def _parse_nominal_and_tolerance(scope: Scope, word: Word) -> TolerancedValue | 
                     word, f"{word.text[:60]} scatters further to one side, which is taken for both."
                 )
             amount = _round_tolerance(reach / abs(x) if relative else reach)
-            return TolerancedValue(nominal, value, Scatter(amount, relative, normal and even))
+            return TolerancedValue(
+                nominal, value, NetlistTolerance(amount, relative, normal and even)
+            )
     return None
 
 
-def _possible_values(scope: Scope, word: Word) -> tuple[list[float], bool]:
+def _values_over_draws_and_steps(scope: ParamScope, word: NetlistWord) -> tuple[list[float], bool]:
     """Return the sorted values that an expression can take, and whether it is Gaussian.
 
     The expression is evaluated for a grid of random numbers and .step values.
     """
-    stepped = filter(scope.steps_of, sorted(scope.free_names(word)))
-    steps = {name: scope.steps_of(name) for name in stepped}
-    first = Trial({name: values[0] for name, values in steps.items()})
-    scope.value(word, trial=first)
+    stepped = filter(scope.stepped_values_of, sorted(scope.names_used_through_functions(word)))
+    steps = {name: scope.stepped_values_of(name) for name in stepped}
+    first = StepAndRandomDrawValues({name: values[0] for name, values in steps.items()})
+    scope.evaluate_expression(word, steps_and_draws=first)
     if len(_DRAWS) ** len(first.called) * math.prod(map(len, steps.values())) > _MOST_TRIALS:
         raise word.error("the value has too many random calls and steps; give each a .param")
     outcomes = sorted(
         {
-            scope.number(word, Trial(dict(zip(steps, chosen, strict=True)), draws))
+            scope.evaluate_constant(
+                word, StepAndRandomDrawValues(dict(zip(steps, chosen, strict=True)), draws)
+            )
             for chosen in product(*steps.values())
             for draws in product(_DRAWS, repeat=len(first.called))
         }

@@ -8,12 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, operation
-from tolerance.spice.blocks import Definition
-from tolerance.spice.cards import Card, Notices, Word, join_words
+from design.symbolic.expressions import Value, apply_operation
+from tolerance.spice.blocks import CircuitDefinition
+from tolerance.spice.cards import Card, NetlistWarningReporter, NetlistWord, join_words
 from tolerance.spice.deck import Deck
 from tolerance.spice.expansion import ExpandedNetlist
-from tolerance.spice.scopes import Scope
+from tolerance.spice.scopes import ParamScope
 
 # The options that are passed on, each with a number. They steer the solver or size the devices.
 _OPTIONS = (
@@ -34,14 +34,14 @@ STEP_RATIO = 2.1  # not whole, so that a finer step does not sample a sine at th
 _DEFAULTS = {"reltol": 1e-3, "trtol": 7.0}  # of ngspice
 
 
-class Refinement(NamedTuple):
-    """How many times a transient's time step, and its error tolerance, have been tightened."""
+class TransientRefinement(NamedTuple):
+    """How often a transient's time step and error tolerance were tightened for accuracy."""
 
     steps: int = 0  # each divides the longest step by STEP_RATIO; below 0, it is lengthened
     tolerances: int = 0  # each divides the error that one step may make by ten
 
 
-class Transient(NamedTuple):
+class TransientTiming(NamedTuple):
     """The step, stop time, start time and other settings of a .tran line. Times are in seconds."""
 
     step: float
@@ -51,24 +51,26 @@ class Transient(NamedTuple):
     skips_bias: bool = False  # SPICE's uic
 
     @staticmethod
-    def until(stop: float) -> Transient:
+    def default_for_stop_time(stop: float) -> TransientTiming:
         """Return the default timing of a transient that ends at the time `stop`."""
-        return Transient(stop / _STEPS, stop)
+        return TransientTiming(stop / _STEPS, stop)
 
     @property
-    def steps(self) -> float:
+    def least_time_step_count(self) -> float:
         """The least number of time steps that the transient takes."""
-        return self.stop / self._longest
+        return self.stop / self._unrefined_longest_step
 
     @property
-    def _longest(self) -> float:
+    def _unrefined_longest_step(self) -> float:
         return self.longest or min(self.step, (self.stop - self.start) / _FEWEST_STEPS)
 
-    def longest_step(self, stop: float, refinement: Refinement) -> float:
+    def longest_step(self, stop: float, refinement: TransientRefinement) -> float:
         """Return the maximum time step of a transient that ends at the time `stop`."""
-        return float(min(self._longest, stop / _FEWEST_STEPS) / STEP_RATIO**refinement.steps)
+        return float(
+            min(self._unrefined_longest_step, stop / _FEWEST_STEPS) / STEP_RATIO**refinement.steps
+        )
 
-    def command(self, start: float, stop: float, refinement: Refinement) -> str:
+    def tran_command_text(self, start: float, stop: float, refinement: TransientRefinement) -> str:
         """Return ngspice's `tran` command that runs to `stop` and saves samples from `start` on."""
         longest = self.longest_step(stop, refinement)
         first = max(0.0, start - 2 * longest)
@@ -79,7 +81,7 @@ class Transient(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setup:
+class SimulationSettings:
     """A deck's solver options, initial voltages and transient timing.
 
     The defaults serve a linear circuit.
@@ -87,18 +89,18 @@ class Setup:
 
     options: tuple[tuple[str, Value | str], ...] = (("noopac", ""),)
     starts: tuple[tuple[str, int, Value], ...] = ()  # .ic or .nodeset, a node and its voltage
-    transient: Transient | None = None
-    refinement: Refinement = Refinement()  # noqa: RUF009 (it is immutable)
+    transient: TransientTiming | None = None
+    refinement: TransientRefinement = TransientRefinement()  # noqa: RUF009 (it is immutable)
     state: tuple[tuple[int, float], ...] = ()  # nodes and voltages that choose an operating point
     most_steps: int = 0  # after which a transient is given up, if there is such a limit
 
     @property
-    def tight(self) -> str:
+    def tight_reltol_line(self) -> str:
         """The `.option reltol` line that tightens the solver, or "" if the netlist's is tighter."""
         given = dict(self.options).get("reltol")
         return "" if isinstance(given, float) and given < _TIGHT else f".option reltol={_TIGHT}\n"
 
-    def refined_options(self) -> tuple[tuple[str, Value | str], ...]:
+    def options_with_refined_tolerances(self) -> tuple[tuple[str, Value | str], ...]:
         """Return the solver options, with reltol and trtol tightened as `refinement` asks.
 
         The error of a time step is bounded by trtol * reltol. The two are tightened in turn, since
@@ -112,96 +114,144 @@ class Setup:
         for key, decades in {"reltol": of_reltol, "trtol": count - of_reltol}.items():
             given = options.get(key, _DEFAULTS[key])
             if not isinstance(given, str):
-                options[key] = operation("Mult", given, 10.0**-decades)
+                options[key] = apply_operation("Mult", given, 10.0**-decades)
         return tuple(options.items())
 
     def write(self, deck: Deck) -> None:
         """Add the options and the starting voltages to a deck."""
         for key, value in self.options:
-            text = value if isinstance(value, str) else deck.number(value)
-            deck.line(".option", f"{key}={text}" if text else key)
+            text = value if isinstance(value, str) else deck.number_or_placeholder_text(value)
+            deck.add_line(".option", f"{key}={text}" if text else key)
         for directive, node, voltage in self.starts:
             # ngspice ignores an .ic outside a transient, but here it chooses a state there too.
             for keyword in dict.fromkeys([".nodeset", directive]):
-                deck.line(keyword, f"v({deck.node(node)})={deck.number(voltage)}")
+                deck.add_line(
+                    keyword, f"v({deck.node_name(node)})={deck.number_or_placeholder_text(voltage)}"
+                )
         for node, voltage in self.state:
-            deck.line(".nodeset", f"v({deck.node(node)})={deck.number(voltage)}")
+            deck.add_line(
+                ".nodeset", f"v({deck.node_name(node)})={deck.number_or_placeholder_text(voltage)}"
+            )
 
 
-def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool) -> Setup:
+def read_simulation_settings(
+    expanded_netlist: ExpandedNetlist, nodes: Mapping[str, int], runs_transient: bool
+) -> SimulationSettings:
     """Read a netlist's solver options, .ic and .nodeset lines, and transient timing.
 
-    Unless `timed` says that a transient will be run, each .ic is treated as a .nodeset.
+    Unless `runs_transient` says that a transient will be run, each .ic is treated as a .nodeset.
     """
-    temperatures = expansion.temperatures
-    top = expansion.top
-    options: dict[str, Value | str] = {"temp": temperatures.actual, "tnom": temperatures.reference}
-    for key, (word, scope) in expansion.options.items():
-        value = scope.value(word) if key in _OPTIONS else 0.0
+    temperatures = expanded_netlist.temperatures
+    top = expanded_netlist.top
+    options: dict[str, Value | str] = {
+        "temp": temperatures.simulation_temperature,
+        "tnom": temperatures.nominal_temperature,
+    }
+    for key, (word, scope) in expanded_netlist.options.items():
+        value = scope.evaluate_expression(word) if key in _OPTIONS else 0.0
         if value != 0:
             options[key] = value
-        elif key == "method" and word.key in _METHODS:
-            options[key] = _METHODS[word.key]
+        elif key == "method" and word.lowercase in _METHODS:
+            options[key] = _METHODS[word.lowercase]
     starts = []
-    for card, instance in expansion.starts:
+    for card, instance in expanded_netlist.starts:
         word = join_words(card)
-        directive = card[0].key if timed else ".nodeset"
+        directive = card[0].lowercase if runs_transient else ".nodeset"
         for match in _START.finditer(word.text):
-            node = nodes.get(instance.node(match[1].lower()))
+            node = nodes.get(instance.hierarchical_node_name(match[1].lower()))
             if node:
-                starts.append((directive, node, instance.scope.value(word.piece(*match.span(2)))))
+                starts.append(
+                    (
+                        directive,
+                        node,
+                        instance.scope.evaluate_expression(word.substring(*match.span(2))),
+                    )
+                )
             else:
-                expansion.notices.warn(word, f"there is no node {match[1][:40]!r} to start.")
+                expanded_netlist.notices.warn(word, f"there is no node {match[1][:40]!r} to start.")
         rest = _START.sub("", word.text[len(card[0].text) :]).strip(" ,")
         if rest:
-            expansion.notices.warn(word, f"{rest[:40]!r} is not read. Write V(node)=value.")
-    return Setup(tuple(options.items()), tuple(starts), first_transient(top.block))
+            expanded_netlist.notices.warn(word, f"{rest[:40]!r} is not read. Write V(node)=value.")
+    return SimulationSettings(
+        tuple(options.items()), tuple(starts), first_transient_timing(top.block)
+    )
 
 
-def analyses(top: Definition, *kinds: str) -> list[Card]:
+def directives_and_commands_of_kinds(main_circuit: CircuitDefinition, *kinds: str) -> list[Card]:
     """Return the main circuit's directives and .control commands of the given `kinds`.
 
     The kind "tran", for example, finds the .tran lines and then the `tran` commands.
     """
-    commands = [card[1:] for card in top.all(".control") if card[1].key in kinds]
-    return [card for kind in kinds for card in top.all(f".{kind}")] + commands
+    commands = [
+        card[1:]
+        for card in main_circuit.cards_of_directive(".control")
+        if card[1].lowercase in kinds
+    ]
+    return [
+        card for kind in kinds for card in main_circuit.cards_of_directive(f".{kind}")
+    ] + commands
 
 
-def evaluate_numbers(top: Definition, words: list[Word]) -> list[float]:
+def evaluate_words_to_floats(
+    main_circuit: CircuitDefinition, words: list[NetlistWord]
+) -> list[float]:
     """Evaluate `words` to floats with the .params of the main circuit, or raise ValueError."""
-    return [Scope.plain(top, Notices.silent()).number(word) for word in words]
+    return [
+        ParamScope.for_netlist_as_written(
+            main_circuit, NetlistWarningReporter.silent()
+        ).evaluate_constant(word)
+        for word in words
+    ]
 
 
-def first_ac_band(top: Definition) -> tuple[float, float] | None:
+def first_ac_band(main_circuit: CircuitDefinition) -> tuple[float, float] | None:
     """Return the lowest and highest frequency of the netlist's first AC analysis, or None."""
     return next(
-        filter(None, (parse_ac_band(card, top) for card in analyses(top, "ac", "sp"))), None
+        filter(
+            None,
+            (
+                parse_ac_band(card, main_circuit)
+                for card in directives_and_commands_of_kinds(main_circuit, "ac", "sp")
+            ),
+        ),
+        None,
     )
 
 
-def parse_ac_band(card: Card, top: Definition) -> tuple[float, float] | None:
+def parse_ac_band(card: Card, main_circuit: CircuitDefinition) -> tuple[float, float] | None:
     """Return the lowest and highest frequency of an .ac line, or None if it cannot be read."""
     with suppress(ValueError):
-        low, high = evaluate_numbers(top, card[3:5])
-        if 0 <= low < high and card[1].key != "list":
+        low, high = evaluate_words_to_floats(main_circuit, card[3:5])
+        if 0 <= low < high and card[1].lowercase != "list":
             return low or 1e-6 * high, high
     return None
 
 
-def first_transient(top: Definition) -> Transient | None:
+def first_transient_timing(main_circuit: CircuitDefinition) -> TransientTiming | None:
     """Return the timing of the netlist's first readable .tran line or command, or None."""
-    return next(filter(None, (parse_transient(card, top) for card in analyses(top, "tran"))), None)
+    return next(
+        filter(
+            None,
+            (
+                parse_transient(card, main_circuit)
+                for card in directives_and_commands_of_kinds(main_circuit, "tran")
+            ),
+        ),
+        None,
+    )
 
 
-def parse_transient(card: Card, top: Definition) -> Transient | None:
+def parse_transient(card: Card, main_circuit: CircuitDefinition) -> TransientTiming | None:
     """Parse the timing on a .tran line, or return None if it cannot be read."""
-    flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
+    flags = [word for word in card[1:] if word.lowercase in ("uic", "skipbp", "startup", "steady")]
     with suppress(ValueError):
-        numbers = evaluate_numbers(top, [word for word in card[1:] if word not in flags][:4])
+        numbers = evaluate_words_to_floats(
+            main_circuit, [word for word in card[1:] if word not in flags][:4]
+        )
         if len(numbers) == 1:  # LTspice's line may give only the end
             numbers.insert(0, 0.0)
         step, stop, start, longest = (numbers + [0.0] * 4)[:4]
         if 0 <= start < stop and step >= 0 <= longest:
-            skips = any(word.key != "steady" for word in flags)
-            return Transient(step or stop / _STEPS, stop, start, longest, skips)
+            skips = any(word.lowercase != "steady" for word in flags)
+            return TransientTiming(step or stop / _STEPS, stop, start, longest, skips)
     return None

@@ -7,7 +7,7 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tolerance.spice.cards import Card, Word
+from tolerance.spice.cards import Card, NetlistWord
 
 # Of a long sweep, its ends and this many other steps are tried. A binary digit of the index then
 # stays the same in all of them once in 2**24.
@@ -15,29 +15,33 @@ _SAMPLED_STEPS = 24
 _LOGARITHMIC = {"dec": 10.0, "oct": 2.0}
 
 
-class Steps(NamedTuple):
-    """A stepped .param with the values that it takes."""
+class SteppedParam(NamedTuple):
+    """A .param that a .step line varies, with the values that it takes."""
 
-    word: Word  # the name of the .param
+    word: NetlistWord  # the name of the .param
     values: list[float]  # rising, and including both ends
 
 
-def read_steps(card: Card, number: Callable[[Word], float]) -> Steps | None:
+def read_step_directive(
+    card: Card, evaluate_word: Callable[[NetlistWord], float]
+) -> SteppedParam | None:
     """Parse a .step line into the stepped .param and its values.
 
-    Return None if the line steps something else or cannot be read. The function `number` evaluates
-    a word.
+    Return None if the line steps something else or cannot be read. The function `evaluate_word`
+    evaluates a word.
     """
     words = [word for word in card[1:] if word.text != "="]
-    scale = next((word.key for word in words[:4] if word.key in ("lin", *_LOGARITHMIC)), "lin")
-    words = [word for word in words if word.key != scale]
-    if len(words) < 4 or words[0].key != "param":
+    scale = next(
+        (word.lowercase for word in words[:4] if word.lowercase in ("lin", *_LOGARITHMIC)), "lin"
+    )
+    words = [word for word in words if word.lowercase != scale]
+    if len(words) < 4 or words[0].lowercase != "param":
         return None
-    listed = words[2].key == "list"
+    listed = words[2].lowercase == "list"
     try:
-        numbers = [number(word) for word in words[3 if listed else 2 :]]
+        numbers = [evaluate_word(word) for word in words[3 if listed else 2 :]]
         if listed:
-            return Steps(words[1], sorted(set(numbers)))
+            return SteppedParam(words[1], sorted(set(numbers)))
         start, stop, size = numbers
         logarithmic = scale in _LOGARITHMIC
         if logarithmic:
@@ -52,4 +56,4 @@ def read_steps(card: Card, number: Callable[[Word], float]) -> Steps | None:
         values = [start * (stop / start) ** (i / count) for i in indices]
     else:
         values = [start + math.copysign(i * size, stop - start) for i in indices]
-    return Steps(words[1], sorted({start, stop, *values}))
+    return SteppedParam(words[1], sorted({start, stop, *values}))

@@ -16,7 +16,7 @@ class Trace(NamedTuple):
     values: Any
 
     @staticmethod
-    def of_number(value: complex) -> Trace:
+    def from_scalar(value: complex) -> Trace:
         return Trace(np.zeros(1), np.array([value]))
 
 

@@ -14,18 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.compiled import kernel, plain
-from design.solvers.curvature import bfgs_entry, damping
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.cases import Cases
+from design.compiled import as_contiguous_floats, kernel
+from design.solvers.curvature import powell_damping_weights, updated_hessian_entry
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.cases import WorstCaseTable
 
 # A gain below this share of the response is rounding.
 _ROUNDING = 4e-15
 _SHORTEST_STEP = 1e-10  # in offsets and in cells: a shorter one changes no printed digit
 _FIRST_RADIUS = 0.5  # of the trust region, which is a quarter of an offset's range
 _DAMPING = 0.1  # the error is often convex along a climb, so its model must soften quickly
-_damping = kernel(damping)
-_bfgs_entry = kernel(bfgs_entry)
+_damping = kernel(powell_damping_weights)
+_bfgs_entry = kernel(updated_hessian_entry)
 # A step costs the cube of the number of free offsets, so past the first count only a few are free.
 _MOST_FREE = 128
 _FEW_FREE = 24
@@ -53,66 +53,74 @@ class AscentStarts(NamedTuple):
     released: Bools  # (K,) whether offsets of -1 and 1 may move too
 
 
-def ascend(box: Box, starts: AscentStarts, most_steps: int, precision: float = _ROUNDING) -> Cases:
+def maximise_error_locally(
+    box: LimitToleranceBox, starts: AscentStarts, max_steps: int, precision: float = _ROUNDING
+) -> WorstCaseTable:
     """Maximise the error locally from each start, and return the cases that are reached.
 
-    Each ascent takes at most `most_steps` steps. It stops once the error would rise by less than
+    Each ascent takes at most `max_steps` steps. It stops once the error would rise by less than
     `precision` times the magnitude of the response.
     """
-    low, high = map(float, box.limit.spec.domain.interval or (0, 0))
-    if len(box.varied) > _MOST_FREE:
-        starts = _limit_free_parameters(box, starts)
-    offsets = plain(starts.offsets)
-    frequency = plain(starts.frequency)
-    vectors, scalars, curvature = _begin(
+    low, high = map(float, box.limit.spec.domain.continuous_range or (0, 0))
+    if len(box.varying_parameter_indices) > _MOST_FREE:
+        starts = _freeze_unpromising_parameters(box, starts)
+    offsets = as_contiguous_floats(starts.offsets)
+    frequency = as_contiguous_floats(starts.frequency)
+    vectors, scalars, curvature = _allocate_ascent_state(
         offsets, frequency, starts.width, starts.released, box.half_widths, low, high
     )
     precision = max(precision, box.limit.spec.measurement.noise)
     going = np.arange(len(frequency))
-    level = float(box.limit.size)
-    for step in range(most_steps):
-        value, slope, sensitivity = box.slopes(offsets, frequency)
-        going, offsets, frequency = _advance(
-            step == 0, going, value, plain(slope), plain(sensitivity.T), box.half_widths,
+    level = float(box.limit.weighted_limit_magnitude)
+    for step in range(max_steps):
+        value, slope, sensitivity = box.errors_and_derivatives(offsets, frequency)
+        going, offsets, frequency = _advance_ascents_one_step(
+            step == 0, going, value, as_contiguous_floats(slope),
+            as_contiguous_floats(sensitivity.T), box.half_widths,
             level, precision, low, high, vectors, scalars, curvature,
         )  # fmt: skip
         if not len(going):
             break
-    offsets, frequency, peak = _end_points(vectors, scalars, low, high)
-    gradient = box.by_nominal(offsets, vectors[_BY_PARAMETER, :, :-1])
+    offsets, frequency, peak = _final_offsets_and_frequencies(vectors, scalars, low, high)
+    gradient = box.gradient_by_nominal(offsets, vectors[_BY_PARAMETER, :, :-1])
     limit = np.full(len(frequency), box.index)
-    return Cases(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
+    return WorstCaseTable(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
 
 
-def _limit_free_parameters(box: Box, starts: AscentStarts) -> AscentStarts:
-    """Return starts in which only the few parameters with most to gain may move.
+def _freeze_unpromising_parameters(box: LimitToleranceBox, starts: AscentStarts) -> AscentStarts:
+    """Freeze, in each start of a local ascent, the parameters that barely raise the error.
 
-    Each other parameter is fixed at an end of its tolerance, which keeps a step cheap in a large
-    circuit.
+    Each is put at an end of its tolerance, and only the few most promising ones may move. That
+    keeps a step cheap in a large circuit.
     """
     offsets = starts.offsets
-    free = box.scatters & ((np.abs(offsets) < 1) | starts.released[:, None])
+    free = box.varying_parameter_mask & ((np.abs(offsets) < 1) | starts.released[:, None])
     if free.sum(axis=1).max(initial=0) <= _FEW_FREE:
         return starts
-    pull = np.nan_to_num(box.by_offset(box.slopes(offsets, starts.frequency)[2]))
+    pull = np.nan_to_num(
+        box.gradient_by_offset(box.errors_and_derivatives(offsets, starts.frequency)[2])
+    )
     gain = np.where(free, np.abs(pull) - pull * offsets, -1.0)
     kept = gain > np.maximum(np.sort(gain, axis=1)[:, -1 - _FEW_FREE, None], 0)
-    ends = np.where(np.abs(offsets) < 1, box.vertex(pull), offsets)
+    ends = np.where(np.abs(offsets) < 1, box.corner_offsets_from_signs(pull), offsets)
     offsets = np.where(kept, offsets * _JUST_INSIDE, ends)
     return starts._replace(offsets=offsets, released=np.zeros(len(offsets), bool))
 
 
 @kernel
-def _begin(
+def _allocate_ascent_state(
     offsets: Floats,
     frequency: Floats,
-    width: Floats,
-    released: Bools,
+    frequency_scales: Floats,
+    may_leave_bounds: Bools,
     half_widths: Floats,
-    low: float,
-    high: float,
+    band_low: float,
+    band_high: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """Allocate the state of all ascents: arrays of vectors, of scalars and of BFGS matrices."""
+    """Allocate the work arrays for a batch of local maximisations of the error.
+
+    They are the state vectors, the state scalars and the BFGS matrices.
+    """
     count, size = offsets.shape
     vectors = np.zeros((6, count, size + 1))
     scalars = np.zeros((5, count))
@@ -120,86 +128,87 @@ def _begin(
     for k in range(count):
         scalars[_RADIUS, k] = _FIRST_RADIUS
         scalars[_ORIGIN, k] = frequency[k]
-        scalars[_WIDTH, k] = width[k]
+        scalars[_WIDTH, k] = frequency_scales[k]
         loose = 0
         for i in range(size):
             at = vectors[_AT, k, i] = vectors[_TRIAL, k, i] = offsets[k, i]
-            free = half_widths[i] > 0 and (released[k] or abs(at) < 1)
+            free = half_widths[i] > 0 and (may_leave_bounds[k] or abs(at) < 1)
             vectors[_LOWER, k, i] = -1.0 if free else at
             vectors[_UPPER, k, i] = 1.0 if free else at
             loose += free
         most_free = max(most_free, loose)
-        if width[k] > 0:
-            vectors[_LOWER, k, size] = (low - frequency[k]) / width[k]
-            vectors[_UPPER, k, size] = (high - frequency[k]) / width[k]
+        if frequency_scales[k] > 0:
+            vectors[_LOWER, k, size] = (band_low - frequency[k]) / frequency_scales[k]
+            vectors[_UPPER, k, size] = (band_high - frequency[k]) / frequency_scales[k]
     return vectors, scalars, np.empty((count, most_free + 1, most_free + 1))
 
 
 @kernel
-def _end_points(
-    vectors: Floats, scalars: Floats, low: float, high: float
+def _final_offsets_and_frequencies(
+    state_vectors: Floats, state_scalars: Floats, band_low: float, band_high: float
 ) -> tuple[Floats, Floats, Bools]:
     """Return each ascent's final offsets and frequency, and whether that is inside the band."""
-    count = vectors.shape[1]
-    size = vectors.shape[2] - 1
+    count = state_vectors.shape[1]
+    size = state_vectors.shape[2] - 1
     offsets = np.empty((count, size))
     frequency = np.empty(count)
     peak = np.zeros(count, np.bool_)
     for k in range(count):
         for i in range(size):
-            offsets[k, i] = vectors[_AT, k, i]
-        at = vectors[_AT, k, size]
-        frequency[k] = scalars[_ORIGIN, k] + scalars[_WIDTH, k] * at
-        if scalars[_WIDTH, k] > 0:
-            if at >= vectors[_UPPER, k, size]:
-                frequency[k] = high
-            elif at <= vectors[_LOWER, k, size]:
-                frequency[k] = low
+            offsets[k, i] = state_vectors[_AT, k, i]
+        at = state_vectors[_AT, k, size]
+        frequency[k] = state_scalars[_ORIGIN, k] + state_scalars[_WIDTH, k] * at
+        if state_scalars[_WIDTH, k] > 0:
+            if at >= state_vectors[_UPPER, k, size]:
+                frequency[k] = band_high
+            elif at <= state_vectors[_LOWER, k, size]:
+                frequency[k] = band_low
             else:
                 peak[k] = True
     return offsets, frequency, peak
 
 
 @kernel
-def _advance(
-    first: bool,
-    going: Ints,
-    value: Floats,
-    slope: Floats,
-    sensitivity: Floats,
+def _advance_ascents_one_step(
+    is_first_step: bool,
+    running_indices: Ints,
+    trial_errors: Floats,
+    frequency_slopes: Floats,
+    parameter_gradients: Floats,
     half_widths: Floats,
-    level: float,
+    limit_magnitude: float,
     precision: float,
-    low: float,
-    high: float,
-    vectors: Floats,
-    scalars: Floats,
-    curvature: Floats,
+    band_low: float,
+    band_high: float,
+    state_vectors: Floats,
+    state_scalars: Floats,
+    bfgs_matrices: Floats,
 ) -> tuple[Ints, Floats, Floats]:
-    """Take one trust-region step of every running ascent, given the errors at its trial point.
+    """Take one trust-region step in each local maximisation of the error still running.
 
-    Return the indices of the ascents that go on, and their next trial offsets and frequencies.
-    `going` lists the running ascents, and `sensitivity` has a row for each parameter and a column
-    for each of them. In the body, an ascent has d free variables with the gradient g. Its last step
-    was s, and y is the fall in the gradient over that step.
+    The errors at the latest trial points are given. Return the indices of the maximisations that go
+    on, and their next trial offsets and frequencies. `running_indices` lists the running ones, and
+    `parameter_gradients` has a row for each parameter and a column for each of them. In the body,
+    each has d free variables with the gradient g. Its last step was s, and y is the fall in the
+    gradient over that step.
     """
-    lower = vectors[_LOWER]
-    upper = vectors[_UPPER]
-    z = vectors[_AT]
-    trial = vectors[_TRIAL]
-    gradient = vectors[_GRADIENT]
-    by_parameter = vectors[_BY_PARAMETER]
-    error = scalars[_ERROR]
-    radius = scalars[_RADIUS]
-    promised = scalars[_PROMISED]
-    origin = scalars[_ORIGIN]
-    width = scalars[_WIDTH]
+    lower = state_vectors[_LOWER]
+    upper = state_vectors[_UPPER]
+    z = state_vectors[_AT]
+    trial = state_vectors[_TRIAL]
+    gradient = state_vectors[_GRADIENT]
+    by_parameter = state_vectors[_BY_PARAMETER]
+    error = state_scalars[_ERROR]
+    radius = state_scalars[_RADIUS]
+    promised = state_scalars[_PROMISED]
+    origin = state_scalars[_ORIGIN]
+    width = state_scalars[_WIDTH]
     size = len(half_widths)
-    most_free = curvature.shape[1]
-    still = np.empty(len(going), np.int64)
+    most_free = bfgs_matrices.shape[1]
+    still = np.empty(len(running_indices), np.int64)
     kept = 0
-    offsets = np.empty((len(going), size))
-    frequency = np.empty(len(going))
+    offsets = np.empty((len(running_indices), size))
+    frequency = np.empty(len(running_indices))
     free = np.empty(most_free, np.int64)
     loose = np.empty(most_free, np.int64)
     g = np.empty(most_free)
@@ -209,41 +218,45 @@ def _advance(
     most = np.empty(most_free)
     spare = np.empty(most_free)
     matrix = np.empty((most_free, most_free))
-    for at in range(len(going)):
-        k = going[at]
+    for at in range(len(running_indices)):
+        k = running_indices[at]
         d: Any = np.int64(0)  # A plain 0 would make numba compile each called kernel twice.
         length = 0.0
         steepest = 0.0
-        finite = np.isfinite(value[at])
+        finite = np.isfinite(trial_errors[at])
         for i in range(size + 1):
             if lower[k, i] < upper[k, i]:
                 free[d] = i
-                g[d] = slope[at] * width[k] if i == size else sensitivity[i, at] * half_widths[i]
+                g[d] = (
+                    frequency_slopes[at] * width[k]
+                    if i == size
+                    else parameter_gradients[i, at] * half_widths[i]
+                )
                 s[d] = trial[k, i] - z[k, i]
                 y[d] = gradient[k, i] - g[d]
                 length = max(length, abs(s[d]))
                 steepest = max(steepest, abs(g[d]))
                 finite = finite and np.isfinite(g[d])
                 d += 1
-        model = curvature[k]
-        noise = precision * (abs(value[at]) + level)
-        if first:
+        model = bfgs_matrices[k]
+        noise = precision * (abs(trial_errors[at]) + limit_magnitude)
+        if is_first_step:
             # With this model the first step takes every variable that matters as far as allowed.
             for i in range(d):
                 for j in range(d):
                     model[i, j] = 0.0
                 model[i, i] = max(abs(g[i]), 0.02 * steepest, 1e-300) / _FIRST_RADIUS
         elif finite:
-            _update(model, s, y, d, spare)
-            gain = value[at] - error[k]
+            _apply_bfgs_update(model, s, y, d, spare)
+            gain = trial_errors[at] - error[k]
             if gain < _POOR_GAIN * promised[k] - noise:
                 radius[k] = _SHRINK * length
             elif gain > _GOOD_GAIN * promised[k]:
                 radius[k] = max(radius[k], _WIDEN * length)
-        if first or not value[at] < error[k] - noise:
-            error[k] = value[at]
+        if is_first_step or not trial_errors[at] < error[k] - noise:
+            error[k] = trial_errors[at]
             for i in range(size):
-                by_parameter[k, i] = sensitivity[i, at]
+                by_parameter[k, i] = parameter_gradients[i, at]
             for i in range(d):
                 z[k, free[i]] = trial[k, free[i]]
                 gradient[k, free[i]] = g[i]
@@ -254,7 +267,7 @@ def _advance(
             g[i] = gradient[k, free[i]]
             least[i] = max(lower[k, free[i]] - z[k, free[i]], -radius[k])
             most[i] = min(upper[k, free[i]] - z[k, free[i]], radius[k])
-        promised[k] = _step(model, g, least, most, d, s, loose, matrix, spare)
+        promised[k] = _solve_trust_region_step(model, g, least, most, d, s, loose, matrix, spare)
         length = 0.0
         for i in range(d):
             j = free[i]
@@ -267,7 +280,7 @@ def _advance(
         if promised[k] > noise and length > _SHORTEST_STEP:
             for i in range(size):
                 offsets[kept, i] = trial[k, i]
-            moved = min(max(origin[k] + width[k] * trial[k, size], low), high)
+            moved = min(max(origin[k] + width[k] * trial[k, size], band_low), band_high)
             still[kept] = k
             frequency[kept] = moved if width[k] > 0 else origin[k]
             kept += 1
@@ -275,117 +288,128 @@ def _advance(
 
 
 @kernel
-def _update(model: Floats, s: Floats, y: Floats, d: int, bs: Floats) -> None:
-    """Apply the damped BFGS update to the Hessian approximation `model`, in place.
+def _apply_bfgs_update(
+    hessian: Floats,
+    step: Floats,
+    gradient_fall: Floats,
+    variable_count: int,
+    scratch_vector: Floats,
+) -> None:
+    """Apply the damped BFGS update to the approximate `hessian`, in place.
 
-    `s` is the step and `y` the fall in the gradient, over `d` variables. `bs` is scratch space,
-    since allocating an array at every step would be slow.
+    `gradient_fall` is the fall in the gradient over `step`. Both cover `variable_count` variables.
+    `scratch_vector` is passed in, since allocating an array at every step would be slow.
     """
     sbs = sy = 0.0
-    for i in range(d):
+    for i in range(variable_count):
         total = 0.0
-        for j in range(d):
-            total += model[i, j] * s[j]
-        bs[i] = total
-        sbs += s[i] * total
-        sy += s[i] * y[i]
+        for j in range(variable_count):
+            total += hessian[i, j] * step[j]
+        scratch_vector[i] = total
+        sbs += step[i] * total
+        sy += step[i] * gradient_fall[i]
     if not sbs > 0:
         return
     theta, old = _damping(sbs, sy, _DAMPING)
     sy = theta * sy + old * sbs
-    for i in range(d):
-        y[i] = theta * y[i] + old * bs[i]
-    for i in range(d):
-        added = y[i] / sy
-        removed = bs[i] / sbs
-        for j in range(d):
-            model[i, j] = _bfgs_entry(model[i, j], bs[j], removed, y[j], added)
+    for i in range(variable_count):
+        gradient_fall[i] = theta * gradient_fall[i] + old * scratch_vector[i]
+    for i in range(variable_count):
+        added = gradient_fall[i] / sy
+        removed = scratch_vector[i] / sbs
+        for j in range(variable_count):
+            hessian[i, j] = _bfgs_entry(
+                hessian[i, j], scratch_vector[j], removed, gradient_fall[j], added
+            )
 
 
 @kernel
-def _step(
-    model: Floats,
-    g: Floats,
-    least: Floats,
-    most: Floats,
-    d: int,
-    s: Floats,
-    loose: Ints,
-    matrix: Floats,
-    newton: Floats,
+def _solve_trust_region_step(
+    hessian: Floats,
+    gradient: Floats,
+    min_step: Floats,
+    max_step: Floats,
+    variable_count: int,
+    step_out: Floats,
+    scratch_indices: Ints,
+    scratch_matrix: Floats,
+    scratch_step: Floats,
 ) -> float:
-    """Write into `s` a step that nearly maximises the quadratic model, and return its gain.
+    """Write into `step_out` a step that nearly maximises the quadratic model. Return its gain.
 
-    The gain is g.s - s.model.s / 2 over `d` variables, and `s` stays between `least` and `most`.
-    The last three arguments are scratch arrays.
+    The model has the given `gradient`, over `variable_count` variables, and `hessian` is the
+    negative of its Hessian. The step stays between `min_step` and `max_step`. The last three
+    arguments are scratch arrays.
     """
-    count: Any = np.int64(0)  # not a plain 0, for the same reason as in `_advance`
-    for i in range(d):
-        s[i] = 0.0
-        if (g[i] > 0 or least[i] < 0) and (g[i] < 0 or most[i] > 0):
-            loose[count] = i
+    count: Any = np.int64(0)  # not a plain 0, for the same reason as in `_advance_ascents_one_step`
+    for i in range(variable_count):
+        step_out[i] = 0.0
+        if (gradient[i] > 0 or min_step[i] < 0) and (gradient[i] < 0 or max_step[i] > 0):
+            scratch_indices[count] = i
             count += 1
     for _ in range(_BOUND_PASSES):
         for a in range(count):
-            pull = g[loose[a]]
-            for j in range(d):
-                pull -= model[loose[a], j] * s[j]
-            newton[a] = pull
+            pull = gradient[scratch_indices[a]]
+            for j in range(variable_count):
+                pull -= hessian[scratch_indices[a], j] * step_out[j]
+            scratch_step[a] = pull
             for b in range(a, count):
-                matrix[a, b] = model[loose[a], loose[b]]
-        _solve(matrix, newton, count)
+                scratch_matrix[a, b] = hessian[scratch_indices[a], scratch_indices[b]]
+        _solve_symmetric_system(scratch_matrix, scratch_step, count)
         inside = 0
         for a in range(count):
-            i = loose[a]
-            wanted = s[i] + newton[a]
-            s[i] = min(max(wanted, least[i]), most[i])
-            if s[i] == wanted:
-                loose[inside] = i
+            i = scratch_indices[a]
+            wanted = step_out[i] + scratch_step[a]
+            step_out[i] = min(max(wanted, min_step[i]), max_step[i])
+            if step_out[i] == wanted:
+                scratch_indices[inside] = i
                 inside += 1
         if inside == count or inside == 0:
             break
         count = inside
-    gain = _gain(model, g, s, d)
+    gain = _predicted_error_rise(hessian, gradient, step_out, variable_count)
     if gain > 0:
         return gain
 
     # Clipping spoilt the Newton step. One sweep along the axes cannot lose.
-    for i in range(d):
-        pull = g[i]
+    for i in range(variable_count):
+        pull = gradient[i]
         for j in range(i):
-            pull -= model[i, j] * s[j]
-        s[i] = min(max(pull / model[i, i], least[i]), most[i])
-    return _gain(model, g, s, d)
+            pull -= hessian[i, j] * step_out[j]
+        step_out[i] = min(max(pull / hessian[i, i], min_step[i]), max_step[i])
+    return _predicted_error_rise(hessian, gradient, step_out, variable_count)
 
 
 @kernel
-def _gain(model: Floats, g: Floats, s: Floats, d: int) -> float:
-    """Return the rise in error that the quadratic model predicts for the step `s`."""
+def _predicted_error_rise(
+    hessian: Floats, gradient: Floats, step: Floats, variable_count: int
+) -> float:
+    """Return the rise in error that the quadratic model predicts for `step`."""
     gain = 0.0
-    for i in range(d):
+    for i in range(variable_count):
         bend = 0.0
-        for j in range(d):
-            bend += model[i, j] * s[j]
-        gain += s[i] * (g[i] - 0.5 * bend)
+        for j in range(variable_count):
+            bend += hessian[i, j] * step[j]
+        gain += step[i] * (gradient[i] - 0.5 * bend)
     return gain
 
 
 @kernel
-def _solve(matrix: Floats, x: Floats, count: int) -> None:
+def _solve_symmetric_system(matrix: Floats, rhs_then_solution: Floats, unknown_count: int) -> None:
     """Solve a symmetric linear system in place, by Gaussian elimination without pivoting.
 
-    `x` holds the right-hand side, and then the solution. Only the upper triangle of `matrix` is
-    read.
+    `rhs_then_solution` holds the right-hand side, and then the solution. Only the upper triangle of
+    `matrix` is read.
     """
-    for a in range(count):
-        for b in range(a + 1, count):
+    for a in range(unknown_count):
+        for b in range(a + 1, unknown_count):
             factor = matrix[a, b] / matrix[a, a]
             if factor != 0:
-                x[b] -= factor * x[a]
-                for c in range(b, count):
+                rhs_then_solution[b] -= factor * rhs_then_solution[a]
+                for c in range(b, unknown_count):
                     matrix[b, c] -= factor * matrix[a, c]
-    for a in range(count - 1, -1, -1):
-        rest = x[a]
-        for b in range(a + 1, count):
-            rest -= matrix[a, b] * x[b]
-        x[a] = rest / matrix[a, a]
+    for a in range(unknown_count - 1, -1, -1):
+        rest = rhs_then_solution[a]
+        for b in range(a + 1, unknown_count):
+            rest -= matrix[a, b] * rhs_then_solution[b]
+        rhs_then_solution[a] = rest / matrix[a, a]

@@ -18,8 +18,8 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.specs.limits import Limit
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.conditions import SweepEffort, find_worst_conditions
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.conditions import ConditionSweepSettings, find_worst_conditions
 
 # Takes the numbers of K climbs and an outcome's offsets (K, n) for each.
 ClimbFunction = Callable[[Ints, Floats], Floats]
@@ -41,46 +41,48 @@ _OPTIMISM = 3.0
 _MOST_FOR_EDGES = 3  # wide conditions, whose box has twelve edges. Four would have 32
 
 
-def separate_frequencies(limit: Limit) -> Floats:
+def frequencies_to_search_separately(limit: Limit) -> Floats:
     """Return the frequencies at which the worst operating conditions are sought separately.
 
     A band, or a long list of frequencies, is searched as a whole. The result is then a single NaN.
     """
     domain = limit.spec.domain
-    if domain.interval or len(domain.grid(1)) > _MOST_SEPARATE:
+    if domain.continuous_range or len(domain.sample_frequencies(1)) > _MOST_SEPARATE:
         return np.array([np.nan])
-    return domain.grid(1)
+    return domain.sample_frequencies(1)
 
 
-def starting_boards(box: Box, worst: Floats) -> Floats:
+def start_offsets_for_condition_search(box: LimitToleranceBox, worst_offsets: Floats) -> Floats:
     """Return the starting outcomes for a search of the operating conditions, as offsets.
 
-    `worst` is the worst outcome so far. If a condition spans decades, the parts also start at the
-    centre and at the opposite vertex: such a range can hold several peaks, and the parts that raise
-    one often lower another.
+    `worst_offsets` is the worst outcome so far. If a condition spans decades, the parts also start
+    at the centre and at the opposite vertex: such a range can hold several peaks, and the parts
+    that raise one often lower another.
     """
-    if not box.wide_conditions.any():
-        return worst[None]
+    if not box.log_scale_condition_mask.any():
+        return worst_offsets[None]
     conditions = box.tolerances.conditions
-    return np.array([np.where(conditions, worst, sign * worst) for sign in (1, 0, -1)])
+    return np.array(
+        [np.where(conditions, worst_offsets, sign * worst_offsets) for sign in (1, 0, -1)]
+    )
 
 
-def climb_boards(
-    box: Box,
+def maximise_over_parts_and_conditions(
+    box: LimitToleranceBox,
     starts: Floats,
-    errors: ClimbFunction,
-    gradients: ClimbFunction,
-    effort: SweepEffort,
+    error_function: ClimbFunction,
+    gradient_function: ClimbFunction,
+    sweep_settings: ConditionSweepSettings,
     noise: Floats,
-    limits: Ints,
+    limit_indices: Ints,
 ) -> tuple[Floats, Floats]:
     """Maximise the error over conditions and part values in turn, from each row of `starts`.
 
-    Return the offsets and the error that each ascent reaches. The functions `errors` and
-    `gradients` take the indices of some ascents and a row of offsets for each. They return the
-    errors, and the derivatives by the offsets. `noise` and `limits` have an entry for each ascent:
-    the change in error that counts as none, and the index of its limit. An ascent is dropped once
-    it cannot catch up with the highest one for the same limit.
+    Return the offsets and the error that each ascent reaches. The functions `error_function` and
+    `gradient_function` take the indices of some ascents and a row of offsets for each. They return
+    the errors, and the derivatives by the offsets. `noise` and `limit_indices` have an entry for
+    each ascent: the change in error that counts as none, and the index of its limit. An ascent is
+    dropped once it cannot catch up with the highest one for the same limit.
     """
     reached = starts.copy()
     heights = np.full(len(starts), -np.inf)
@@ -90,11 +92,13 @@ def climb_boards(
     for _ in range(_MOST_BOARDS):
         boards = reached[climbs] + moves[climbs]
         boards = np.where(np.abs(boards) > 1 - _ROUNDING, np.sign(boards), boards)
-        outcomes, error = _at_worst_conditions(box, climbs, boards, errors, effort, noise)
+        outcomes, error = _move_to_worst_conditions(
+            box, climbs, boards, error_function, sweep_settings, noise
+        )
         rose = error > heights[climbs]
         risen = climbs[rose]
         overshot = climbs[~rose]
-        shares = _share_to_the_top(promises[overshot], heights[overshot] - error[~rose])
+        shares = _parabolic_backtrack_fraction(promises[overshot], heights[overshot] - error[~rose])
         moves[overshot] *= shares[:, None]
         promises[overshot] *= shares
         reached[risen] = outcomes[rose]
@@ -102,12 +106,12 @@ def climb_boards(
         if np.any(heights == np.inf):
             break
         if len(risen):
-            gradient = np.nan_to_num(gradients(risen, reached[risen]))
+            gradient = np.nan_to_num(gradient_function(risen, reached[risen]))
             vertices = _move_parts_along_gradient(box, reached[risen], gradient)
             moves[risen] = vertices - reached[risen]
             promises[risen] = (gradient * moves[risen]).sum(axis=1)
         hope = heights[climbs] + _OPTIMISM * promises[climbs]
-        lead = np.array([heights[limits == limits[climb]].max() for climb in climbs])
+        lead = np.array([heights[limit_indices == limit_indices[climb]].max() for climb in climbs])
         is_worthwhile = rose | (promises[climbs] > noise[climbs])
         climbs = climbs[moves[climbs].any(axis=1) & is_worthwhile & (hope >= lead)]
         if not len(climbs):
@@ -115,7 +119,7 @@ def climb_boards(
     return reached, heights
 
 
-def _share_to_the_top(promised_gain: Floats, loss: Floats) -> Floats:
+def _parabolic_backtrack_fraction(promised_gain: Floats, loss: Floats) -> Floats:
     """Return the fraction of each failed step to retry, by parabolic interpolation.
 
     The fraction is 0 where the parabola peaks so near the start of the step that nothing is to be
@@ -126,59 +130,66 @@ def _share_to_the_top(promised_gain: Floats, loss: Floats) -> Floats:
         return np.where(shares > _LEAST_SHARE, shares, 0.0)
 
 
-def _at_worst_conditions(
-    box: Box,
-    climbs: Ints,
-    boards: Floats,
-    errors: ClimbFunction,
-    effort: SweepEffort,
+def _move_to_worst_conditions(
+    box: LimitToleranceBox,
+    search_indices: Ints,
+    board_offsets: Floats,
+    error_function: ClimbFunction,
+    sweep_settings: ConditionSweepSettings,
     noise: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return the offsets of each board under its worst conditions, and its error there."""
+    """Move each set of part offsets to its worst operating conditions.
+
+    Return the resulting offsets, and the error at each.
+    """
     ranges = box.condition_ranges
 
     def under(rows: Ints, conditions: Floats) -> Floats:
-        offsets = boards[rows]
+        offsets = board_offsets[rows]
         offsets[:, ranges.parameters] = conditions
         return offsets
 
     worst = find_worst_conditions(
-        lambda rows, conditions: errors(climbs[rows], under(rows, conditions))[:, None],
+        lambda rows, conditions: error_function(search_indices[rows], under(rows, conditions))[
+            :, None
+        ],
         ranges,
-        len(boards),
-        starts=_starting_conditions(box, boards, effort),
-        effort=effort,
-        noise=noise[climbs, None],
+        len(board_offsets),
+        starts=_starting_conditions(box, board_offsets, sweep_settings),
+        sweep_settings=sweep_settings,
+        noise=noise[search_indices, None],
     )
-    return under(np.arange(len(boards)), worst.conditions[:, 0]), worst.error[:, 0]
+    return under(np.arange(len(board_offsets)), worst.conditions[:, 0]), worst.error[:, 0]
 
 
-def _starting_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
+def _starting_conditions(
+    box: LimitToleranceBox, board_offsets: Floats, sweep_settings: ConditionSweepSettings
+) -> Floats:
     """Return starting points for the search of conditions, as (boards, starts, conditions).
 
     Each board starts at its present conditions. If several conditions span decades, the worst value
     of one depends on the others. So points along every edge of their box are tried as well.
     """
     ranges = box.condition_ranges
-    given = boards[:, None, ranges.parameters]
+    given = board_offsets[:, None, ranges.parameters]
     wide = np.flatnonzero(ranges.growth)
     if not 1 < len(wide) <= _MOST_FOR_EDGES:
         return given
     edges: list[tuple[float, ...]] = []
     for along in wide:
-        levels = np.linspace(-1, 1, ranges.levels(effort)[along])
+        levels = np.linspace(-1, 1, ranges.sweep_point_counts(sweep_settings)[along])
         edges += product(*(levels if axis == along else (-1.0, 1.0) for axis in wide))
     edges = list(dict.fromkeys(edges))  # they share their corners
     positions = np.zeros((len(edges), len(ranges.parameters)))
     positions[:, wide] = edges
-    on_edges = np.where(ranges.growth != 0, ranges.offsets(positions), given)
+    on_edges = np.where(ranges.growth != 0, ranges.sweep_positions_to_offsets(positions), given)
     return np.concatenate([given, on_edges], axis=1)
 
 
-def _move_parts_along_gradient(box: Box, offsets: Floats, gradient: Floats) -> Floats:
+def _move_parts_along_gradient(box: LimitToleranceBox, offsets: Floats, gradient: Floats) -> Floats:
     """Move each part to the tolerance end that raises the error, and keep the conditions."""
     conditions = box.tolerances.conditions
     pull = np.where(conditions, 0.0, gradient)
     pulled = np.abs(pull) > _NO_EFFECT * np.abs(pull).max(axis=1, keepdims=True)
-    ends = box.vertex(np.where(pulled, pull, offsets))
+    ends = box.corner_offsets_from_signs(np.where(pulled, pull, offsets))
     return np.where(conditions, offsets, ends)

@@ -22,10 +22,10 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.specs.limits import Limit
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.brackets import Brackets, brackets_of, locate_peaks
+from tolerance.worstcase.brackets import PeakBrackets, bracket_highest_peaks, locate_peaks
 
 # Takes K boards' numbers (K,) and the offsets of their conditions (K, c). Returns errors (K, L).
 ConditionErrors = Callable[[Ints, Floats], Floats]
@@ -42,7 +42,7 @@ _MOST_FOR_MIDDLES = 3
 _ROUNDING = 1e-12
 
 
-class SweepEffort(NamedTuple):
+class ConditionSweepSettings(NamedTuple):
     """Settings for the search of operating conditions: sweep density, starts and precision."""
 
     least_levels: int  # of one sweep
@@ -55,18 +55,28 @@ class SweepEffort(NamedTuple):
 
 
 # The response of one pole bends over about a decade, so three levels a decade bracket its peak.
-COARSE = SweepEffort(least_levels=5, levels_per_decade=3, climbs=1, peaks=2, precision=1e-4)
-FINE = SweepEffort(least_levels=9, levels_per_decade=6, climbs=3, peaks=4, precision=1e-6)
+COARSE = ConditionSweepSettings(
+    least_levels=5, levels_per_decade=3, climbs=1, peaks=2, precision=1e-4
+)
+FINE = ConditionSweepSettings(
+    least_levels=9, levels_per_decade=6, climbs=3, peaks=4, precision=1e-6
+)
 # Only the coarse grid and the starts are tried. This suits boards like others that were swept.
 UNSWEPT = COARSE._replace(rounds=0)
 
 
-def sweeps_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> SweepEffort:
+def condition_sweep_settings_for(
+    problem: ToleranceProblem, limits: Iterable[Limit] | None = None
+) -> ConditionSweepSettings:
     """Return the settings for sweeping the operating conditions of many boards at once.
 
     One start is enough, since each board's search begins where earlier boards were worst.
     """
-    return FINE._replace(climbs=1) if effort_for(problem, limits).spare_evaluations else COARSE
+    return (
+        FINE._replace(climbs=1)
+        if search_method_and_budgets_for(problem, limits).spare_evaluations
+        else COARSE
+    )
 
 
 class ConditionRanges(NamedTuple):
@@ -76,7 +86,7 @@ class ConditionRanges(NamedTuple):
     growth: Floats  # (c,) the natural logarithm of the high end over the low end; 0 if even
 
     @staticmethod
-    def of(problem: ToleranceProblem) -> ConditionRanges:
+    def from_problem(problem: ToleranceProblem) -> ConditionRanges:
         """Collect the ranges of the problem's conditions."""
         indices = np.flatnonzero(problem.tolerances.conditions)
         growth = np.zeros(len(indices))
@@ -86,11 +96,11 @@ class ConditionRanges(NamedTuple):
                 growth[axis] = _log_range_ratio(*parameter.condition)
         return ConditionRanges(indices, growth)
 
-    def with_axis(self) -> ConditionRanges:
+    def with_extra_linear_axis(self) -> ConditionRanges:
         """Return these ranges plus one extra linear axis, for a variable that is no parameter."""
         return ConditionRanges(np.append(self.parameters, -1), np.append(self.growth, 0.0))
 
-    def offsets(self, positions: Floats) -> Floats:
+    def sweep_positions_to_offsets(self, positions: Floats) -> Floats:
         """Convert sweep coordinates, which may be logarithmic, to linear offsets from -1 to 1."""
         if not self.growth.any():
             return positions
@@ -102,19 +112,19 @@ class ConditionRanges(NamedTuple):
             offsets[..., axis] = np.where(np.abs(along) == 1, along, inner)
         return offsets
 
-    def positions(self, offsets: Floats) -> Floats:
+    def offsets_to_sweep_positions(self, offsets: Floats) -> Floats:
         """Convert linear offsets from -1 to 1 to sweep coordinates, which may be logarithmic."""
         growth = np.where(self.growth == 0, 1.0, self.growth)
         with np.errstate(divide="ignore"):
             positions = 2 * np.log1p(np.expm1(growth) * (offsets + 1) / 2) / growth - 1
         return np.where((self.growth == 0) | (np.abs(offsets) == 1), offsets, positions.clip(-1, 1))
 
-    def levels(self, effort: SweepEffort) -> Ints:
+    def sweep_point_counts(self, sweep_settings: ConditionSweepSettings) -> Ints:
         """Return how many points the sweep of each condition has. Each count is odd."""
-        steps = effort.levels_per_decade * np.abs(self.growth) / np.log(10)
-        return np.maximum(effort.least_levels, 2 * np.ceil(steps / 2).astype(int) + 1)
+        steps = sweep_settings.levels_per_decade * np.abs(self.growth) / np.log(10)
+        return np.maximum(sweep_settings.least_levels, 2 * np.ceil(steps / 2).astype(int) + 1)
 
-    def grid(self) -> Floats:
+    def coarse_condition_grid(self) -> Floats:
         """Return the coarse grid of operating conditions to try first, one point to a row."""
         count = len(self.parameters)
         if count > _MOST_FOR_CORNERS:
@@ -132,14 +142,14 @@ class WorstConditions(NamedTuple):
 
 
 def find_worst_conditions(
-    errors: ConditionErrors,
+    error_function: ConditionErrors,
     ranges: ConditionRanges,
-    boards: int = 1,
+    board_count: int = 1,
     starts: Floats | None = None,
-    effort: SweepEffort = FINE,
+    sweep_settings: ConditionSweepSettings = FINE,
     threshold: float | None = None,
     noise: Floats | float = 0.0,
-    to_sweep: Bools | bool = True,
+    full_search_mask: Bools | bool = True,
 ) -> WorstConditions:
     """Find the conditions under which each board has its largest error for each limit.
 
@@ -148,13 +158,13 @@ def find_worst_conditions(
     error exceeds it. Errors that differ by less than `noise` count as equal. It may be one number,
     or one for each limit. An error that is NaN counts as infinite.
 
-    `to_sweep` (boards, L) marks the limits of each board that get the whole search. The others get
-    only the coarse grid and the `starts`.
+    `full_search_mask` (boards, L) marks the limits of each board that get the whole search. The
+    others get only the coarse grid and the `starts`.
     """
-    search = _ConditionSearch(errors, ranges, boards, effort, threshold, noise)
-    search.start(starts, to_sweep)
-    search.climb()
-    return search.worst()
+    search = _ConditionSearch(error_function, ranges, board_count, sweep_settings, threshold, noise)
+    search.choose_starting_conditions(starts, full_search_mask)
+    search.maximise_by_coordinate_sweeps()
+    return search.worst_conditions()
 
 
 class _ConditionSearch:
@@ -168,7 +178,7 @@ class _ConditionSearch:
         errors: ConditionErrors,
         ranges: ConditionRanges,
         boards: int,
-        effort: SweepEffort,
+        effort: ConditionSweepSettings,
         threshold: float | None,
         noise: Floats | float,
     ) -> None:
@@ -181,17 +191,19 @@ class _ConditionSearch:
         self._axes = len(ranges.parameters)
         self._trials = 0
 
-    def start(self, starts: Floats | None, to_sweep: Bools | bool) -> None:
+    def choose_starting_conditions(
+        self, starts: Floats | None, full_search_mask: Bools | bool
+    ) -> None:
         """Evaluate the coarse grid and the `starts`, and begin local searches at the worst."""
-        grid = self._ranges.grid()
+        grid = self._ranges.coarse_condition_grid()
         if self._axes == 1 and self._effort.rounds:
             grid = grid[:1]  # the one sweep covers the rest
         positions = np.broadcast_to(grid, (self._boards, *grid.shape))
         if starts is not None and starts.size:
-            known = self._ranges.positions(starts)
+            known = self._ranges.offsets_to_sweep_positions(starts)
             known = np.broadcast_to(known, (self._boards, *known.shape[-2:]))
             positions = np.concatenate([positions, known], axis=1)
-        error, trial = self._evaluate(np.arange(self._boards), positions)
+        error, trial = self._evaluate_errors(np.arange(self._boards), positions)
         size = np.abs(np.where(np.isfinite(error), error, 0.0)).max(axis=1)
         resolution = self._noise + _ROUNDING * size
         # A condition without effect is left at an end of its range, whatever the noise says.
@@ -205,16 +217,18 @@ class _ConditionSearch:
         self._error = error[self._board, chosen.ravel(), self._limit]
         self._trial = trial[self._board, chosen.ravel()]
         self._resolution = resolution[self._board, self._limit]
-        self._to_sweep = np.broadcast_to(to_sweep, resolution.shape)[self._board, self._limit]
+        self._to_sweep = np.broadcast_to(full_search_mask, resolution.shape)[
+            self._board, self._limit
+        ]
 
-    def climb(self) -> None:
+    def maximise_by_coordinate_sweeps(self) -> None:
         """Maximise along one condition at a time, until no sweep raises any error further."""
-        levels = self._ranges.levels(self._effort)
+        levels = self._ranges.sweep_point_counts(self._effort)
         pending = np.ones((self._axes, len(self._error)), dtype=bool)
         before = self._position.copy()
         for _ in range(self._effort.rounds):
             for axis, direction in enumerate(np.eye(self._axes)):
-                climbs = np.flatnonzero(pending[axis] & self._mark_undecided())
+                climbs = np.flatnonzero(pending[axis] & self._unfinished_search_mask())
                 directions = np.broadcast_to(direction, (len(climbs), self._axes))
                 pending[:, self._maximise_along_lines(climbs, directions, levels[axis])] = True
                 pending[axis] = False
@@ -223,49 +237,51 @@ class _ConditionSearch:
             before = self._position.copy()
             inside = (np.abs(self._position) < 1) | (move == 0)
             on_ridge = (np.count_nonzero(move, axis=1) > 1) & inside.all(axis=1)
-            climbs = np.flatnonzero(on_ridge & self._mark_undecided())
+            climbs = np.flatnonzero(on_ridge & self._unfinished_search_mask())
             pending[
                 :, self._maximise_along_lines(climbs, move[climbs], self._effort.least_levels)
             ] = True
             if not pending.any():
                 return
 
-    def worst(self) -> WorstConditions:
+    def worst_conditions(self) -> WorstConditions:
         """Return the worst conditions found for each board and limit, with their errors."""
         first = np.arange(0, len(self._error), self._shape[2]).reshape(self._shape[:2])
         best = first + self._error.reshape(self._shape).argmax(axis=2)
-        conditions = self._ranges.offsets(self._position[best])
+        conditions = self._ranges.sweep_positions_to_offsets(self._position[best])
         return WorstConditions(conditions, self._error[best], self._trial[best])
 
-    def _mark_undecided(self) -> Bools:
+    def _unfinished_search_mask(self) -> Bools:
         """Return a mask of the local searches that can still change the result."""
         highest = self._error.reshape(self._shape).max(axis=2)[self._board, self._limit]
         may_matter = highest < np.inf if self._threshold is None else highest <= self._threshold
         return may_matter & self._to_sweep
 
-    def _evaluate(self, boards: Ints, positions: Floats) -> tuple[Floats, Ints]:
-        """Return the errors as (boards, sets of conditions, limits), at these sweep `positions`.
+    def _evaluate_errors(self, board_indices: Ints, sweep_positions: Floats) -> tuple[Floats, Ints]:
+        """Return the errors at `sweep_positions`, as (boards, sets of conditions, limits).
 
         The second result holds each evaluation's serial number within the whole search.
         """
-        shape = positions.shape[:2]
+        shape = sweep_positions.shape[:2]
         count = shape[0] * shape[1]
-        offsets = self._ranges.offsets(positions.reshape(count, self._axes))
-        error = np.fmin(self._errors(np.repeat(boards, shape[1]), offsets), np.inf)
+        offsets = self._ranges.sweep_positions_to_offsets(
+            sweep_positions.reshape(count, self._axes)
+        )
+        error = np.fmin(self._errors(np.repeat(board_indices, shape[1]), offsets), np.inf)
         trials = self._trials + np.arange(count)
         self._trials += count
         return error.reshape(*shape, -1), trials.reshape(shape)
 
-    def _maximise_along_lines(self, climbs: Ints, directions: Floats, levels: int) -> Ints:
+    def _maximise_along_lines(self, search_indices: Ints, directions: Floats, levels: int) -> Ints:
         """Maximise the error along one line through the conditions, for each local search listed.
 
-        `climbs` holds the indices of those searches. Return the indices of the ones whose error
-        rose by more than the precision.
+        `search_indices` holds the indices of those searches. Return the indices of the ones whose
+        error rose by more than the precision.
         """
-        if not len(climbs):
-            return climbs
-        before = self._error[climbs]
-        first, last, place = _lines_through(self._position[climbs], directions)
+        if not len(search_indices):
+            return search_indices
+        before = self._error[search_indices]
+        first, last, place = _line_ends_on_box_boundary(self._position[search_indices], directions)
 
         def positions_at(lines: Ints, places: Floats) -> Floats:
             positions = np.empty((*places.shape, self._axes))
@@ -279,41 +295,51 @@ class _ConditionSearch:
 
             Identical lines share their evaluations.
             """
-            asking = climbs[lines]
+            asking = search_indices[lines]
             positions = positions_at(lines, places)
             ends = [self._board[asking], positions[:, 0], positions[:, -1]]
-            distinct, copies = _distinct_rows(np.column_stack(ends))
-            every, trial = self._evaluate(self._board[asking[distinct]], positions[distinct])
+            distinct, copies = _unique_rows_and_inverse(np.column_stack(ends))
+            every, trial = self._evaluate_errors(self._board[asking[distinct]], positions[distinct])
             error = every[copies, :, self._limit[asking]]
             top = np.arange(len(lines)), error.argmax(axis=1)
-            self._keep_higher(asking, error[top], positions[top], trial[copies, top[1]])
+            self._accept_points_with_larger_error(
+                asking, error[top], positions[top], trial[copies, top[1]]
+            )
             return error
 
-        places = np.broadcast_to(np.linspace(0, 1, levels), (len(climbs), levels))
-        error = evaluate(np.arange(len(climbs)), places)
-        resolution = self._resolution[climbs]
-        brackets = brackets_of(places, error, place, before, resolution, self._effort.peaks)
+        places = np.broadcast_to(np.linspace(0, 1, levels), (len(search_indices), levels))
+        error = evaluate(np.arange(len(search_indices)), places)
+        resolution = self._resolution[search_indices]
+        brackets = bracket_highest_peaks(
+            places, error, place, before, resolution, self._effort.peaks
+        )
 
-        def matters(peaks: Brackets, ceiling: Floats) -> Bools:
-            asking = climbs[peaks.line]
+        def matters(peaks: PeakBrackets, ceiling: Floats) -> Bools:
+            asking = search_indices[peaks.line]
             bar = self._error[asking] if self._threshold is None else self._threshold
-            return self._mark_undecided()[asking] & (ceiling >= bar)
+            return self._unfinished_search_mask()[asking] & (ceiling >= bar)
 
         locate_peaks(evaluate, brackets, self._effort.precision, resolution, matters)
         with np.errstate(invalid="ignore"):
             marked = self._effort.precision * np.ptp(error, axis=1) / levels + resolution
-            return climbs[self._error[climbs] - before > np.where(np.isfinite(marked), marked, 0)]
+            return search_indices[
+                self._error[search_indices] - before > np.where(np.isfinite(marked), marked, 0)
+            ]
 
-    def _keep_higher(self, climbs: Ints, error: Floats, positions: Floats, trials: Ints) -> None:
+    def _accept_points_with_larger_error(
+        self, search_indices: Ints, error: Floats, positions: Floats, evaluation_numbers: Ints
+    ) -> None:
         """Move each local search to its new point, if the error is larger there.
 
-        An index may occur twice in `climbs`, and its highest point then wins.
+        An index may occur twice in `search_indices`, and its highest point then wins.
         """
-        rows = np.flatnonzero(error > self._error[climbs] + self._resolution[climbs])
+        rows = np.flatnonzero(
+            error > self._error[search_indices] + self._resolution[search_indices]
+        )
         rows = rows[np.argsort(error[rows], kind="stable")]  # so the highest is written last
-        self._error[climbs[rows]] = error[rows]
-        self._position[climbs[rows]] = positions[rows]
-        self._trial[climbs[rows]] = trials[rows]
+        self._error[search_indices[rows]] = error[rows]
+        self._position[search_indices[rows]] = positions[rows]
+        self._trial[search_indices[rows]] = evaluation_numbers[rows]
 
 
 def _log_range_ratio(low: float, high: float) -> float:
@@ -327,7 +353,7 @@ def _log_range_ratio(low: float, high: float) -> float:
     return float(np.log(ratio) if high > 0 else -np.log(ratio))
 
 
-def _lines_through(points: Floats, directions: Floats) -> tuple[Floats, Floats, Floats]:
+def _line_ends_on_box_boundary(points: Floats, directions: Floats) -> tuple[Floats, Floats, Floats]:
     """Return where the line through each point, along its direction, leaves the box -1..1.
 
     The results are the two ends, and the point's position between them, from 0 to 1.
@@ -342,7 +368,7 @@ def _lines_through(points: Floats, directions: Floats) -> tuple[Floats, Floats, 
     return ends[0], ends[1], (back / (back + forth))[:, 0]
 
 
-def _distinct_rows(table: Floats) -> tuple[Ints, Ints]:
+def _unique_rows_and_inverse(table: Floats) -> tuple[Ints, Ints]:
     """Return the indices of the unique rows, and the inverse mapping, as `np.unique` would."""
     order = np.lexsort(table.T[::-1])
     is_new = np.ones(len(table), dtype=bool)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 from design.specs.limits import Limit
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 # Two cases are one if they agree this closely in offsets, and in frequency as a share of the cell.
 _SAME_PLACE = 1e-3
@@ -15,27 +15,31 @@ _SAME_PLACE = 1e-3
 _SAME_ERROR = 1e-12
 
 
-def mark_distinct_cases(cases: Cases, widths: Floats, limit: Limit) -> Bools:
+def non_duplicate_case_mask(cases: WorstCaseTable, grid_spacings: Floats, limit: Limit) -> Bools:
     """Return a mask of the cases that are not duplicates of an earlier case.
 
-    `widths` is the spacing of the frequency grid at each case, which sets how close two frequencies
-    must be.
+    `grid_spacings` is the spacing of the frequency grid at each case, which sets how close two
+    frequencies must be.
     """
-    return _first_copies(
-        plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, limit.size
+    return _first_occurrence_mask(
+        as_contiguous_floats(cases.error),
+        as_contiguous_floats(cases.frequency),
+        as_contiguous_floats(cases.offsets),
+        grid_spacings,
+        limit.weighted_limit_magnitude,
     )
 
 
 @kernel
-def _first_copies(
-    error: Floats, frequency: Floats, offsets: Floats, widths: Floats, level: float
+def _first_occurrence_mask(
+    error: Floats, frequency: Floats, offsets: Floats, grid_spacings: Floats, limit_magnitude: float
 ) -> Bools:
     first = np.ones(len(error), np.bool_)
     for k in range(len(error)):
-        close = _SAME_ERROR * (abs(error[k]) + level)
+        close = _SAME_ERROR * (abs(error[k]) + limit_magnitude)
         for j in range(k):
             same_error = abs(error[k] - error[j]) < close or error[k] == error[j]
-            if same_error and abs(frequency[k] - frequency[j]) <= _SAME_PLACE * widths[k]:
+            if same_error and abs(frequency[k] - frequency[j]) <= _SAME_PLACE * grid_spacings[k]:
                 apart = 0.0
                 for i in range(offsets.shape[1]):
                     apart = max(apart, abs(offsets[k, i] - offsets[j, i]))

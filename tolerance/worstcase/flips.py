@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from tolerance.worstcase.box import Box
+from tolerance.worstcase.box import LimitToleranceBox
 
 
-class FlipBudget(NamedTuple):
+class VertexSearchBudget(NamedTuple):
     """How many starts, and changes of single parts or pairs, a heuristic vertex search may try."""
 
     restarts: int  # random starts, each with its opposite
@@ -24,51 +24,62 @@ class FlipBudget(NamedTuple):
     pairs: int  # parameters tried in pairs
     moves: int = 100  # of each start at most. Every move gains, so this only bounds the time
 
-    def cost(self, varied: int) -> int:
-        """Estimate the model evaluations needed for one frequency, if `varied` parameters vary."""
-        flips = min(self.singles, varied) + min(self.pairs, varied) ** 2 // 2
+    def evaluations_per_frequency(self, varying_parameter_count: int) -> int:
+        """Estimate the model evaluations needed for one frequency, if so many parameters vary."""
+        flips = (
+            min(self.singles, varying_parameter_count)
+            + min(self.pairs, varying_parameter_count) ** 2 // 2
+        )
         return 12 * (2 * self.restarts + 3) + 3 * self.climbers * flips
 
 
-QUICK = FlipBudget(restarts=2, climbers=2, singles=10, pairs=0)
-THOROUGH = FlipBudget(restarts=24, climbers=12, singles=48, pairs=8)
-BY_GRADIENT = FlipBudget(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
+QUICK = VertexSearchBudget(restarts=2, climbers=2, singles=10, pairs=0)
+THOROUGH = VertexSearchBudget(restarts=24, climbers=12, singles=48, pairs=8)
+BY_GRADIENT = VertexSearchBudget(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
 
 
-def search_vertices(
-    box: Box, frequencies: Floats, warm: Floats, effort: FlipBudget, rng: np.random.Generator
+def search_worst_vertices(
+    box: LimitToleranceBox,
+    frequencies: Floats,
+    warm_start_offsets: Floats,
+    search_budget: VertexSearchBudget,
+    rng: np.random.Generator,
 ) -> Floats:
     """Search heuristically for the worst vertex at each frequency. Return a row of offsets each.
 
-    `warm` holds further starting points that are known to be bad, as (frequencies, starts,
-    parameters).
+    `warm_start_offsets` holds further starting points that are known to be bad, as (frequencies,
+    starts, parameters).
     """
     count = len(frequencies)
     size = len(box.nominal)
-    _, _, at_centre = box.slopes(np.zeros((count, size)), frequencies)
+    _, _, at_centre = box.errors_and_derivatives(np.zeros((count, size)), frequencies)
     guesses = np.concatenate(
-        [at_centre[:, None], rng.random((count, effort.restarts, size)) - 0.5], 1
+        [at_centre[:, None], rng.random((count, search_budget.restarts, size)) - 0.5], 1
     )
-    offsets = box.vertex(np.concatenate([guesses, -guesses, warm], axis=1))
+    offsets = box.corner_offsets_from_signs(
+        np.concatenate([guesses, -guesses, warm_start_offsets], axis=1)
+    )
     starts = offsets.shape[1]
-    offsets, errors = _follow_gradients(
-        box, offsets.reshape(-1, size), frequencies.repeat(starts), effort.moves
+    offsets, errors = _jump_to_vertices_by_gradient(
+        box, offsets.reshape(-1, size), frequencies.repeat(starts), search_budget.moves
     )
 
     # Starts that met are one climber.
     order = np.argsort(-errors.reshape(count, starts), axis=1) + starts * np.arange(count)[:, None]
     distinct = np.ones((count, starts), dtype=bool)
     distinct[:, 1:] = errors[order[:, 1:]] != errors[order[:, :-1]]
-    climbers = order[distinct & (np.cumsum(distinct, axis=1) <= effort.climbers)]
-    if effort.singles:
+    climbers = order[distinct & (np.cumsum(distinct, axis=1) <= search_budget.climbers)]
+    if search_budget.singles:
         at = frequencies[climbers // starts]
-        offsets[climbers], errors[climbers] = _climb_by_flips(box, offsets[climbers], at, effort)
+        offsets[climbers], errors[climbers] = _climb_by_flips(
+            box, offsets[climbers], at, search_budget
+        )
     best = np.argmax(errors.reshape(count, starts), axis=1)
     return offsets.reshape(count, starts, size)[np.arange(count), best]
 
 
-def _follow_gradients(
-    box: Box, offsets: Floats, frequencies: Floats, moves: int
+def _jump_to_vertices_by_gradient(
+    box: LimitToleranceBox, offsets: Floats, frequencies: Floats, moves: int
 ) -> tuple[Floats, Floats]:
     """Jump to the vertex that the gradient predicts to be worst, for as long as the error rises.
 
@@ -78,11 +89,11 @@ def _follow_gradients(
     going = np.arange(len(offsets))
     trial = offsets.copy()
     for _ in range(moves):
-        value, _, gradient = box.slopes(trial, frequencies[going])
+        value, _, gradient = box.errors_and_derivatives(trial, frequencies[going])
         better = value > errors[going]
         offsets[going[better]] = trial[better]
         errors[going[better]] = value[better]
-        target = box.vertex(gradient)
+        target = box.corner_offsets_from_signs(gradient)
         onward = better & (target != trial).any(axis=1)
         going = going[onward]
         trial = target[onward]
@@ -92,23 +103,27 @@ def _follow_gradients(
 
 
 def _climb_by_flips(
-    box: Box, offsets: Floats, frequencies: Floats, effort: FlipBudget
+    box: LimitToleranceBox, offsets: Floats, frequencies: Floats, search_budget: VertexSearchBudget
 ) -> tuple[Floats, Floats]:
     """Flip one or two parameters to the other end of their tolerance, while the error rises.
 
     Return the offsets and the errors that are reached.
     """
-    singles = min(effort.singles, len(box.varied))
-    first, second = np.triu_indices(min(effort.pairs, singles), 1)
+    singles = min(search_budget.singles, len(box.varying_parameter_indices))
+    first, second = np.triu_indices(min(search_budget.pairs, singles), 1)
     errors = np.empty(len(offsets))
     going = np.arange(len(offsets))
-    for _ in range(effort.moves):
+    for _ in range(search_budget.moves):
         here = offsets[going]
         at = frequencies[going]
-        errors[going], _, gradient = box.slopes(here, at)
-        alone = single_flips(here, weakest_parameters(box, here, gradient, singles))
+        errors[going], _, gradient = box.errors_and_derivatives(here, at)
+        alone = offsets_with_one_sign_flipped(
+            here, most_promising_flip_indices(box, here, gradient, singles)
+        )
         together = alone[:, first] * alone[:, second] * here[:, None]
-        trials = np.concatenate([alone, together, box.vertex(gradient)[:, None]], axis=1)
+        trials = np.concatenate(
+            [alone, together, box.corner_offsets_from_signs(gradient)[:, None]], axis=1
+        )
         values = box.errors(trials.reshape(-1, here.shape[1]), at.repeat(trials.shape[1]))
         values = values.reshape(len(here), -1)
         best = values.argmax(axis=1)
@@ -121,17 +136,19 @@ def _climb_by_flips(
     return offsets, errors
 
 
-def weakest_parameters(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
+def most_promising_flip_indices(
+    box: LimitToleranceBox, offsets: Floats, gradient: Floats, count: int
+) -> Ints:
     """Return, for each outcome, the indices of the `count` parameters most worth flipping.
 
     To flip a parameter is to move it to the other end of its tolerance. These are the ones for
     which the gradient predicts the least fall in the error.
     """
-    hold = box.by_offset(offsets * gradient).take(box.varied, 1)
-    return box.varied[hold.argsort(axis=1, kind="stable")[:, :count]]
+    hold = box.gradient_by_offset(offsets * gradient).take(box.varying_parameter_indices, 1)
+    return box.varying_parameter_indices[hold.argsort(axis=1, kind="stable")[:, :count]]
 
 
-def single_flips(offsets: Floats, parameters: Ints) -> Floats:
+def offsets_with_one_sign_flipped(offsets: Floats, parameters: Ints) -> Floats:
     """Return copies of each outcome, each with the sign of one parameter's offset reversed.
 
     For K outcomes with C `parameters` each, the shape is (K, C, n).

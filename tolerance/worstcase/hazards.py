@@ -14,7 +14,7 @@ from design.model import Requirement
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.operands import BAND_SAMPLES, OperandSample, OperandSearch
+from tolerance.worstcase.operands import BAND_SAMPLES, FormulaOperandSample, FormulaOperandSearch
 
 _ROUNDING = 1e-10  # A value below this share of its range is what a bisection leaves of zero.
 _MOST_NAMED = 12  # parameters in a message
@@ -26,9 +26,9 @@ def undefined_formula_message(problem: ToleranceProblem, nominal: Floats) -> str
     bands: dict[str, Floats] = {}
     for spec in (spec for spec in problem.specs if spec.response.custom):
         name = spec.response.name
-        bands[name] = np.union1d(bands.get(name, []), spec.domain.grid(BAND_SAMPLES))
-    for hazard in problem.model.hazards(*box.ends, bands):
-        search = OperandSearch(problem, box, hazard.response, hazard.frequencies)
+        bands[name] = np.union1d(bands.get(name, []), spec.domain.sample_frequencies(BAND_SAMPLES))
+    for hazard in problem.model.formula_domain_hazards(*box.lowest_and_highest_values, bands):
+        search = FormulaOperandSearch(problem, box, hazard.response, hazard.frequencies)
         sample = _find_domain_violation(search, hazard.requirement)
         if sample:
             settings = _describe_parameter_values(problem, box, search, sample)
@@ -39,17 +39,19 @@ def undefined_formula_message(problem: ToleranceProblem, nominal: Floats) -> str
     return ""
 
 
-def _find_domain_violation(search: OperandSearch, requirement: Requirement) -> OperandSample | None:
+def _find_domain_violation(
+    search: FormulaOperandSearch, requirement: Requirement
+) -> FormulaOperandSample | None:
     """Return a sample at which an operand leaves its function's domain, such as a zero divisor.
 
     The result is None if the search finds no such sample.
     """
-    least = search.extreme(-1)
+    least = search.find_maximum_or_minimum(-1)
     if least is None or least.value > 0:
         return None
     if requirement != "not zero":
         return least if least.value < 0 or requirement == "positive" else None
-    most = search.extreme(1) if least.value else least
+    most = search.find_maximum_or_minimum(1) if least.value else least
     if most is None or most.value <= 0:
         return most if most and most.value == 0 else None
     bracket = search.bracket_zero(least, most)  # none if a conditional passes the zero over
@@ -57,13 +59,16 @@ def _find_domain_violation(search: OperandSearch, requirement: Requirement) -> O
 
 
 def _describe_parameter_values(
-    problem: ToleranceProblem, box: ToleranceBox, search: OperandSearch, sample: OperandSample
+    problem: ToleranceProblem,
+    box: ToleranceBox,
+    search: FormulaOperandSearch,
+    sample: FormulaOperandSample,
 ) -> list[str]:
     """Return "name = value" for each parameter that affects the operand at this sample."""
-    values = box.points(sample.offsets[None])[0]
+    values = box.values_at_offsets(sample.offsets[None])[0]
     values[np.abs(values) < _ROUNDING * box.half_widths] = 0.0
     places = np.array([sample.offsets, 0 * sample.offsets])
-    effects = np.abs(search.slopes(places, np.full(2, sample.frequency))).max(axis=0)
+    effects = np.abs(search.gradient_by_offset(places, np.full(2, sample.frequency))).max(axis=0)
     named = np.sort(np.argsort(-effects, kind="stable")[: min(_MOST_NAMED, (effects > 0).sum())])
     return [
         f"{problem.names[i]} = {format_quantity(values[i], problem.parameters[i].unit)}"

@@ -31,24 +31,36 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from design.arrays import Bools, Floats, Ints, first_rows
-from design.model import VertexOracle
-from design.peaks.cubic import mark_maxima
-from design.vertices import all_vertices
+from design.arrays import Bools, Floats, Ints, distinct_row_indices
+from design.model import WorstCornerSearch
+from design.peaks.cubic import mask_of_local_maxima
+from design.vertices import all_corner_masks
 from tolerance.worstcase import tasks
-from tolerance.worstcase.ascent import AscentStarts, ascend
-from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.cells import active_in_band, cell_widths, places_among, worst_row_per_group
-from tolerance.worstcase.duplicates import mark_distinct_cases
+from tolerance.worstcase.ascent import AscentStarts, maximise_error_locally
+from tolerance.worstcase.board_climb import (
+    frequencies_to_search_separately,
+    start_offsets_for_condition_search,
+)
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.worstcase.cells import (
+    find_frequency_indices,
+    grid_interval_widths_at,
+    index_of_largest_error_per_label,
+    locally_worst_case_indices,
+)
+from tolerance.worstcase.duplicates import non_duplicate_case_mask
 from tolerance.worstcase.flips import QUICK
-from tolerance.worstcase.plan import LimitPlan
-from tolerance.worstcase.tasks import BoxRecipe, BoxTask, VertexSamples
+from tolerance.worstcase.plan import LimitSearchPlan
+from tolerance.worstcase.tasks import (
+    LazyLimitToleranceBox,
+    LimitSearchTask,
+    VertexErrorsByFrequency,
+)
 
 T = TypeVar("T")
 # A step of a search. It yields batches of tasks, is sent their results, and returns a T.
-SearchStep = Generator[list[BoxTask], list[Any], T]
+SearchStep = Generator[list[LimitSearchTask], list[Any], T]
 
 # Estimated work in one task: well above a round trip to a worker, and short enough to balance.
 _TASK_SECONDS = 0.012
@@ -76,10 +88,10 @@ _MOST_OUTCOMES = 96
 _RESCANS = 4  # times that time, for the scans in one round of refinement
 
 
-class LimitCases(NamedTuple):
+class LimitSearchResult(NamedTuple):
     """The worst cases of one limit."""
 
-    cases: Cases
+    cases: WorstCaseTable
     essential: Bools  # those that outline the envelope, as opposed to the nearly active ones
 
 
@@ -89,67 +101,79 @@ class LimitSearch:
     `followed` holds the worst cases of the previous iteration, which serve as starting points.
     """
 
-    def __init__(self, box: Box, plan: LimitPlan, followed: Cases, seed: list[int]) -> None:
+    def __init__(
+        self,
+        box: LimitToleranceBox,
+        plan: LimitSearchPlan,
+        followed: WorstCaseTable,
+        seed: list[int],
+    ) -> None:
         self.box = box
         self.plan = plan
         self.followed = followed
         self.size = len(box.nominal)
-        self.band = box.limit.spec.domain.interval
-        self.cost = box.cost
+        self.band = box.limit.spec.domain.continuous_range
+        self.cost = box.seconds_per_evaluation
         self._sweeps = box.limit.spec.measurement.sweeps
         self.most_active = min(self.size, _MOST_TIES) + _SPARE_ACTIVE
         low, high = self.band or (0.0, 0.0)
         # The solver always sees these few frequencies. They show it the band's edges, and the
         # valleys that a long step would turn into peaks.
         self._guards = np.linspace(low, high, plan.guards + 1)
-        self._recipe = BoxRecipe(box.index, box.nominal, box.tolerances)
+        self._recipe = LazyLimitToleranceBox(box.index, box.nominal, box.tolerances)
         self._seed = seed
         self._draws = 0
         self._floor = -np.inf  # the largest error that a search of vertices has found so far
 
-    def run(self) -> SearchStep[LimitCases]:
+    def run(self) -> SearchStep[LimitSearchResult]:
         """Find the limit's worst cases."""
-        nominal_peaks = yield from self._trace_envelope()
+        nominal_peaks = yield from self._find_worst_vertices_on_grid()
 
-        starts = self._first_starts(nominal_peaks)
-        if self.plan.thorough and len(self.box.varied):
-            starts += yield from self._thorough_starts()
-        cases = self._without_repeats(self._least_moved_first((yield from self._climb(starts))))
+        starts = self._standard_ascent_starts(nominal_peaks)
+        if self.plan.thorough and len(self.box.varying_parameter_indices):
+            starts += yield from self._extra_starts_for_thorough_search()
+        cases = self._drop_duplicate_cases(
+            self._sort_by_frequency_shift((yield from self._run_local_ascents(starts)))
+        )
         if self.plan.thorough and len(self.box.condition_ranges.parameters):
-            cases = yield from self._search_conditions(cases)
+            cases = yield from self._add_worst_condition_cases(cases)
 
         refined = 0  # the cases before this row have had their turn
-        for _ in range(self.plan.rounds if len(self.box.varied) else 0):
-            active = self._active_rows(cases)[: self.most_active]
+        for _ in range(self.plan.rounds if len(self.box.varying_parameter_indices) else 0):
+            active = self._locally_worst_case_indices(cases)[: self.most_active]
             active = active[active >= refined]
             if not len(active):
                 break
             refined = len(cases)
-            new = yield from self._refine(cases[active])
-            cases = self._without_repeats(Cases.join([cases, new]))
-        return LimitCases(cases, self._mark_essential(cases))
+            new = yield from self._search_near_active_cases(cases[active])
+            cases = self._drop_duplicate_cases(WorstCaseTable.concatenate([cases, new]))
+        return LimitSearchResult(cases, self._mask_cases_optimiser_needs(cases))
 
-    def _trace_envelope(self) -> SearchStep[Floats]:
+    def _find_worst_vertices_on_grid(self) -> SearchStep[Floats]:
         """Choose the frequency grid, and find the worst vertex at each of its frequencies.
 
         Return the frequencies at which the nominal design's error peaks.
         """
-        [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
+        [(self.grid, nominal_peaks)] = yield [
+            self._make_worker_task(tasks.frequency_grid_and_peaks, self.plan.cells)
+        ]
         if self.plan.first_only:
             self.grid = nominal_peaks = self.grid[:1]
-        self.plan = self.plan.for_grid(len(self.grid))
+        self.plan = self.plan.adapted_to_grid_size(len(self.grid))
         self.envelope = yield from self._worst_vertices(self.grid)
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
         fewest = _FEWEST_OUTCOMES if fits > 1 else _FEWEST_OUTCOMES // 4
         self._scans = int(min(max(fits, fewest), _MOST_OUTCOMES))
         self._rescans = 1 + int(_RESCANS * fits)
         # If every vertex is to be scanned whole, none can hide a peak between the samples.
-        self._peaks_may_hide = self.plan.thorough and 2 ** len(self.box.varied) > self._scans
+        self._peaks_may_hide = (
+            self.plan.thorough and 2 ** len(self.box.varying_parameter_indices) > self._scans
+        )
         if self._peaks_may_hide and self.band:
             yield from self._refine_frequency_grid()
         return nominal_peaks
 
-    def _first_starts(self, nominal_peaks: Floats) -> list[AscentStarts]:
+    def _standard_ascent_starts(self, nominal_peaks: Floats) -> list[AscentStarts]:
         """Return the starting points for local ascent that quick and thorough searches both use.
 
         They are the previous iteration's cases, the worst vertices on the frequency grid, and the
@@ -158,45 +182,53 @@ class LimitSearch:
         followed = self.followed
         envelope = self.envelope
         starts = [
-            self._make_starts(followed.offsets, followed.frequency, followed.peak, key=followed.key)
+            self._make_ascent_starts(
+                followed.offsets, followed.frequency, followed.peak, case_ids=followed.key
+            )
         ]
         if self.band is None:
-            starts.append(self._make_starts(envelope.offsets, self.grid, moving=False))
-        else:
-            top = mark_maxima(envelope.error, envelope.slope)
-            guard = places_among(self._guards, self.grid) >= 0
-            starts.append(self._make_starts(envelope.offsets[top], self.grid[top]))
             starts.append(
-                self._make_starts(envelope.offsets[guard], self.grid[guard], moving=False)
+                self._make_ascent_starts(envelope.offsets, self.grid, frequency_may_move=False)
             )
-        if len(self.box.varied):
+        else:
+            top = mask_of_local_maxima(envelope.error, envelope.slope)
+            guard = find_frequency_indices(self._guards, self.grid) >= 0
+            starts.append(self._make_ascent_starts(envelope.offsets[top], self.grid[top]))
             starts.append(
-                self._make_starts(np.zeros((len(nominal_peaks), self.size)), nominal_peaks)
+                self._make_ascent_starts(
+                    envelope.offsets[guard], self.grid[guard], frequency_may_move=False
+                )
+            )
+        if len(self.box.varying_parameter_indices):
+            starts.append(
+                self._make_ascent_starts(np.zeros((len(nominal_peaks), self.size)), nominal_peaks)
             )
         return starts
 
-    def _least_moved_first(self, climbed: Cases) -> Cases:
+    def _sort_by_frequency_shift(self, maximised_cases: WorstCaseTable) -> WorstCaseTable:
         """Sort the previous iteration's cases by how far their frequency has moved.
 
         If two cases have reached the same peak, the one that moved less then survives the removal
         of duplicates.
         """
-        order = np.arange(len(climbed))
+        order = np.arange(len(maximised_cases))
         count = len(self.followed)
-        order[:count] = np.abs(climbed.frequency[:count] - self.followed.frequency).argsort()
-        return climbed[order]
+        order[:count] = np.abs(
+            maximised_cases.frequency[:count] - self.followed.frequency
+        ).argsort()
+        return maximised_cases[order]
 
-    def _mark_essential(self, cases: Cases) -> Bools:
+    def _mask_cases_optimiser_needs(self, cases: WorstCaseTable) -> Bools:
         """Return a mask of the cases that the optimiser must always be given.
 
         They are the local worst cases, and the worst case at each of a few fixed frequencies across
         the band.
         """
         essential = np.zeros(len(cases), dtype=bool)
-        essential[self._active_rows(cases)] = True
+        essential[self._locally_worst_case_indices(cases)] = True
         if self.band:
-            held = np.where(cases.peak, -1, places_among(self._guards, cases.frequency))
-            essential[worst_row_per_group(held, cases.error)] = True
+            held = np.where(cases.peak, -1, find_frequency_indices(self._guards, cases.frequency))
+            essential[index_of_largest_error_per_label(held, cases.error)] = True
         return essential
 
     def _refine_frequency_grid(self) -> SearchStep[None]:
@@ -212,15 +244,16 @@ class LimitSearch:
             if not len(cells):
                 return
             between = frequency[cells, None] + width[cells, None] * _QUARTERS
-            # If the oracle is slow, a search finds the peaks, and `_refine` asks it about those.
+            # If the oracle is slow, a search finds the peaks, and `_search_near_active_cases` asks
+            # it about those.
             slow = self.plan.oracle is not None and self.plan.oracle.uses_floor
-            find = self._searched_vertices if slow else self._worst_vertices
+            find = self._worst_vertices_by_heuristic if slow else self._worst_vertices
             added = yield from find(between.ravel(), None)
-            both = _concatenate(VertexSamples, [self.envelope, added])
+            both = _concatenate_named_tuples(VertexErrorsByFrequency, [self.envelope, added])
             self.grid, order = np.unique(both.frequency, return_index=True)
-            self.envelope = VertexSamples(*(column[order] for column in both))
+            self.envelope = VertexErrorsByFrequency(*(column[order] for column in both))
 
-    def _thorough_starts(self) -> SearchStep[list[AscentStarts]]:
+    def _extra_starts_for_thorough_search(self) -> SearchStep[list[AscentStarts]]:
         """Return the extra starting points of a thorough search.
 
         They lie inside the tolerance box, on its faces, and at the peaks of outcomes that are swept
@@ -234,59 +267,73 @@ class LimitSearch:
         inside = self.plan.cells // _SWEEPS_THINNED if self._sweeps else self.plan.cells
         at = self.grid[some].repeat(math.ceil(inside / len(some)))
         starts = [
-            self._make_starts(envelope.offsets[some], self.grid[some], released=True),
-            self._make_starts(self.box.random_offsets(rng, len(at)), at),
+            self._make_ascent_starts(
+                envelope.offsets[some], self.grid[some], may_leave_bounds=True
+            ),
+            self._make_ascent_starts(self.box.random_offsets(rng, len(at)), at),
         ]
         if self.band is None:
             return starts
         count = self._scans
         if not self._peaks_may_hide:
-            corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size))
+            corners = self.box.corner_offsets_from_signs(
+                all_corner_masks(self.box.varying_parameter_indices.tolist(), self.size)
+            )
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
-            winners = winners[first_rows(winners)]
-            drawn = self.box.vertex(self.box.random_offsets(rng, count // 3))
+            winners = winners[distinct_row_indices(winners)]
+            drawn = self.box.corner_offsets_from_signs(self.box.random_offsets(rng, count // 3))
             corners = np.concatenate([winners[: count // 3], drawn, -drawn])
         outcomes = np.concatenate([corners, self.box.random_offsets(rng, count // 6)])
-        return [*starts, (yield from self._scan_outcomes(outcomes))]
+        return [*starts, (yield from self._ascent_starts_at_outcome_peaks(outcomes))]
 
-    def _scan_outcomes(self, outcomes: Floats) -> SearchStep[AscentStarts]:
+    def _ascent_starts_at_outcome_peaks(self, outcomes: Floats) -> SearchStep[AscentStarts]:
         """Sweep each outcome over the whole band, and return ascent starts at the highest peaks."""
         each = _SCAN_EVALUATIONS * self.cost * len(self.grid)
         parts = yield [
-            self._task(tasks.outcome_peaks, outcomes[rows], self.grid)
-            for rows in _chunks(len(outcomes), each)
+            self._make_worker_task(tasks.error_peaks_of_outcomes, outcomes[rows], self.grid)
+            for rows in _split_into_task_slices(len(outcomes), each)
         ]
         offsets, frequency, error, width = (np.concatenate(c) for c in zip(*parts, strict=True))
-        best = worst_row_per_group(self.grid.searchsorted(frequency), error)[: self.most_active]
-        starts = self._make_starts(offsets[best], frequency[best])
+        best = index_of_largest_error_per_label(self.grid.searchsorted(frequency), error)[
+            : self.most_active
+        ]
+        starts = self._make_ascent_starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
-    def _search_conditions(self, cases: Cases) -> SearchStep[Cases]:
+    def _add_worst_condition_cases(self, cases: WorstCaseTable) -> SearchStep[WorstCaseTable]:
         """Sweep the operating conditions of the worst outcomes, and add any worse cases found."""
-        if cases.worst == np.inf:
+        if cases.worst_error == np.inf:
             return cases
         boards = []
         frequencies = []
         bars = []  # the error that each climb has to exceed
-        for frequency in separate_frequencies(self.box.limit):
+        for frequency in frequencies_to_search_separately(self.box.limit):
             rivals = cases if np.isnan(frequency) else cases[cases.frequency == frequency]
-            for board in starting_boards(self.box, rivals.offsets[rivals.error.argmax()]):
+            for board in start_offsets_for_condition_search(
+                self.box, rivals.offsets[rivals.error.argmax()]
+            ):
                 boards.append(board)
                 frequencies.append(frequency)
-                bars.append(rivals.worst + _SAME_ERROR * (abs(rivals.worst) + self.box.limit.size))
+                bars.append(
+                    rivals.worst_error
+                    + _SAME_ERROR
+                    * (abs(rivals.worst_error) + self.box.limit.weighted_limit_magnitude)
+                )
         [ends] = yield [
-            self._task(tasks.worst_conditions, np.array(boards), np.array(frequencies), self.grid)
+            self._make_worker_task(
+                tasks.search_worst_conditions, np.array(boards), np.array(frequencies), self.grid
+            )
         ]
         worse = ends.error > bars
         if not worse.any():
             return cases
-        new = yield from self._climb(
-            [self._make_starts(ends.offsets[worse], ends.frequency[worse])]
+        new = yield from self._run_local_ascents(
+            [self._make_ascent_starts(ends.offsets[worse], ends.frequency[worse])]
         )
-        return self._without_repeats(Cases.join([cases, new]))
+        return self._drop_duplicate_cases(WorstCaseTable.concatenate([cases, new]))
 
-    def _refine(self, active: Cases) -> SearchStep[Cases]:
+    def _search_near_active_cases(self, active: WorstCaseTable) -> SearchStep[WorstCaseTable]:
         """Look for worse cases near the `active` ones, and return the cases reached.
 
         Local ascents start from the vertices next to each case, and from the worst vertex at each
@@ -295,136 +342,164 @@ class LimitSearch:
         offsets = active.offsets
         frequency = active.frequency
         parts = yield [
-            self._task(
-                tasks.worst_neighbours,
+            self._make_worker_task(
+                tasks.worst_neighbouring_vertices,
                 offsets[rows],
                 frequency[rows],
                 active.gradient[rows],
                 _FLIPS_TRIED,
                 _FLIPS_KEPT,
             )
-            for rows in _chunks(len(active), _FLIPS_TRIED * self.cost)
+            for rows in _split_into_task_slices(len(active), _FLIPS_TRIED * self.cost)
         ]
         flips = np.concatenate(parts)
         kept = flips.shape[1]
         inward = (offsets * active.gradient < 0).any(axis=1)
         starts = [
-            self._make_starts(
+            self._make_ascent_starts(
                 flips.reshape(-1, self.size), frequency.repeat(kept), active.peak.repeat(kept)
             ),
-            self._make_starts(offsets[inward], frequency[inward], released=True),
+            self._make_ascent_starts(offsets[inward], frequency[inward], may_leave_bounds=True),
         ]
         if active.peak.any():
             worst = yield from self._worst_vertices(frequency[active.peak], active)
-            starts.append(self._make_starts(worst.offsets, worst.frequency))
+            starts.append(self._make_ascent_starts(worst.offsets, worst.frequency))
             if self._peaks_may_hide:
                 # On a narrow peak, the gradient points at the vertex whose own peak is higher.
-                vertices = self.box.vertex(active.gradient[active.peak])
+                vertices = self.box.corner_offsets_from_signs(active.gradient[active.peak])
                 new = vertices[(vertices != offsets[active.peak]).any(axis=1)]
                 if len(new):
-                    starts.append((yield from self._scan_outcomes(new[: self._rescans])))
-        return (yield from self._climb(starts))
+                    starts.append(
+                        (yield from self._ascent_starts_at_outcome_peaks(new[: self._rescans]))
+                    )
+        return (yield from self._run_local_ascents(starts))
 
     def _worst_vertices(
-        self, frequencies: Floats, known: Cases | None = None
-    ) -> SearchStep[VertexSamples]:
+        self, frequencies: Floats, starting_cases: WorstCaseTable | None = None
+    ) -> SearchStep[VertexErrorsByFrequency]:
         """Find the worst vertex at each frequency, by the plan's exact method if it has one."""
         oracle = self.plan.oracle
         if oracle is None:
-            return (yield from self._searched_vertices(frequencies, known))
+            return (yield from self._worst_vertices_by_heuristic(frequencies, starting_cases))
         if not oracle.uses_floor:
-            return (yield from self._exact_vertices(oracle, frequencies, None))
-        searched = yield from self._searched_vertices(frequencies, known, quickly=True)
+            return (yield from self._worst_vertices_by_exact_method(oracle, frequencies, None))
+        searched = yield from self._worst_vertices_by_heuristic(
+            frequencies, starting_cases, quickly=True
+        )
         # It is enough to show that no vertex is worse than the worst that has been found anywhere.
         self._floor = max(self._floor, searched.error.max(initial=-np.inf))
-        exact = yield from self._exact_vertices(oracle, frequencies, self._floor)
-        return tasks.worst_of([searched, exact])
+        exact = yield from self._worst_vertices_by_exact_method(oracle, frequencies, self._floor)
+        return tasks.worst_sample_per_frequency([searched, exact])
 
-    def _searched_vertices(
-        self, frequencies: Floats, known: Cases | None, quickly: bool = False
-    ) -> SearchStep[VertexSamples]:
-        known = self.followed if known is None else known
+    def _worst_vertices_by_heuristic(
+        self, frequencies: Floats, starting_cases: WorstCaseTable | None, quickly: bool = False
+    ) -> SearchStep[VertexErrorsByFrequency]:
+        starting_cases = self.followed if starting_cases is None else starting_cases
         plan = self.plan._replace(effort=QUICK) if quickly else self.plan
-        effort = plan.effort_for(self.box, len(frequencies), frequencies is self.grid)
-        hints = known.frequency, known.offsets
-        each = self.cost * effort.cost(len(self.box.varied))
+        effort = plan.affordable_vertex_budget(self.box, len(frequencies), frequencies is self.grid)
+        hints = starting_cases.frequency, starting_cases.offsets
+        each = self.cost * effort.evaluations_per_frequency(len(self.box.varying_parameter_indices))
         if effort != plan.effort:  # the circuit is large
             each = _TASK_SECONDS / _FULL_BATCH
         parts = yield [
-            self._task(tasks.searched_vertices, frequencies[rows], hints, effort, self._next_seed())
-            for rows in _chunks(len(frequencies), each)
+            self._make_worker_task(
+                tasks.worst_vertices_by_heuristic,
+                frequencies[rows],
+                hints,
+                effort,
+                self._next_seed(),
+            )
+            for rows in _split_into_task_slices(len(frequencies), each)
         ]
-        return _concatenate(VertexSamples, parts)
+        return _concatenate_named_tuples(VertexErrorsByFrequency, parts)
 
-    def _exact_vertices(
-        self, oracle: VertexOracle, frequencies: Floats, floor: float | None
-    ) -> SearchStep[VertexSamples]:
-        chunks = _chunks(len(frequencies), oracle.cost)
-        pieces = range(oracle.slices)
-        groups = _chunks(oracle.slices, oracle.cost / oracle.slices, _MOST_TASKS // len(chunks))
+    def _worst_vertices_by_exact_method(
+        self, corner_searcher: WorstCornerSearch, frequencies: Floats, pruning_bound: float | None
+    ) -> SearchStep[VertexErrorsByFrequency]:
+        chunks = _split_into_task_slices(len(frequencies), corner_searcher.cost)
+        pieces = range(corner_searcher.slices)
+        groups = _split_into_task_slices(
+            corner_searcher.slices,
+            corner_searcher.cost / corner_searcher.slices,
+            _MOST_TASKS // len(chunks),
+        )
         parts = yield [
-            self._task(tasks.exact_vertices, frequencies[rows], pieces[some], self.plan.sure, floor)
+            self._make_worker_task(
+                tasks.worst_vertices_by_exact_method,
+                frequencies[rows],
+                pieces[some],
+                self.plan.sure,
+                pruning_bound,
+            )
             for rows in chunks
             for some in groups
         ]
         step = len(groups)
-        return _concatenate(
-            VertexSamples, [tasks.worst_of(parts[i : i + step]) for i in range(0, len(parts), step)]
+        return _concatenate_named_tuples(
+            VertexErrorsByFrequency,
+            [
+                tasks.worst_sample_per_frequency(parts[i : i + step])
+                for i in range(0, len(parts), step)
+            ],
         )
 
-    def _climb(self, parts: list[AscentStarts]) -> SearchStep[Cases]:
-        starts = _concatenate(AscentStarts, parts)
+    def _run_local_ascents(self, start_batches: list[AscentStarts]) -> SearchStep[WorstCaseTable]:
+        starts = _concatenate_named_tuples(AscentStarts, start_batches)
         each = _CLIMB_EVALUATIONS * self.cost / (_SWEEPS_BATCHED if self._sweeps else 1)
         climbed = yield [
-            self._task(
-                ascend, AscentStarts._make(column[rows] for column in starts), self.plan.steps
+            self._make_worker_task(
+                maximise_error_locally,
+                AscentStarts._make(column[rows] for column in starts),
+                self.plan.steps,
             )
-            for rows in _chunks(len(starts.key), each)
+            for rows in _split_into_task_slices(len(starts.key), each)
         ]
-        return Cases.join(climbed)
+        return WorstCaseTable.concatenate(climbed)
 
-    def _make_starts(
+    def _make_ascent_starts(
         self,
         offsets: Floats,
         frequency: Floats,
-        moving: Bools | bool = True,
-        released: bool = False,
-        key: Ints | None = None,
+        frequency_may_move: Bools | bool = True,
+        may_leave_bounds: bool = False,
+        case_ids: Ints | None = None,
     ) -> AscentStarts:
-        """Build the starting points for `ascend` from offsets and frequencies.
+        """Build the starting points for `maximise_error_locally` from offsets and frequencies.
 
-        `moving` lets the frequency change. `released` lets parameters leave the ends of their
-        tolerances.
+        `frequency_may_move` lets the frequency change. `may_leave_bounds` lets parameters leave the
+        ends of their tolerances.
         """
         count = len(frequency)
         return AscentStarts(
-            _NO_KEY.repeat(count) if key is None else key,
+            _NO_KEY.repeat(count) if case_ids is None else case_ids,
             offsets,
             frequency,
-            self._grid_spacing_at(frequency) * moving,
-            np.array(released).repeat(count),
+            self._grid_spacing_at(frequency) * frequency_may_move,
+            np.array(may_leave_bounds).repeat(count),
         )
 
     def _grid_spacing_at(self, frequency: Floats) -> Floats:
         """Return the spacing of the frequency grid at each frequency, or 0 if there is no band."""
         if self.band is None:
             return np.zeros(len(frequency))
-        return cell_widths(self.grid, frequency)
+        return grid_interval_widths_at(self.grid, frequency)
 
-    def _without_repeats(self, cases: Cases) -> Cases:
+    def _drop_duplicate_cases(self, cases: WorstCaseTable) -> WorstCaseTable:
         return cases[
-            mark_distinct_cases(cases, self._grid_spacing_at(cases.frequency), self.box.limit)
+            non_duplicate_case_mask(cases, self._grid_spacing_at(cases.frequency), self.box.limit)
         ]
 
-    def _active_rows(self, cases: Cases) -> Ints:
+    def _locally_worst_case_indices(self, cases: WorstCaseTable) -> Ints:
         """Return the indices of the cases that are local worst cases in frequency, worst first.
 
         Each interval of the frequency grid contributes its worst case, unless that is below the
         worst vertex's error at both ends of the interval.
         """
         if self.band is None:
-            return worst_row_per_group(self.grid.searchsorted(cases.frequency), cases.error)
-        return active_in_band(
+            return index_of_largest_error_per_label(
+                self.grid.searchsorted(cases.frequency), cases.error
+            )
+        return locally_worst_case_indices(
             self.grid, self.envelope.error, cases.frequency, cases.error, cases.peak
         )
 
@@ -432,21 +507,27 @@ class LimitSearch:
         self._draws += 1
         return [*self._seed, self._draws]
 
-    def _task(self, function: Callable[..., Any], *arguments: Any) -> BoxTask:
-        return BoxTask(self._recipe, function, arguments)
+    def _make_worker_task(self, function: Callable[..., Any], *arguments: Any) -> LimitSearchTask:
+        return LimitSearchTask(self._recipe, function, arguments)
 
 
-def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:
+def _split_into_task_slices(
+    count: int, seconds_each: float, max_tasks: int = _MOST_TASKS
+) -> list[slice]:
     """Split `count` items into slices, one for each task.
 
     The split does not depend on the number of workers, so neither do the results.
     """
-    pieces = min(count, most, round(count * seconds_each / _TASK_SECONDS))
+    pieces = min(count, max_tasks, round(count * seconds_each / _TASK_SECONDS))
     if pieces < 2:
         return [slice(count)]
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
-def _concatenate(kind: Callable[..., T], parts: list[Any]) -> T:
+def _concatenate_named_tuples(tuple_class: Callable[..., T], tuples: list[Any]) -> T:
     """Join named tuples of arrays, column by column."""
-    return parts[0] if len(parts) == 1 else kind(*map(np.concatenate, zip(*parts, strict=True)))
+    return (
+        tuples[0]
+        if len(tuples) == 1
+        else tuple_class(*map(np.concatenate, zip(*tuples, strict=True)))
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.responses import Response
-from tolerance.problem.effort import is_cheap
+from tolerance.problem.effort import is_response_fast_to_evaluate
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
@@ -22,7 +22,7 @@ _HALVINGS = 40  # find a zero to more digits than a message prints
 _COSTLY_HALVINGS = 6
 
 
-class OperandSample(NamedTuple):
+class FormulaOperandSample(NamedTuple):
     """The value of a formula's operand, such as a divisor, at one outcome and frequency."""
 
     offsets: Floats
@@ -30,7 +30,7 @@ class OperandSample(NamedTuple):
     value: float
 
 
-class OperandSearch:
+class FormulaOperandSearch:
     """A search of the tolerance box for the extremes and zeros of one operand of a formula."""
 
     def __init__(
@@ -40,17 +40,17 @@ class OperandSearch:
         self._box = box
         self._response = response
         self._frequencies = frequencies
-        self._is_cheap = is_cheap(problem, response)
+        self._is_cheap = is_response_fast_to_evaluate(problem, response)
 
-    def slopes(self, offsets: Floats, frequencies: Floats) -> Floats:
+    def gradient_by_offset(self, offsets: Floats, frequencies: Floats) -> Floats:
         """Return the operand's gradient by the offsets, at each pair of offsets and frequency."""
-        points = self._box.points(offsets)
+        points = self._box.values_at_offsets(offsets)
         values = self._model.evaluate(self._response, points, frequencies[:, None], "all")
         assert values.by_parameter is not None
-        slopes = self._box.with_drift(offsets, values.by_parameter[:, 0])
-        return np.nan_to_num(self._box.by_offset(slopes))
+        slopes = self._box.add_thermal_drift_to_gradient(offsets, values.by_parameter[:, 0])
+        return np.nan_to_num(self._box.gradient_by_offset(slopes))
 
-    def extreme(self, sign: int) -> OperandSample | None:
+    def find_maximum_or_minimum(self, sign: int) -> FormulaOperandSample | None:
         """Search for the operand's maximum if `sign` is 1, or its minimum if `sign` is -1.
 
         The method is conditional gradient (Frank-Wolfe). The result is None if no sample has a
@@ -61,12 +61,15 @@ class OperandSearch:
         strides = _STRIDES[:1]
         if self._is_cheap:
             drawn = box.random_offsets(np.random.default_rng(0), _RANDOM_STARTS)
-            offsets = np.concatenate([offsets, drawn, box.vertex(drawn)])
+            offsets = np.concatenate([offsets, drawn, box.corner_offsets_from_signs(drawn)])
             strides = _STRIDES
         heights, frequencies = self._maxima_over_frequency(offsets, sign)
         rows = np.arange(len(offsets))
         for _ in range(_MOVES if self._is_cheap else _COSTLY_MOVES):
-            direction = box.vertex(sign * self.slopes(offsets, frequencies)) - offsets
+            direction = (
+                box.corner_offsets_from_signs(sign * self.gradient_by_offset(offsets, frequencies))
+                - offsets
+            )
             trials = offsets + strides[:, None, None] * direction
             reached, at = self._maxima_over_frequency(np.concatenate(trials), sign)
             best = reached.reshape(len(strides), -1).argmax(axis=0) * len(rows) + rows
@@ -79,19 +82,21 @@ class OperandSearch:
         top = heights.argmax()
         if heights[top] == -np.inf:
             return None
-        return OperandSample(offsets[top], float(frequencies[top]), sign * float(heights[top]))
+        return FormulaOperandSample(
+            offsets[top], float(frequencies[top]), sign * float(heights[top])
+        )
 
     def _maxima_over_frequency(self, offsets: Floats, sign: int) -> tuple[Floats, Floats]:
         """Return each outcome's maximum of `sign * operand` over frequency, and where it lies."""
         frequencies = self._frequencies
-        points = self._box.points(offsets)
+        points = self._box.values_at_offsets(offsets)
         values = self._model.evaluate(self._response, points, frequencies).value
         heights = np.fmax(sign * values, -np.inf)
         return heights.max(axis=1), frequencies[heights.argmax(axis=1)]
 
     def bracket_zero(
-        self, below: OperandSample, above: OperandSample
-    ) -> tuple[OperandSample, OperandSample] | None:
+        self, below: FormulaOperandSample, above: FormulaOperandSample
+    ) -> tuple[FormulaOperandSample, FormulaOperandSample] | None:
         """Bisect for a zero, and return the closest samples below it and at or above it.
 
         The result is None if the operand has no value on the way.
@@ -99,9 +104,9 @@ class OperandSearch:
         for _ in range(_HALVINGS if self._is_cheap else _COSTLY_HALVINGS):
             offsets = (below.offsets + above.offsets) / 2
             frequency = (below.frequency + above.frequency) / 2
-            points = self._box.points(offsets[None])
+            points = self._box.values_at_offsets(offsets[None])
             values = self._model.evaluate(self._response, points, np.array([frequency]))
-            middle = OperandSample(offsets, frequency, values.value.item())
+            middle = FormulaOperandSample(offsets, frequency, values.value.item())
             if np.isnan(middle.value):
                 return None
             if middle.value < 0:

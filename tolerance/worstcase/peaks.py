@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.peaks.cubic import find_peaks, scan
-from design.peaks.groups import highest_rows
+from design.peaks.cubic import find_peaks, sample_curves_adaptively
+from design.peaks.groups import argmax_per_group
 from design.peaks.ripple import PeakCandidates
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.blackbox.curves import CurveSampler
-from tolerance.worstcase.box import Box, never_nan
+from tolerance.worstcase.blackbox.curves import ErrorCurveSampler
+from tolerance.worstcase.box import LimitToleranceBox, nan_to_infinity
 
 _CELLS = 24  # of a band's grid before it is refined, where the caller gives no grid
 _SCANNED = 256  # outcomes at a time, which bounds the memory of a scan
 
 
-class OutcomePeaks(NamedTuple):
+class ErrorPeakTable(NamedTuple):
     """The frequencies at which one limit's error may be largest, for a batch of outcomes.
 
     Each row is a peak or a plain sample of one outcome. The rows are in no particular order.
@@ -36,87 +36,108 @@ class OutcomePeaks(NamedTuple):
     inner: Bools  # the row is a maximum inside a band, and not an edge or a plain sample
     width: Floats  # of an inner maximum, over which its error changes little; 0 where not known
 
-    def largest(self) -> tuple[Floats, Floats]:
+    def largest_errors_and_frequencies(self) -> tuple[Floats, Floats]:
         """Return two arrays: each outcome's largest error, and the frequency of that error."""
-        rows = highest_rows(self.outcome, self.error, self.outcome.max(initial=-1) + 1)
+        rows = argmax_per_group(self.outcome, self.error, self.outcome.max(initial=-1) + 1)
         return self.error[rows], self.frequency[rows]
 
 
-def peaks_of(
+def locate_error_peaks(
     problem: ToleranceProblem,
     nominal: Floats,
-    limits: Sequence[int],
-    points: Floats,
+    limit_indices: Sequence[int],
+    parameter_vectors: Floats,
     grids: Mapping[int, Floats] | None = None,
-) -> list[OutcomePeaks]:
-    """Locate the error peaks over frequency for each row of `points`, and each of the `limits`.
+) -> list[ErrorPeakTable]:
+    """Locate the error peaks over frequency, for each row of `parameter_vectors` and each limit.
 
-    `limits` holds indices into `problem.all_limits`. `grids` may map such an index to the
+    `limit_indices` holds indices into `problem.all_limits`. `grids` may map such an index to the
     frequencies from which the scan starts. It is ignored for a costly model, which gets a grid of
     its own.
     """
-    boxes = {index: Box(problem, index, nominal, problem.tolerances) for index in limits}
-    called = [i for i in limits if effort_for(problem, [boxes[i].limit]).band_samples]
+    boxes = {
+        index: LimitToleranceBox(problem, index, nominal, problem.tolerances)
+        for index in limit_indices
+    }
+    called = [
+        i
+        for i in limit_indices
+        if search_method_and_budgets_for(problem, [boxes[i].limit]).band_samples
+    ]
     peaks = {}
-    members = {index: id(boxes[index].limit.member_of(problem.model)) for index in called}
-    for member in dict.fromkeys(members.values()) if len(points) else ():
+    members = {
+        index: id(boxes[index].limit.select_test_bench_model(problem.model)) for index in called
+    }
+    for member in dict.fromkeys(members.values()) if len(parameter_vectors) else ():
         together = [index for index in called if members[index] == member]
-        curves = CurveSampler(problem, boxes[together[0]], together).curves(points)
+        curves = ErrorCurveSampler(problem, boxes[together[0]], together).sample_error_curves(
+            parameter_vectors
+        )
         for place, index in enumerate(together):
-            peaks[index] = _from_candidates([row[place].candidates for row in curves])
+            peaks[index] = _peak_table_from_candidates(
+                [row[place].peak_candidates for row in curves]
+            )
     for index, box in boxes.items():
         if index not in peaks:
-            grid = grids[index] if grids else box.resolving_grid(_CELLS)[0]
-            peaks[index] = scan_peaks(box, points, grid)
-    return [peaks[index] for index in limits]
+            grid = grids[index] if grids else box.frequency_grid_and_peaks(_CELLS)[0]
+            peaks[index] = scan_error_peaks(box, parameter_vectors, grid)
+    return [peaks[index] for index in limit_indices]
 
 
 def largest_errors(
     problem: ToleranceProblem,
     nominal: Floats,
-    limits: Sequence[int],
-    points: Floats,
+    limit_indices: Sequence[int],
+    parameter_vectors: Floats,
     grids: Mapping[int, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """Return each outcome's largest error over frequency for each limit, and its frequency.
 
-    Both arrays have a row for each outcome in `points` and a column for each of the `limits`.
+    Both arrays have a row for each outcome in `parameter_vectors` and a column for each of the
+    `limit_indices`.
     """
-    largest = [peaks.largest() for peaks in peaks_of(problem, nominal, limits, points, grids)]
+    largest = [
+        peaks.largest_errors_and_frequencies()
+        for peaks in locate_error_peaks(problem, nominal, limit_indices, parameter_vectors, grids)
+    ]
     errors, frequencies = zip(*largest, strict=True)
     return np.column_stack(errors), np.column_stack(frequencies)
 
 
-def scan_peaks(box: Box, points: Floats, grid: Floats) -> OutcomePeaks:
-    """Locate the error's peaks over frequency for each outcome in `points`, refining `grid`.
+def scan_error_peaks(
+    box: LimitToleranceBox, parameter_vectors: Floats, grid: Floats
+) -> ErrorPeakTable:
+    """Locate the error's peaks over frequency for each outcome, by refining `grid`.
 
     This suits only a model that is cheap to evaluate.
     """
-    if not len(points):
-        return _plain_samples(np.empty(0, np.int64), np.empty(0), np.empty(0))
-    if not box.limit.spec.domain.interval:
-        error = box.limit.errors(box.model, points, grid).value.ravel()
-        outcome = np.arange(len(points)).repeat(len(grid))
-        return _plain_samples(outcome, np.tile(grid, len(points)), error)
+    if not len(parameter_vectors):
+        return _peak_table_from_samples(np.empty(0, np.int64), np.empty(0), np.empty(0))
+    if not box.limit.spec.domain.continuous_range:
+        error = box.limit.evaluate_errors(box.model, parameter_vectors, grid).value.ravel()
+        outcome = np.arange(len(parameter_vectors)).repeat(len(grid))
+        return _peak_table_from_samples(outcome, np.tile(grid, len(parameter_vectors)), error)
     parts = []
-    for first in range(0, len(points), _SCANNED):
-        some = points[first : first + _SCANNED]
-        samples = scan(box.curves, some, grid)
-        parts.append(_plain_samples(first + samples.curve, samples.frequency, samples.error))
-        curve, frequency, error, width = find_peaks(box.curves, some, samples)
+    for first in range(0, len(parameter_vectors), _SCANNED):
+        some = parameter_vectors[first : first + _SCANNED]
+        samples = sample_curves_adaptively(box.error_curves, some, grid)
+        parts.append(
+            _peak_table_from_samples(first + samples.curve, samples.frequency, samples.error)
+        )
+        curve, frequency, error, width = find_peaks(box.error_curves, some, samples)
         inner = np.ones(len(curve), bool)
-        parts.append(OutcomePeaks(first + curve, frequency, never_nan(error), inner, width))
-    return OutcomePeaks(*map(np.concatenate, zip(*parts, strict=True)))
+        parts.append(ErrorPeakTable(first + curve, frequency, nan_to_infinity(error), inner, width))
+    return ErrorPeakTable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _plain_samples(outcome: Ints, frequency: Floats, error: Floats) -> OutcomePeaks:
+def _peak_table_from_samples(outcome: Ints, frequency: Floats, error: Floats) -> ErrorPeakTable:
     count = len(outcome)
-    return OutcomePeaks(
-        outcome, frequency, never_nan(error), np.zeros(count, bool), np.zeros(count)
+    return ErrorPeakTable(
+        outcome, frequency, nan_to_infinity(error), np.zeros(count, bool), np.zeros(count)
     )
 
 
-def _from_candidates(candidates: list[PeakCandidates]) -> OutcomePeaks:
+def _peak_table_from_candidates(candidates: list[PeakCandidates]) -> ErrorPeakTable:
     outcome = np.arange(len(candidates)).repeat([len(each.error) for each in candidates])
     frequency, error, inner = map(np.concatenate, zip(*candidates, strict=True))
-    return OutcomePeaks(outcome, frequency, never_nan(error), inner, np.zeros(len(error)))
+    return ErrorPeakTable(outcome, frequency, nan_to_infinity(error), inner, np.zeros(len(error)))

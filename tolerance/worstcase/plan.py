@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from design.model import VertexOracle
+from design.model import WorstCornerSearch
 from tolerance.errors import InputError
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.flips import BY_GRADIENT, QUICK, THOROUGH, FlipBudget
-from tolerance.worstcase.tasks import exact_oracle
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.flips import BY_GRADIENT, QUICK, THOROUGH, VertexSearchBudget
+from tolerance.worstcase.tasks import cached_exact_corner_searcher
 
 VERTEX_POLICIES = ("auto", "all", "search")
 QUICK_CELLS = 24
@@ -30,7 +30,9 @@ _HOPELESS = 3600.0  # for one frequency: "all" is refused, as the band would tak
 # the whole band, and up to twelve later ones follow, so that together they take about a minute too.
 _FIRST_ROUND = 15.0
 _LATER_ROUND = 4.0
-_PARTS_OF_ESTIMATE = 100  # `FlipBudget.cost` holds up to about this many
+_PARTS_OF_ESTIMATE = (
+    100  # `VertexSearchBudget.evaluations_per_frequency` holds up to about this many
+)
 # Between a solver's steps, poles with more damping than this are only watched. They are far from
 # its barrier, and a thorough search verifies wherever it ends.
 _WELL_DAMPED = 0.2
@@ -42,13 +44,13 @@ _POLE_START_SECONDS = 5e-3
 _ONE_JUMP = BY_GRADIENT._replace(moves=1)
 
 
-class LimitPlan(NamedTuple):
+class LimitSearchPlan(NamedTuple):
     """The settings of one limit's search."""
 
     thorough: bool
     sure: bool  # pruning has failed for this limit, so the oracle is one that cannot fail
-    oracle: VertexOracle | None  # None: the vertices are searched
-    effort: FlipBudget
+    oracle: WorstCornerSearch | None  # None: the vertices are searched
+    effort: VertexSearchBudget
     cells: int  # of the grid before it is refined
     rounds: int  # of refining the active cases
     steps: int  # in one climb
@@ -56,62 +58,90 @@ class LimitPlan(NamedTuple):
     optional: bool = False  # the oracle may be given up for a search
     first_only: bool = False  # of the fixed frequencies, only the first is searched
 
-    def for_grid(self, frequencies: int) -> LimitPlan:
+    def adapted_to_grid_size(self, frequency_count: int) -> LimitSearchPlan:
         """Return the plan, without its exact vertex search if the grid makes that too slow."""
-        long = self.oracle is not None and self.oracle.cost * frequencies > _BAND_SECONDS
+        long = self.oracle is not None and self.oracle.cost * frequency_count > _BAND_SECONDS
         return self._replace(oracle=None) if long and self.optional else self
 
-    def effort_for(self, box: Box, frequencies: int, first: bool) -> FlipBudget:
+    def affordable_vertex_budget(
+        self, box: LimitToleranceBox, frequency_count: int, is_first_round: bool
+    ) -> VertexSearchBudget:
         """Return the budget for the vertex search, reduced if so many frequencies would be slow."""
         if self.first_only:
             return self.effort
         # A gradient costs a few values, and the more parts there are, the more moves a start takes.
-        each = box.cost * max(1, len(box.varied) / _PARTS_OF_ESTIMATE)
-        allowed = _FIRST_ROUND if first else _LATER_ROUND
+        each = box.seconds_per_evaluation * max(
+            1, len(box.varying_parameter_indices) / _PARTS_OF_ESTIMATE
+        )
+        allowed = _FIRST_ROUND if is_first_round else _LATER_ROUND
         efforts = [THOROUGH, QUICK, BY_GRADIENT]
         for effort in efforts[efforts.index(self.effort) :]:
-            if frequencies * each * effort.cost(len(box.varied)) < allowed:
+            if (
+                frequency_count
+                * each
+                * effort.evaluations_per_frequency(len(box.varying_parameter_indices))
+                < allowed
+            ):
                 return effort
         return BY_GRADIENT
 
 
-def plan_for(
-    box: Box, thorough: bool, vertices: str, sure: bool, last_worst: float = math.inf
-) -> LimitPlan:
-    """Choose the settings for one limit's worst-case search, such as exact or heuristic vertices.
+def plan_limit_search(
+    box: LimitToleranceBox,
+    thorough: bool,
+    vertex_policy: str,
+    must_not_give_up: bool,
+    previous_worst_error: float = math.inf,
+) -> LimitSearchPlan:
+    """Choose the settings of one limit's search, such as an exact or a heuristic method.
 
-    `vertices` is one of `VERTEX_POLICIES`. `sure` asks for an exact method that cannot fail.
-    `last_worst` is the largest error that the previous search found, if there was one.
+    `vertex_policy` is "auto", "all" or "search", like the option `--vertices`. `must_not_give_up`
+    asks for an exact method that cannot give up. `previous_worst_error` is the largest error that
+    the previous search found, if there was one.
     """
-    oracle: VertexOracle | None = exact_oracle(box, sure)
+    oracle: WorstCornerSearch | None = cached_exact_corner_searcher(box, must_not_give_up)
     assert oracle is not None
     effort = THOROUGH if thorough else QUICK
-    if vertices == "all" and oracle.cost > _HOPELESS:
+    if vertex_policy == "all" and oracle.cost > _HOPELESS:
         raise InputError(
-            f"--vertices all: the 2^{len(box.varied)} vertices of '{box.limit.spec.name}' would "
+            "--vertices all: "
+            f"the 2^{len(box.varying_parameter_indices)} vertices of '{box.limit.spec.name}' would "
             "take over an hour at each frequency. Use --vertices auto, or tolerance fewer parts."
         )
-    searching = box.cost * effort.cost(len(box.varied))
+    searching = box.seconds_per_evaluation * effort.evaluations_per_frequency(
+        len(box.varying_parameter_indices)
+    )
     budget = max(2 * searching, _AFFORDABLE if thorough else _AS_QUICK)
-    too_slow = vertices == "auto" and oracle.cost > budget
-    if len(box.varied) and (vertices == "search" or too_slow):
+    too_slow = vertex_policy == "auto" and oracle.cost > budget
+    if len(box.varying_parameter_indices) and (vertex_policy == "search" or too_slow):
         oracle = None
-    if oracle is None and box.is_of_poles:
-        is_only_watched = not thorough and last_worst < -_WELL_DAMPED
+    if oracle is None and box.is_stability_limit:
+        is_only_watched = not thorough and previous_worst_error < -_WELL_DAMPED
         if is_only_watched or box.is_surely_stable():
             return _plan_for_stable_poles(box, thorough)
     if thorough:
-        optional = vertices == "auto"
-        return LimitPlan(
-            True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=optional
+        optional = vertex_policy == "auto"
+        return LimitSearchPlan(
+            True,
+            must_not_give_up,
+            oracle,
+            effort,
+            cells=64,
+            rounds=12,
+            steps=200,
+            optional=optional,
         )
-    return LimitPlan(False, sure, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS)
+    return LimitSearchPlan(
+        False, must_not_give_up, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS
+    )
 
 
-def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
+def _plan_for_stable_poles(box: LimitToleranceBox, thorough: bool) -> LimitSearchPlan:
     """Plan a cheap stability search for a well damped circuit, to find only the worst pole."""
     if not thorough:
-        return LimitPlan(False, False, None, _ONE_JUMP, 1, rounds=0, steps=1, first_only=True)
-    starts = min(max(int(_POLE_START_SECONDS / box.cost), 1), _POLE_STARTS)
+        return LimitSearchPlan(False, False, None, _ONE_JUMP, 1, rounds=0, steps=1, first_only=True)
+    starts = min(max(int(_POLE_START_SECONDS / box.seconds_per_evaluation), 1), _POLE_STARTS)
     rounds = 1 if starts == _POLE_STARTS else 0
-    return LimitPlan(True, False, None, BY_GRADIENT, starts, rounds, QUICK_STEPS, first_only=True)
+    return LimitSearchPlan(
+        True, False, None, BY_GRADIENT, starts, rounds, QUICK_STEPS, first_only=True
+    )

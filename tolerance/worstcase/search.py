@@ -12,7 +12,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 # "thorough" verifies a design, and "quick" serves between two steps of a solver. "values" is
 # "quick" for a solver that reads no derivatives. "follow" and "ripple" look for no new cases: they
@@ -26,7 +26,7 @@ class SearchRequest(NamedTuple):
     problem: ToleranceProblem
     limits: tuple[int, ...]  # rising indices into `problem.all_limits`
     nominal: Floats
-    followed: Cases  # of these limits at a nearby point, from which the search starts
+    followed: WorstCaseTable  # of these limits at a nearby point, from which the search starts
     needed: Ints  # the keys of followed cases that are kept even if many others are worse
     depth: Depth
     backend: Backend
@@ -39,20 +39,20 @@ class SearchRequest(NamedTuple):
     )
 
     @property
-    def entropy(self) -> list[int]:
+    def random_seed(self) -> list[int]:
         """The random seed for this search, derived from the run's seed and the nominal values."""
         return [self.seed, zlib.crc32(self.nominal.tobytes())]
 
-    def for_limits(self, limits: Sequence[int]) -> SearchRequest:
-        """Return a copy of this request that covers only the given `limits`."""
-        followed = self.followed[np.isin(self.followed.limit, limits)]
-        return self._replace(limits=tuple(limits), followed=followed)
+    def restricted_to_limits(self, limit_indices: Sequence[int]) -> SearchRequest:
+        """Return a copy of this request that covers only the given `limit_indices`."""
+        followed = self.followed[np.isin(self.followed.limit, limit_indices)]
+        return self._replace(limits=tuple(limit_indices), followed=followed)
 
 
-class Findings(NamedTuple):
+class WorstCaseSearchResult(NamedTuple):
     """The worst cases that one search found, and whether it covered all vertices."""
 
-    cases: Cases  # a case that was being followed has its key, and a new one has none
+    cases: WorstCaseTable  # a case that was being followed has its key, and a new one has none
     guarantee: str  # "all-vertices" or "searched"
     # For each limit whose gradients were tested: whether they predicted so well that it was spared
     # the full search of a costly model.
@@ -67,5 +67,5 @@ class WorstCaseSearch(Protocol):
 
     def __init__(self, request: SearchRequest) -> None: ...
 
-    def run(self) -> Findings:
+    def run(self) -> WorstCaseSearchResult:
         """Return at least the worst case of each limit in the request."""

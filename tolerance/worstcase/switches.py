@@ -11,58 +11,66 @@ import numpy as np
 from design.arrays import Floats
 from design.responses import Response
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import Box, box_of
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.operands import BAND_SAMPLES, OperandSample, OperandSearch
+from tolerance.worstcase.box import LimitToleranceBox, box_for_limit
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.worstcase.operands import BAND_SAMPLES, FormulaOperandSample, FormulaOperandSearch
 
 _JUST_INSIDE = 1 - 1e-12  # A climb moves only the offsets that are not exactly -1 or 1.
 
 
-def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[int, ...]) -> Cases:
+def start_cases_in_formula_branches(
+    problem: ToleranceProblem, nominal: Floats, limit_indices: tuple[int, ...]
+) -> WorstCaseTable:
     """Return starting cases that reach the conditional branches of the limits' formulas.
 
     For each branch, one case lies well inside the region in which it is taken, and two lie on
     either side of that region's boundary.
     """
-    cases = [Cases.empty(len(nominal))]
-    known: dict[tuple[Response, bytes], list[OperandSample]] = {}
-    for index in limits:
+    cases = [WorstCaseTable.empty(len(nominal))]
+    known: dict[tuple[Response, bytes], list[FormulaOperandSample]] = {}
+    for index in limit_indices:
         spec = problem.all_limits[index].spec
         if not spec.response.custom:
             continue
-        box = box_of(problem, index, nominal)
-        grid = spec.domain.grid(BAND_SAMPLES)
+        box = box_for_limit(problem, index, nominal)
+        grid = spec.domain.sample_frequencies(BAND_SAMPLES)
         samples = []
-        for switch in problem.model.switches(spec.response, *box.ends, grid):
+        for switch in problem.model.discontinuity_indicator_responses(
+            spec.response, *box.lowest_and_highest_values, grid
+        ):
             key = switch, grid.tobytes()
             if key not in known:
-                known[key] = _sample_branch_and_boundary(OperandSearch(problem, box, switch, grid))
+                known[key] = _sample_branch_and_boundary(
+                    FormulaOperandSearch(problem, box, switch, grid)
+                )
             samples += known[key]
-        if not spec.domain.interval:  # a bisection may have left the fixed frequencies
+        if not spec.domain.continuous_range:  # a bisection may have left the fixed frequencies
             samples = [sample for sample in samples if sample.frequency in grid]
         if samples:
-            cases.append(_as_cases(box, samples))
-    return Cases.join(cases)
+            cases.append(_cases_from_operand_samples(box, samples))
+    return WorstCaseTable.concatenate(cases)
 
 
-def _sample_branch_and_boundary(search: OperandSearch) -> list[OperandSample]:
-    inside = search.extreme(1)
+def _sample_branch_and_boundary(search: FormulaOperandSearch) -> list[FormulaOperandSample]:
+    inside = search.find_maximum_or_minimum(1)
     if inside is None or inside.value < 0:
         return []
-    outside = search.extreme(-1)
+    outside = search.find_maximum_or_minimum(-1)
     if outside is None or outside.value >= 0:
         return []
     return [inside, *(search.bracket_zero(outside, inside) or ())]
 
 
-def _as_cases(box: Box, samples: list[OperandSample]) -> Cases:
+def _cases_from_operand_samples(
+    box: LimitToleranceBox, samples: list[FormulaOperandSample]
+) -> WorstCaseTable:
     offsets = np.array([sample.offsets for sample in samples]) * _JUST_INSIDE
     frequencies = np.array([sample.frequency for sample in samples])
-    return Cases(
+    return WorstCaseTable(
         key=np.full(len(samples), NO_KEY),
         limit=np.full(len(samples), box.index),
         frequency=frequencies,
-        peak=np.full(len(samples), box.limit.spec.domain.interval is not None),
+        peak=np.full(len(samples), box.limit.spec.domain.continuous_range is not None),
         offsets=offsets,
         error=box.errors(offsets, frequencies),
         gradient=np.zeros(offsets.shape),

@@ -12,14 +12,14 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Bools
 from tolerance.centering.step import Step
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.boards import conditions_of
+from tolerance.worstcase.boards import condition_offsets_of
 from tolerance.yields.evaluation import USUAL_POINTS, YieldEvaluator
-from tolerance.yields.intervals import passes_more_often
-from tolerance.yields.sampling import Draw, draws, generate_boards
-from tolerance.yields.tally import Tally
+from tolerance.yields.intervals import passes_significantly_more_often
+from tolerance.yields.sampling import SampleBatchRecipe, generate_boards, split_sample_into_batches
+from tolerance.yields.tally import PassFailTally
 
 # Both designs are judged on the same boards, so this many show a fall of two or three percent.
 _BOARDS = 1000
@@ -34,39 +34,39 @@ _ADVICE = "To make the most boards pass, run `tolerance yield --optimize` from t
 
 
 def lower_yield_warning(
-    problem: ToleranceProblem, start: Step, final: Step, seed: int, backend: Backend
+    problem: ToleranceProblem, start_step: Step, final_step: Step, seed: int, backend: Backend
 ) -> str | None:
-    """Return a warning if the `final` design fails, and has a lower yield than the `start`."""
-    if final.passes or np.array_equal(start.nominal, final.nominal):
+    """Return a warning if the final design fails, and has a lower yield than the starting one."""
+    if final_step.passes or np.array_equal(start_step.nominal, final_step.nominal):
         return None
-    estimate = float(_predict_passes_linearly(problem, start, seed).mean())
+    estimate = float(_predict_passes_linearly(problem, start_step, seed).mean())
     if estimate == 0:
         return None
-    effort = effort_for(problem, problem.all_limits)
+    effort = search_method_and_budgets_for(problem, problem.all_limits)
     if effort.spare_evaluations and effort.any_outcome_known:
-        fall = _describe_sampled_drop(
-            YieldEvaluator(problem, backend, USUAL_POINTS), start, final, seed
+        fall = _describe_sampled_yield_drop(
+            YieldEvaluator(problem, backend, USUAL_POINTS), start_step, final_step, seed
         )
     else:
-        fall = _describe_estimated_drop(
-            estimate, float(_predict_passes_linearly(problem, final, seed).mean())
+        fall = _describe_estimated_yield_drop(
+            estimate, float(_predict_passes_linearly(problem, final_step, seed).mean())
         )
     return f"The worst case still fails, and {fall}. {_ADVICE}" if fall else None
 
 
-def _describe_sampled_drop(
-    evaluator: YieldEvaluator, start: Step, final: Step, seed: int
+def _describe_sampled_yield_drop(
+    evaluator: YieldEvaluator, start_step: Step, final_step: Step, seed: int
 ) -> str | None:
     """Return text that states the drop in Monte Carlo yield, or None if it is not significant."""
-    before = _passes(evaluator, start, seed)
-    after = _passes(evaluator, final, seed)
-    if not passes_more_often(before, after):
+    before = _mask_of_passing_boards(evaluator, start_step, seed)
+    after = _mask_of_passing_boards(evaluator, final_step, seed)
+    if not passes_significantly_more_often(before, after):
         return None
     change = f"from {before.mean():.1%} to {after.mean():.1%}"
     return f"the yield of {_BOARDS} sampled boards fell {change}"
 
 
-def _describe_estimated_drop(before: float, after: float) -> str | None:
+def _describe_estimated_yield_drop(before: float, after: float) -> str | None:
     """Return text on a likely or possible drop between two estimated yields, or else None."""
     if after < before - _CLEAR_FALL:
         return f"the yield fell, by a rough estimate from {before:.0%} to {after:.0%}"
@@ -75,12 +75,14 @@ def _describe_estimated_drop(before: float, after: float) -> str | None:
     return None
 
 
-def _passes(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
+def _mask_of_passing_boards(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
     """Evaluate a seeded Monte Carlo sample of `design`, and return a mask of the passes."""
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
-    pieces = draws("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)
-    tally = Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
+    pieces = split_sample_into_batches("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)
+    tally = PassFailTally.add_together(
+        evaluator.evaluate_batches(design.nominal, pieces, PassFailTally.from_batch)
+    )
     return np.concatenate(tally.verdicts)
 
 
@@ -95,18 +97,20 @@ def _predict_passes_linearly(problem: ToleranceProblem, design: Step, seed: int)
     is_known = np.isfinite(cases.error) & np.isfinite(cases.gradient).all(axis=1)
     cases = cases[(cases.error > 0) & is_known & ~is_goal]
     box = ToleranceBox(problem.tolerances, design.nominal)
-    slopes = box.by_offset(box.by_parameter(cases.offsets, cases.gradient, cases.settings))
+    slopes = box.gradient_by_offset(
+        box.gradient_by_parameter_value(cases.offsets, cases.gradient, cases.settings)
+    )
     at_centre = cases.error - (slopes * cases.offsets).sum(axis=1)
     passes = np.ones(_BOARDS, dtype=bool)
     if (at_centre > np.abs(slopes).sum(axis=1)).any():  # even the best outcome fails
         return ~passes
 
     boards = generate_boards(
-        problem, design.nominal, Draw("random", (seed, _STREAM), 0, 0, _BOARDS)
+        problem, design.nominal, SampleBatchRecipe("random", (seed, _STREAM), 0, 0, _BOARDS)
     )
-    conditions = conditions_of(problem, cases.offsets)
+    conditions = condition_offsets_of(problem, cases.offsets)
     for shared in {tuple(row) for row in conditions.tolist()}:
         rows = (conditions == shared).all(axis=1)
-        offsets = boards.offsets_at(np.arange(_BOARDS), np.tile(shared, (_BOARDS, 1)))
+        offsets = boards.offsets_under_conditions(np.arange(_BOARDS), np.tile(shared, (_BOARDS, 1)))
         passes &= (at_centre[rows] + offsets @ slopes[rows].T <= 0).all(axis=1)
     return passes

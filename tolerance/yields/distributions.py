@@ -11,7 +11,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards, varies_between_boards
+from tolerance.worstcase.boards import ManufacturedBoardBatch, manufacturing_variation_mask
 
 _LEAST_SHARE = 1e-16  # keeps a normal quantile finite
 # A part that must be positive is held at this share of its middle, where its tail would pass zero.
@@ -23,9 +23,8 @@ _AT_END = 1e-10  # A place at the very end of a range is moved in by this share,
 class BoardDistribution:
     """The joint distribution of the part values of manufactured boards.
 
-    It converts standard normal or uniform random numbers to *places*: each value's position in its
-    range, from -1 to 1. Only a part whose normal distribution is not cut off has places beyond
-    that.
+    It converts standard normal or uniform random numbers to each value's position in its range,
+    from -1 to 1. Only a part whose normal distribution is not cut off can lie beyond that.
     """
 
     def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
@@ -33,14 +32,14 @@ class BoardDistribution:
 
         self.problem = problem
         self.nominal = nominal
-        self.ranges = varies_between_boards(problem)
+        self.ranges = manufacturing_variation_mask(problem)
         terms, self.parts = self.ranges.nonzero()  # `parts` has each range's parameter
         self.size = len(self.parts)
         self._sigma = np.zeros(self.size)  # in half-widths; 0 for an even distribution
         self._tail = np.zeros(self.size)  # the share of the normal that is cut off at each end
         self._least = np.full(self.size, -1.0)
         self._most = np.ones(self.size)
-        middles, half_widths = problem.tolerances.initial(nominal)
+        middles, half_widths = problem.tolerances.undrifted_centres_and_half_widths(nominal)
         for axis, index in enumerate(self.parts[terms == 0]):
             part = problem.parameters[index]
             if part.distribution != "normal":
@@ -55,59 +54,71 @@ class BoardDistribution:
                 room = (1 - _LEAST_VALUE) * middles[index] - part.drift_floor
                 self._least[axis] = min(-1.0, -room / half_widths[index])
         self._normal = np.flatnonzero(self._sigma)
-        self.correlated, self._root = _copula(problem, self.parts[terms == 0])
+        self.correlated, self._root = _correlated_axes_and_matrix_root(
+            problem, self.parts[terms == 0]
+        )
 
     @property
     def is_bounded(self) -> bool:
         """Whether every board lies in the tolerance box."""
         return bool(np.isfinite(self._most).all())
 
-    def boards(self, places: Floats) -> Boards:
-        """Build `Boards` from each board's position in each random range, from -1 to 1."""
-        every = np.zeros((len(places), *self.ranges.shape))
-        every[:, self.ranges] = places
-        return Boards(self.problem, self.nominal, every)
+    def build_board_batch(self, range_positions: Floats) -> ManufacturedBoardBatch:
+        """Build a batch of boards from each one's position in each random range, from -1 to 1."""
+        every = np.zeros((len(range_positions), *self.ranges.shape))
+        every[:, self.ranges] = range_positions
+        return ManufacturedBoardBatch(self.problem, self.nominal, every)
 
-    def with_tails(self, places: Floats) -> Floats:
-        """Return `places` followed by copies with each untruncated normal part far in its tail."""
+    def append_far_tail_samples(self, range_positions: Floats) -> Floats:
+        """Return the given samples, and copies with the unbounded parts far in their tails.
+
+        The samples are positions in the parts' ranges. A part is unbounded if its normal
+        distribution is not cut off.
+        """
         if self.is_bounded:
-            return places
+            return range_positions
         stretch = np.where(np.isinf(self._most), np.maximum(_FAR_TAIL * self._sigma, 1), 1.0)
-        stretched = self.boards(np.maximum(places[:, self.ranges] * stretch, self._least))
-        return np.concatenate([places, stretched.places])
+        stretched = self.build_board_batch(
+            np.maximum(range_positions[:, self.ranges] * stretch, self._least)
+        )
+        return np.concatenate([range_positions, stretched.places])
 
-    def places_of_shares(self, shares: Floats) -> Floats:
+    def uniform_to_range_positions(self, uniform_numbers: Floats) -> Floats:
         """Convert independent uniform numbers in 0..1 to positions in the parts' ranges."""
         from scipy.special import ndtr, ndtri
 
         joined = self.correlated
         if len(joined):
-            normals = ndtri(np.clip(shares[:, joined], _LEAST_SHARE, 1 - _LEAST_SHARE))
-            shares = shares.copy()
-            shares[:, joined] = ndtr(np.einsum("pi,ij->pj", normals, self._root))
-        places = 2 * shares - 1
+            normals = ndtri(np.clip(uniform_numbers[:, joined], _LEAST_SHARE, 1 - _LEAST_SHARE))
+            uniform_numbers = uniform_numbers.copy()
+            uniform_numbers[:, joined] = ndtr(np.einsum("pi,ij->pj", normals, self._root))
+        places = 2 * uniform_numbers - 1
         if len(self._normal):
-            places[:, self._normal] = self._normal_quantiles(shares[:, self._normal])
+            places[:, self._normal] = self._truncated_normal_quantiles(
+                uniform_numbers[:, self._normal]
+            )
             places = np.clip(places, self._least, self._most)
         return places
 
-    def places(self, points: Floats) -> Floats:
+    def normal_to_range_positions(self, normal_points: Floats) -> Floats:
         """Convert independent standard normal points to positions in the parts' ranges."""
-        return self.quantiles(self.correlate(points))
+        return self.correlated_normal_to_positions(self.apply_correlation(normal_points))
 
-    def correlate(self, points: Floats) -> Floats:
+    def apply_correlation(self, normal_points: Floats) -> Floats:
         """Convert independent standard normal points to correlated ones.
 
         The conversion matrix is symmetric. So the same method converts a gradient by the correlated
         variables to one by the independent variables.
         """
         if not len(self.correlated):
-            return points
-        normals = points.copy()
-        normals[:, self.correlated] = np.einsum("pi,ij->pj", points[:, self.correlated], self._root)
+            return normal_points
+        normals = normal_points.copy()
+        normals[:, self.correlated] = np.einsum(
+            "pi,ij->pj", normal_points[:, self.correlated], self._root
+        )
         return normals
 
-    def quantiles(self, normals: Floats) -> Floats:
+    def correlated_normal_to_positions(self, normals: Floats) -> Floats:
         """Map correlated standard normal values to the positions (-1..1) of equal probability.
 
         Each position is that of a part's value within its range. Both tails are computed as lower
@@ -117,36 +128,40 @@ class BoardDistribution:
 
         tails = ndtr(-np.abs(normals))
         sizes = 1 - 2 * tails
-        sizes[:, self._normal] = -self._normal_quantiles(tails[:, self._normal])
+        sizes[:, self._normal] = -self._truncated_normal_quantiles(tails[:, self._normal])
         return np.clip(np.sign(normals) * sizes, self._least, self._most)
 
-    def derivatives(self, normals: Floats, places: Floats) -> tuple[Floats, Floats]:
+    def position_derivatives_by_normal(
+        self, normals: Floats, range_positions: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the first and second derivatives of range positions by their normal variables.
 
-        `places` must be the positions that the correlated values `normals` map to.
+        `range_positions` must be the positions that the correlated values `normals` map to.
         """
         is_normal = self._sigma > 0
         sigma = np.where(is_normal, self._sigma, np.inf)
         scale = np.where(is_normal, self._sigma * (1 - 2 * self._tail), np.sqrt(2 / np.pi))
-        first = scale * np.exp(((places / sigma) ** 2 - normals**2) / 2)
-        return first, first * (places * first / sigma**2 - normals)
+        first = scale * np.exp(((range_positions / sigma) ** 2 - normals**2) / 2)
+        return first, first * (range_positions * first / sigma**2 - normals)
 
-    def points_of(self, places: Floats) -> Floats:
+    def range_positions_to_normal(self, range_positions: Floats) -> Floats:
         """Convert positions in the parts' ranges back to independent standard normal points."""
         from scipy.special import ndtr, ndtri
 
-        sizes = np.abs(places) * (1 - _AT_END)
+        sizes = np.abs(range_positions) * (1 - _AT_END)
         tails = (1 - sizes) / 2
         normal = self._normal
         beyond = ndtr(-sizes[:, normal] / self._sigma[normal]) - self._tail[normal]
         tails[:, normal] = beyond / (1 - 2 * self._tail[normal])
-        points = np.asarray(-np.sign(places) * ndtri(np.maximum(tails, np.finfo(float).tiny)))
+        points = np.asarray(
+            -np.sign(range_positions) * ndtri(np.maximum(tails, np.finfo(float).tiny))
+        )
         if len(self.correlated):
             inverse = np.linalg.pinv(self._root, rcond=1e-6)
             points[:, self.correlated] = points[:, self.correlated] @ inverse
         return points
 
-    def spread_over_axes(self, curvatures: Floats) -> Floats:
+    def hessian_bound_in_independent_axes(self, curvatures: Floats) -> Floats:
         """Convert a diagonal Hessian from correlated normal variables to independent ones.
 
         The result is diagonal too, and bounds the exact Hessian from above.
@@ -158,7 +173,7 @@ class BoardDistribution:
         spread[:, self.correlated] = (curvatures[:, self.correlated] * sizes.sum(axis=0)) @ sizes
         return spread
 
-    def _normal_quantiles(self, shares: Floats) -> Floats:
+    def _truncated_normal_quantiles(self, shares: Floats) -> Floats:
         from scipy.special import ndtri
 
         tail = self._tail[self._normal]
@@ -166,7 +181,9 @@ class BoardDistribution:
         return np.asarray(self._sigma[self._normal] * ndtri(shares))
 
 
-def _copula(problem: ToleranceProblem, varied: Ints) -> tuple[Ints, Floats]:
+def _correlated_axes_and_matrix_root(
+    problem: ToleranceProblem, varied: Ints
+) -> tuple[Ints, Floats]:
     """Return the indices of the correlated parts, and their correlation matrix's square root."""
     axis_of = {index: axis for axis, index in enumerate(varied.tolist())}
     pairs = [p for p in problem.correlations if p.one in axis_of and p.other in axis_of]

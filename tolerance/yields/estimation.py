@@ -5,83 +5,108 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cluster import Backend
-from tolerance.centering.driver import Termination
+from tolerance.centering.driver import OptimizationRunResult
 from tolerance.centering.objective import WorstCaseObjective
-from tolerance.centering.settings import Settings
+from tolerance.centering.settings import RunSettings
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.yields import YieldEstimate
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.yields.evaluation import YieldEvaluator
-from tolerance.yields.figures import spec_failures
-from tolerance.yields.improvement import raise_yield
+from tolerance.yields.figures import failure_statistics_by_spec
+from tolerance.yields.improvement import maximise_yield
 from tolerance.yields.intervals import CONFIDENCE
-from tolerance.yields.survey import FailureSurvey, failure_region_search, survey_design
+from tolerance.yields.survey import (
+    FailureRateEstimate,
+    estimate_failure_rate,
+    find_likeliest_failures,
+)
 
 
-def sample_yield(
-    problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
-) -> tuple[Termination, FailureSurvey]:
+def run_yield_analysis(
+    problem: ToleranceProblem,
+    worst_case_objective: WorstCaseObjective,
+    settings: RunSettings,
+    backend: Backend,
+) -> tuple[OptimizationRunResult, FailureRateEstimate]:
     """Estimate the yield, after maximising it if the settings ask for that.
 
     Return how the run ended, and the sampled failure statistics.
     """
     job = settings.job
     evaluator = YieldEvaluator(problem, backend, job["points"])
-    start = worst_case.verify(problem, problem.start, stage="start")
-    termination = Termination(start, start, "converged", "The outcomes were sampled.")
+    start = worst_case_objective.search_thoroughly(problem, problem.start, stage="start")
+    termination = OptimizationRunResult(start, start, "converged", "The outcomes were sampled.")
     before = None
     if job["optimize"]:
-        termination, survey, before = raise_yield(evaluator, worst_case, start, settings)
+        termination, survey, before = maximise_yield(
+            evaluator, worst_case_objective, start, settings
+        )
     else:
-        survey = survey_design(evaluator, start, job, settings.seed)
+        survey = estimate_failure_rate(evaluator, start, job, settings.seed)
 
-    search = failure_region_search(survey, evaluator, termination.final)
+    search = find_likeliest_failures(survey, evaluator, termination.final)
     sampler = "random" if job["sampler"] == "auto" else job["sampler"]
     estimate = YieldEstimate(
-        share=survey.share,
-        interval=survey.interval,
+        share=survey.yield_fraction,
+        interval=survey.yield_interval,
         confidence=CONFIDENCE,
         samples=int(survey.tally.counts.sum()),
         sampler="importance" if survey.weighted else sampler,
-        failures=spec_failures(problem, survey.tally, search, survey.weighted),
-        start_yield=before.share if before else None,
-        start_interval=before.interval if before else None,
+        failures=failure_statistics_by_spec(problem, survey.tally, search, survey.weighted),
+        start_yield=before.yield_fraction if before else None,
+        start_interval=before.yield_interval if before else None,
     )
     if survey.weighted and sampler == "importance":
         estimate = replace(estimate, samples=survey.weighted.sample.sums.draws)
-    termination = _search_from_samples(problem, worst_case, termination, survey.tally.worst)
+    termination = _search_again_if_sample_is_worse(
+        problem, worst_case_objective, termination, survey.tally.worst
+    )
     termination = replace(_with_sampling_warnings(termination, survey), sampled=survey.tally.worst)
-    return termination.with_sections(estimate, survey.section(before)), survey
+    return termination.with_sections(estimate, survey.to_result_section(before)), survey
 
 
-def _with_sampling_warnings(termination: Termination, survey: FailureSurvey) -> Termination:
+def _with_sampling_warnings(
+    optimization_result: OptimizationRunResult, rate_estimate: FailureRateEstimate
+) -> OptimizationRunResult:
     """Add the importance sampler's warnings to a result, and flag an accuracy not reached."""
-    weighted = survey.weighted
+    weighted = rate_estimate.weighted
     if not weighted:
-        return termination
-    termination = replace(termination, warnings=(*termination.warnings, *weighted.doubts()))
-    if weighted.is_finished or termination.status != "converged":
-        return termination
+        return optimization_result
+    optimization_result = replace(
+        optimization_result,
+        warnings=(*optimization_result.warnings, *weighted.reliability_warnings()),
+    )
+    if weighted.is_complete_and_accurate or optimization_result.status != "converged":
+        return optimization_result
     message = (
         f"An accuracy of {100 * weighted.accuracy:g}% was not reached within "
-        f"{weighted.outcomes:,} outcomes. Raise --samples, or ask for less --accuracy."
+        f"{weighted.evaluated_outcome_count:,} outcomes. Raise --samples, "
+        "or ask for less --accuracy."
     )
-    return replace(termination, status="max-outcomes", message=message)
+    return replace(optimization_result, status="max-outcomes", message=message)
 
 
-def _search_from_samples(
+def _search_again_if_sample_is_worse(
     problem: ToleranceProblem,
-    worst_case: WorstCaseObjective,
-    termination: Termination,
-    sampled: Cases,
-) -> Termination:
+    worst_case_objective: WorstCaseObjective,
+    optimization_result: OptimizationRunResult,
+    worst_sampled_cases: WorstCaseTable,
+) -> OptimizationRunResult:
     """Repeat the worst-case search if a sampled board was worse than the case it had found."""
-    searched = termination.final.all_cases.leaders(range(len(problem.all_limits)))
-    missed = sampled.error > searched.error
+    searched = optimization_result.final.all_cases.worst_case_per_limit(
+        range(len(problem.all_limits))
+    )
+    missed = worst_sampled_cases.error > searched.error
     if not missed.any():
-        return termination
+        return optimization_result
     # A part that is not cut off may lie beyond the box, to which the worst case keeps.
-    known = replace(sampled, offsets=sampled.offsets.clip(-1, 1))[missed]
-    final = worst_case.verify(problem, termination.final.nominal, known=known)
-    start = final if termination.final is termination.start else termination.start
-    return replace(termination, start=start, final=final)
+    known = replace(worst_sampled_cases, offsets=worst_sampled_cases.offsets.clip(-1, 1))[missed]
+    final = worst_case_objective.search_thoroughly(
+        problem, optimization_result.final.nominal, starting_cases=known
+    )
+    start = (
+        final
+        if optimization_result.final is optimization_result.start
+        else optimization_result.start
+    )
+    return replace(optimization_result, start=start, final=final)

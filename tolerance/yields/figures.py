@@ -9,11 +9,11 @@ import numpy as np
 from design.arrays import Floats
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
-from tolerance.results.sections.yields import FailureDriver, SpecFailures
-from tolerance.yields.evaluation import JudgedDraw
-from tolerance.yields.rare.rates import WeightedRate
-from tolerance.yields.rare.search import FailureRegion, RegionSearch
-from tolerance.yields.tally import Tally, ranked_drivers, spec_names
+from tolerance.results.sections.yields import FailureContributor, SpecFailures
+from tolerance.yields.evaluation import EvaluatedSampleBatch
+from tolerance.yields.rare.rates import ImportanceSamplingEstimate
+from tolerance.yields.rare.search import FailureRegion, FailureRegionSearch
+from tolerance.yields.tally import PassFailTally, spec_and_stability_names, top_failure_contributors
 
 _NO_SPREAD = 1e-12  # of an error: a smaller deviation is rounding
 # A search stops within a hundredth of a sigma, so further digits would differ between engines.
@@ -21,24 +21,24 @@ _DECIMALS = 3
 _OFFSET_STEPS = 10_000  # in a tolerance
 
 
-def spec_failures(
+def failure_statistics_by_spec(
     problem: ToleranceProblem,
-    tally: Tally,
-    search: RegionSearch | None,
-    weighted: WeightedRate | None,
+    tally: PassFailTally,
+    search: FailureRegionSearch | None,
+    importance_estimate: ImportanceSamplingEstimate | None,
 ) -> list[SpecFailures]:
     """Return the failure statistics of each specification that has a limit or that failed.
 
-    Stability counts as a specification. The rates come from the importance sample `weighted` if
-    there is one, and else from the Monte Carlo counts in `tally`.
+    Stability counts as a specification. The rates come from the `importance_estimate` if there is
+    one, and else from the Monte Carlo counts in `tally`.
     """
-    errors = JudgedDraw.join(tally.stored).error
+    errors = EvaluatedSampleBatch.concatenate(tally.stored).error
     entries = []
-    for index, name in enumerate(spec_names(problem)):
+    for index, name in enumerate(spec_and_stability_names(problem)):
         entry = (
-            _weighted_spec_failures(weighted, index, name)
-            if weighted
-            else tally.of_spec(problem, index)
+            _weighted_spec_failures(importance_estimate, index, name)
+            if importance_estimate
+            else tally.failures_of_spec(problem, index)
         )
         has_limit = index < len(problem.specs) and problem.specs[index].has_limit
         if not (entry.count or has_limit):
@@ -51,22 +51,30 @@ def spec_failures(
     return entries
 
 
-def _weighted_spec_failures(weighted: WeightedRate, index: int, name: str) -> SpecFailures:
-    sums = weighted.sample.sums
-    event = 1 + index
-    search = weighted.search
+def _weighted_spec_failures(
+    importance_estimate: ImportanceSamplingEstimate, spec_index: int, name: str
+) -> SpecFailures:
+    sums = importance_estimate.sample.sums
+    event = 1 + spec_index
+    search = importance_estimate.search
     limits = search.state.problem.all_limits
-    regions = [region for region in search.regions if limits[region.board.limit].index == index]
+    regions = [
+        region for region in search.regions if limits[region.board.limit].index == spec_index
+    ]
     return SpecFailures(
         name,
         int(sums.counts[event]),
-        sums.rate(event),
-        _drivers(search, regions) if regions else [],
-        interval=list(sums.interval(event)) if sums.rate(event) else None,
+        sums.estimated_probability(event),
+        _rank_failure_contributors(search, regions) if regions else [],
+        interval=list(sums.confidence_interval(event))
+        if sums.estimated_probability(event)
+        else None,
     )
 
 
-def _drivers(search: RegionSearch, regions: list[FailureRegion]) -> list[FailureDriver]:
+def _rank_failure_contributors(
+    search: FailureRegionSearch, regions: list[FailureRegion]
+) -> list[FailureContributor]:
     """Rank the parts by how much they contribute to the failures.
 
     A part's contribution is its share of each failure region's squared distance in sigma, weighted
@@ -75,13 +83,15 @@ def _drivers(search: RegionSearch, regions: list[FailureRegion]) -> list[Failure
     state = search.state
     distribution = state.distribution
     log_rates = np.array([region.tilt.log_rate for region in regions])
-    squares = distribution.correlate(np.array([region.board.point for region in regions])) ** 2
+    squares = (
+        distribution.apply_correlation(np.array([region.board.point for region in regions])) ** 2
+    )
     squares *= (np.exp(log_rates - log_rates.max()) / squares.sum(axis=1))[:, None]
     by_part = squares @ np.equal.outer(distribution.parts, np.arange(len(state.nominal)))
     is_high = np.array([region.board.offsets > 0 for region in regions])
     high = (by_part * is_high).sum(axis=0)
     low = (by_part * ~is_high).sum(axis=0)
-    return ranked_drivers(state.problem, (low + high) / by_part.sum(), low, high)
+    return top_failure_contributors(state.problem, (low + high) / by_part.sum(), low, high)
 
 
 def _cpk(errors: Floats) -> float | None:
@@ -100,7 +110,7 @@ def _cpk(errors: Floats) -> float | None:
     return round(float((-means[scatters] / (3 * deviations[scatters])).min()), _DECIMALS)
 
 
-def _round_outwards(problem: ToleranceProblem, offsets: Floats) -> Floats:
+def _round_offsets_away_from_centre(problem: ToleranceProblem, offsets: Floats) -> Floats:
     """Round the parts' offsets away from the centre, so that a failing board still fails."""
     steps = np.ceil(np.round(np.abs(offsets) * _OFFSET_STEPS, 2))
     return np.where(
@@ -109,32 +119,42 @@ def _round_outwards(problem: ToleranceProblem, offsets: Floats) -> Floats:
 
 
 def _with_likeliest_failure(
-    entry: SpecFailures, search: RegionSearch, limits: list[int]
+    spec_failures: SpecFailures, search: FailureRegionSearch, limit_indices: list[int]
 ) -> SpecFailures:
-    """Add to a specification's entry its likeliest failing board, and its distance in sigma."""
+    """Add the likeliest failing part values to one specification's failure statistics.
+
+    Their distance from the centre, in sigma, is added too.
+    """
     candidates = []
-    for index in set(limits) & set(search.centres):
+    for index in set(limit_indices) & set(search.centres):
         centre = search.centres[index]
-        nearest = search.nearest(index)
+        nearest = search.nearest_boundary_point(index)
         if centre.error > 0:  # No board is likelier, and the distance is that to passing.
-            candidates.append((-nearest.radius if nearest else -np.inf, index, centre))
+            candidates.append((-nearest.distance_in_sigma if nearest else -np.inf, index, centre))
         elif nearest:
-            candidates.append((nearest.radius, index, nearest))
+            candidates.append((nearest.distance_in_sigma, index, nearest))
     if not candidates:
-        return entry
+        return spec_failures
     distance, index, board = min(candidates)
     problem = search.state.problem
     limit = problem.all_limits[index]
     settings = None if board.settings is None else board.settings[None]
     box = ToleranceBox(problem.tolerances, search.state.nominal)
-    entry = replace(
-        entry,
+    spec_failures = replace(
+        spec_failures,
         distance=round(distance, _DECIMALS) if np.isfinite(distance) else None,
         values=problem.by_name(
-            box.points(_round_outwards(problem, board.offsets)[None], settings)[0]
+            box.values_at_offsets(
+                _round_offsets_away_from_centre(problem, board.offsets)[None], settings
+            )[0]
         ),
     )
     if index >= len(problem.limits):  # A pole has no side, and its place is no frequency.
-        return entry
-    place = limit.spec.domain.place_fields(board.frequency)
-    return replace(entry, side=limit.side, frequency=place["frequency"], time=place.get("time"))
+        return spec_failures
+    place = limit.spec.domain.as_frequency_or_time_dict(board.frequency)
+    return replace(
+        spec_failures,
+        side=limit.upper_or_lower,
+        frequency=place["frequency"],
+        time=place.get("time"),
+    )

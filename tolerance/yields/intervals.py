@@ -34,7 +34,7 @@ def confidence_interval(passes: Ints, counts: Ints) -> tuple[float, float]:
     return max(0.0, share - half_width), min(1.0, share + half_width)
 
 
-def passes_more_often(passed: Bools, other: Bools) -> bool:
+def passes_significantly_more_often(passed: Bools, other: Bools) -> bool:
     """Say whether one design passes significantly more of the same boards than another.
 
     `passed` and `other` are the two designs' masks of passing boards. This is the exact, one-sided

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Evaluation, Region, Solution
+from design.solvers.interface import FeasibleRegion, FunctionValuesAndJacobian, Solution
 from design.solvers.methods import Solver
 from tolerance.discrete.branch_and_bound import NodeOptimum, branch_and_bound
-from tolerance.discrete.stock import stock_choices
-from tolerance.yields.evaluation import JudgedDraw, YieldEvaluator, whole_draw
-from tolerance.yields.sampling import Draw
+from tolerance.discrete.stock import stock_values_by_parameter
+from tolerance.yields.evaluation import EvaluatedSampleBatch, YieldEvaluator, identity_batch_summary
+from tolerance.yields.sampling import SampleBatchRecipe
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class YieldOptimizer:
     """
 
     def __init__(
-        self, evaluator: YieldEvaluator, draws: Sequence[Draw], budget: int | None
+        self, evaluator: YieldEvaluator, draws: Sequence[SampleBatchRecipe], budget: int | None
     ) -> None:
         self.evaluations = 0
         self.exhausted = False  # the budget ended the latest run of the solver
@@ -48,32 +48,38 @@ class YieldOptimizer:
         self._budget = budget
         self._boards = sum(draw.size for draw in draws)
         self._widths = np.ones(len(self._problem.all_limits))  # of each limit's softening
-        self._latest: tuple[Floats, JudgedDraw] | None = None
+        self._latest: tuple[Floats, EvaluatedSampleBatch] | None = None
 
-    def best_from(self, starts: Sequence[Floats]) -> Floats:
+    def maximise_from_best_start(self, starts: Sequence[Floats]) -> Floats:
         """Maximise the sample's yield from the best of `starts`, and return the nominal values."""
         region = self._problem.region()
-        shares = [self._share(start) for start in starts]
+        shares = [self._sample_yield_at(start) for start in starts]
         best_start = starts[np.flatnonzero(np.equal(shares, max(shares)))[-1]]
         nominal = best_start
         for stage, softening in enumerate(_SOFTENINGS):
             if stage and softening * self._boards < _FEWEST_NEAR:
                 break
-            _log.info("Raising the yield from about %.1f%%.", 100 * self._share(nominal))
-            self._widths = softening * self._spreads(self._judge(nominal).error)
-            nominal = self._solve(nominal, region).x
-        if self._share(nominal) <= max(shares):
+            _log.info("Raising the yield from about %.1f%%.", 100 * self._sample_yield_at(nominal))
+            self._widths = softening * self._robust_error_standard_deviations(
+                self._evaluate_fixed_sample(nominal).error
+            )
+            nominal = self._maximise_smoothed_yield(nominal, region).x
+        if self._sample_yield_at(nominal) <= max(shares):
             nominal = best_start
-        choices = stock_choices(self._problem)
+        choices = stock_values_by_parameter(self._problem)
         if not choices:
             return nominal
-        return branch_and_bound(self._solve_node, nominal, region, choices, _MOST_NODES).x
+        return branch_and_bound(
+            self._solve_branch_and_bound_node, nominal, region, choices, _MOST_NODES
+        ).x
 
-    def _solve_node(self, start: Floats, region: Region) -> NodeOptimum:
-        solution = self._solve(start, region)
-        return NodeOptimum(solution.x, solution.value)
+    def _solve_branch_and_bound_node(
+        self, start: Floats, feasible_region: FeasibleRegion
+    ) -> NodeOptimum:
+        solution = self._maximise_smoothed_yield(start, feasible_region)
+        return NodeOptimum(solution.x, solution.objective_value)
 
-    def _solve(self, start: Floats, region: Region) -> Solution:
+    def _maximise_smoothed_yield(self, start: Floats, feasible_region: FeasibleRegion) -> Solution:
         # A quasi-Newton method needs about three steps for each variable on so smooth a function.
         most = 20 + 3 * len(self._problem.parameters)
         if self._budget is not None:
@@ -87,14 +93,16 @@ class YieldOptimizer:
             "ftol": least_gain / 10,
             "gtol": 0.03,
         }
-        solution = Solver(self._objective, start, region, "sqp", options).solve()
+        solution = Solver(
+            self._negative_log_smoothed_yield, start, feasible_region, "sqp", options
+        ).solve()
         self.exhausted = self._budget is not None and solution.status == "max-evaluations"
         return solution
 
-    def _objective(self, nominal: Floats) -> Evaluation:
+    def _negative_log_smoothed_yield(self, nominal: Floats) -> FunctionValuesAndJacobian:
         """Return minus the log of the smoothed yield, which has a gradient even if none pass."""
         self.evaluations += 1
-        judged = self._judge(nominal)
+        judged = self._evaluate_fixed_sample(nominal)
         beyond = np.minimum(judged.error / self._widths, _HOPELESS)
         # A loss is minus the logarithm of a softened pass.
         limit_losses = np.logaddexp(0, beyond)
@@ -102,10 +110,16 @@ class YieldOptimizer:
         chances = np.exp(board_losses.min() - board_losses)  # relative to the best board's
         value = board_losses.min() - np.log(chances.mean())
         weights = (chances / chances.sum())[:, None] * np.exp(beyond - limit_losses)
-        gradient = self._gradient(nominal, judged, weights * np.isfinite(judged.error))
-        return Evaluation(np.array([value]), gradient[None], np.zeros(1, dtype=np.int64))
+        gradient = self._weighted_error_gradient(
+            nominal, judged, weights * np.isfinite(judged.error)
+        )
+        return FunctionValuesAndJacobian(
+            np.array([value]), gradient[None], np.zeros(1, dtype=np.int64)
+        )
 
-    def _gradient(self, nominal: Floats, judged: JudgedDraw, weights: Floats) -> Floats:
+    def _weighted_error_gradient(
+        self, nominal: Floats, evaluated_batch: EvaluatedSampleBatch, weights: Floats
+    ) -> Floats:
         """Return the weighted sum of the gradients of the boards' scaled errors.
 
         `weights` has a row for each board and a column for each limit. Only the terms with the
@@ -117,26 +131,32 @@ class YieldOptimizer:
         if not len(chosen):
             return np.zeros(len(nominal))
         rows, limits = np.unravel_index(chosen, weights.shape)
-        slopes = np.nan_to_num(self._evaluator.gradients(nominal, judged, rows, limits))
+        slopes = np.nan_to_num(
+            self._evaluator.error_gradients_by_nominal(nominal, evaluated_batch, rows, limits)
+        )
         gradient = np.einsum("k,ki->i", flat[chosen] / self._widths[limits], slopes)
         return np.asarray(gradient * flat.sum() / flat[chosen].sum())
 
-    def _judge(self, nominal: Floats) -> JudgedDraw:
+    def _evaluate_fixed_sample(self, nominal: Floats) -> EvaluatedSampleBatch:
         """Evaluate the fixed sample of boards at `nominal`, caching the latest result."""
         if self._latest is None or not np.array_equal(nominal, self._latest[0]):
-            parts = self._evaluator.evaluate(nominal, self._draws, whole_draw, for_goals=False)
-            judged = JudgedDraw.join(list(parts))
+            parts = self._evaluator.evaluate_batches(
+                nominal, self._draws, identity_batch_summary, tune_for_goals=False
+            )
+            judged = EvaluatedSampleBatch.concatenate(list(parts))
             judged.error[:, np.flatnonzero(self._problem.goals)] = -_HUGE  # no board fails a goal
             self._latest = nominal.copy(), judged
         return self._latest[1]
 
-    def _share(self, nominal: Floats) -> float:
-        return float((self._judge(nominal).error <= 0).all(axis=1).mean())
+    def _sample_yield_at(self, nominal: Floats) -> float:
+        return float((self._evaluate_fixed_sample(nominal).error <= 0).all(axis=1).mean())
 
-    def _spreads(self, error: Floats) -> Floats:
+    def _robust_error_standard_deviations(self, error: Floats) -> Floats:
         """Estimate each limit's standard deviation of error from quantiles, to resist outliers."""
         low, high = np.quantile(np.clip(error, -_HUGE, _HUGE), _ONE_SIGMA, axis=0)
-        sizes = np.array([limit.size for limit in self._problem.all_limits]) + np.abs(low)
+        sizes = np.array(
+            [limit.weighted_limit_magnitude for limit in self._problem.all_limits]
+        ) + np.abs(low)
         sizes = np.maximum(sizes, 1 / _HUGE)
         # Below a billionth of the response, a spread is rounding. Far above it, it is an infinity.
         return np.clip((high - low) / 2, 1e-9 * sizes, 10 * sizes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Floats
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards
+from tolerance.worstcase.boards import ManufacturedBoardBatch
 from tolerance.yields.distributions import BoardDistribution
 
 SAMPLERS = ("auto", "random", "sobol", "importance")
@@ -18,7 +18,7 @@ SAMPLERS = ("auto", "random", "sobol", "importance")
 REPLICATES = 32
 
 
-class Draw(NamedTuple):
+class SampleBatchRecipe(NamedTuple):
     """A recipe for one batch of random boards: a consecutive stretch of a seeded sequence."""
 
     sampler: str
@@ -28,29 +28,43 @@ class Draw(NamedTuple):
     size: int
 
 
-def draws(sampler: str, seed: tuple[int, ...], total: int, most: int) -> Iterator[Draw]:
-    """Split a sample of `total` boards into batches, each of up to `most` boards."""
+def split_sample_into_batches(
+    sampler: str, seed: tuple[int, ...], total: int, max_batch_size: int
+) -> Iterator[SampleBatchRecipe]:
+    """Split a sample of `total` boards into batches, each of up to `max_batch_size` boards."""
     replicates = min(REPLICATES, total) if sampler == "sobol" else 1
     for replicate in range(replicates):
         size = total * (replicate + 1) // replicates - total * replicate // replicates
-        for first in range(0, size, most):
-            yield Draw(sampler, seed, replicate, first, min(most, size - first))
+        for first in range(0, size, max_batch_size):
+            yield SampleBatchRecipe(
+                sampler, seed, replicate, first, min(max_batch_size, size - first)
+            )
 
 
-def generate_boards(problem: ToleranceProblem, nominal: Floats, draw: Draw) -> Boards:
+def generate_boards(
+    problem: ToleranceProblem, nominal: Floats, batch_recipe: SampleBatchRecipe
+) -> ManufacturedBoardBatch:
     """Generate the random boards of one batch. Each drift term is uniform over its range."""
     distribution = BoardDistribution(problem, nominal)
-    return distribution.boards(distribution.places_of_shares(_uniform(draw, distribution.size)))
+    return distribution.build_board_batch(
+        distribution.uniform_to_range_positions(
+            _uniform_random_numbers(batch_recipe, distribution.size)
+        )
+    )
 
 
-def _uniform(draw: Draw, size: int) -> Floats:
+def _uniform_random_numbers(batch_recipe: SampleBatchRecipe, size: int) -> Floats:
     """Return `size` uniform random numbers from 0 to 1 for each board of the batch."""
-    if draw.sampler == "random" or not size:
-        return np.random.default_rng([*draw.seed, draw.first]).random((draw.size, size))
+    if batch_recipe.sampler == "random" or not size:
+        return np.random.default_rng([*batch_recipe.seed, batch_recipe.first]).random(
+            (batch_recipe.size, size)
+        )
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(size, rng=np.random.default_rng([*draw.seed, draw.replicate]))
+    sequence = qmc.Sobol(
+        size, rng=np.random.default_rng([*batch_recipe.seed, batch_recipe.replicate])
+    )
     with warnings.catch_warnings(action="ignore"):  # any count is unbiased, if less even
-        if draw.first:
-            sequence.fast_forward(draw.first)
-        return sequence.random(draw.size)
+        if batch_recipe.first:
+            sequence.fast_forward(batch_recipe.first)
+        return sequence.random(batch_recipe.size)

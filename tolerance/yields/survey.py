@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from tolerance.centering.step import Step
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.yields import FailureRate
-from tolerance.worstcase.unbounded import unbounded_cases
+from tolerance.worstcase.unbounded import infinite_error_reasons_by_case
 from tolerance.yields.distributions import BoardDistribution
 from tolerance.yields.evaluation import YieldEvaluator
 from tolerance.yields.intervals import FEWEST_FAILURES
-from tolerance.yields.rare.limit_state import LimitState
-from tolerance.yields.rare.rates import WeightedRate, estimate_rate
-from tolerance.yields.rare.search import RegionSearch
-from tolerance.yields.sampling import draws
-from tolerance.yields.tally import MOST_STORED, Tally
+from tolerance.yields.rare.limit_state import LimitStateFunctions
+from tolerance.yields.rare.rates import ImportanceSamplingEstimate, estimate_rare_failure_rate
+from tolerance.yields.rare.search import FailureRegionSearch
+from tolerance.yields.sampling import split_sample_into_batches
+from tolerance.yields.tally import MOST_STORED, PassFailTally
 
 _log = logging.getLogger(__name__)
 
@@ -38,130 +38,154 @@ _BALANCED_SHARE = 0.1  # of the limit on outcomes, at most
 
 
 @dataclass(frozen=True)
-class FailureSurvey:
+class FailureRateEstimate:
     """One design's sampled failure rate: a Monte Carlo count, and any importance sample."""
 
-    tally: Tally  # of the plain boards
-    weighted: WeightedRate | None = None
+    tally: PassFailTally  # of the plain boards
+    weighted: ImportanceSamplingEstimate | None = None
     cannot_fail: bool = False
 
     @property
-    def rate(self) -> float:
+    def failure_rate(self) -> float:
         """The share of the boards that fail."""
         if self.weighted:
-            return self.weighted.rate
+            return self.weighted.failure_rate
         return float(1 - self.tally.passes.sum() / self.tally.counts.sum())
 
     @property
-    def rate_interval(self) -> list[float]:
-        """The confidence interval of the `rate`."""
+    def failure_rate_interval(self) -> list[float]:
+        """The confidence interval of the `failure_rate`."""
         if self.weighted:
-            return self.weighted.interval
-        return [0.0, 0.0] if self.cannot_fail else _complement(self.tally.interval)
+            return self.weighted.confidence_interval
+        return (
+            [0.0, 0.0] if self.cannot_fail else _complementary_interval(self.tally.yield_interval)
+        )
 
     @property
-    def share(self) -> float:
+    def yield_fraction(self) -> float:
         """The share of the boards that pass."""
-        return 1 - self.weighted.rate if self.weighted else self.tally.share
+        return 1 - self.weighted.failure_rate if self.weighted else self.tally.yield_fraction
 
     @property
-    def interval(self) -> list[float]:
+    def yield_interval(self) -> list[float]:
         """The confidence interval of the yield, as [low, high]."""
-        return _complement(self.weighted.interval) if self.weighted else self.tally.interval
+        return (
+            _complementary_interval(self.weighted.confidence_interval)
+            if self.weighted
+            else self.tally.yield_interval
+        )
 
-    def section(self, start: FailureSurvey | None = None) -> FailureRate:
+    def to_result_section(self, start: FailureRateEstimate | None = None) -> FailureRate:
         """Return the result's section on the failure rate, with any rate before optimising."""
         from scipy.special import ndtri
 
-        outcomes = self.weighted.outcomes if self.weighted else int(self.tally.counts.sum())
+        outcomes = (
+            self.weighted.evaluated_outcome_count if self.weighted else int(self.tally.counts.sum())
+        )
         return FailureRate(
-            self.rate,
-            self.rate_interval,
-            float(-ndtri(self.rate)) if 0 < self.rate < 1 else None,
+            self.failure_rate,
+            self.failure_rate_interval,
+            float(-ndtri(self.failure_rate)) if 0 < self.failure_rate < 1 else None,
             outcomes,
-            start.rate if start else None,
-            start.rate_interval if start else None,
+            start.failure_rate if start else None,
+            start.failure_rate_interval if start else None,
         )
 
 
-def survey_design(
-    evaluator: YieldEvaluator, design: Step, job: dict[str, Any], seed: int
-) -> FailureSurvey:
-    """Estimate a design's failure rate, with the sampler and the sample size in `job`."""
+def estimate_failure_rate(
+    evaluator: YieldEvaluator, design: Step, yield_options: dict[str, Any], seed: int
+) -> FailureRateEstimate:
+    """Estimate a design's failure rate, with the sampler and the sample size in `yield_options`."""
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
     state = None
-    if job["sampler"] == "importance":
-        state = LimitState(evaluator, design.nominal)
-        tally = _moment_matched_tally(state, job["samples"], seed)
+    if yield_options["sampler"] == "importance":
+        state = LimitStateFunctions(evaluator, design.nominal)
+        tally = _moment_matched_tally(state, yield_options["samples"], seed)
     else:
-        sampler = "random" if job["sampler"] == "auto" else job["sampler"]
-        pieces = draws(sampler, (seed, _JUDGING_STREAM), job["samples"], evaluator.draw_size)
-        tally = Tally.total(
-            evaluator.evaluate(design.nominal, pieces, Tally.of, in_full=MOST_STORED)
+        sampler = "random" if yield_options["sampler"] == "auto" else yield_options["sampler"]
+        pieces = split_sample_into_batches(
+            sampler, (seed, _JUDGING_STREAM), yield_options["samples"], evaluator.draw_size
+        )
+        tally = PassFailTally.add_together(
+            evaluator.evaluate_batches(
+                design.nominal,
+                pieces,
+                PassFailTally.from_batch,
+                boards_with_exact_poles=MOST_STORED,
+            )
         )
     failures = int(tally.counts.sum() - tally.passes.sum())
-    if not failures and cannot_fail(evaluator.problem, design):
-        return FailureSurvey(tally, cannot_fail=True)
-    if job["sampler"] == "auto" and _needs_importance_sampling(tally, job.get("accuracy")):
+    if not failures and is_yield_surely_100_percent(evaluator.problem, design):
+        return FailureRateEstimate(tally, cannot_fail=True)
+    if yield_options["sampler"] == "auto" and _needs_importance_sampling(
+        tally, yield_options.get("accuracy")
+    ):
         _log.info("Only %d outcomes failed, so importance sampling follows.", failures)
-    elif job["sampler"] != "importance":
-        return FailureSurvey(tally)
-    return with_importance_sampling(FailureSurvey(tally), evaluator, design, job, seed, state)
+    elif yield_options["sampler"] != "importance":
+        return FailureRateEstimate(tally)
+    return with_importance_sampling(
+        FailureRateEstimate(tally), evaluator, design, yield_options, seed, state
+    )
 
 
 def with_importance_sampling(
-    survey: FailureSurvey,
+    rate_estimate: FailureRateEstimate,
     evaluator: YieldEvaluator,
     design: Step,
-    job: dict[str, Any],
+    yield_options: dict[str, Any],
     seed: int,
-    state: LimitState | None = None,
-) -> FailureSurvey:
-    """Add an importance-sampled failure rate to the estimate `survey`, unless no part varies."""
-    worst = survey.tally.worst
-    evaluator.suspects = worst.join([design.all_cases, worst[worst.error > 0]])
-    state = state or LimitState(evaluator, design.nominal)
-    if not state.distribution.size:
-        return survey
-    most = job["samples"]
-    if job["sampler"] != "importance":
-        most = max(most, effort_for(evaluator.problem).weighted_outcomes)
-    accuracy = job.get("accuracy") or USUAL_ACCURACY
-    return replace(survey, weighted=estimate_rate(state, accuracy, most, (seed, _WEIGHTED_STREAM)))
+    limit_states: LimitStateFunctions | None = None,
+) -> FailureRateEstimate:
+    """Add an importance-sampled failure rate to `rate_estimate`, unless no part varies."""
+    worst = rate_estimate.tally.worst
+    evaluator.suspects = worst.concatenate([design.all_cases, worst[worst.error > 0]])
+    limit_states = limit_states or LimitStateFunctions(evaluator, design.nominal)
+    if not limit_states.distribution.size:
+        return rate_estimate
+    most = yield_options["samples"]
+    if yield_options["sampler"] != "importance":
+        most = max(most, search_method_and_budgets_for(evaluator.problem).weighted_outcomes)
+    accuracy = yield_options.get("accuracy") or USUAL_ACCURACY
+    return replace(
+        rate_estimate,
+        weighted=estimate_rare_failure_rate(limit_states, accuracy, most, (seed, _WEIGHTED_STREAM)),
+    )
 
 
-def cannot_fail(problem: ToleranceProblem, design: Step) -> bool:
+def is_yield_surely_100_percent(problem: ToleranceProblem, design: Step) -> bool:
     """Say whether the yield is surely 100%: the worst case passes, and all parts are bounded."""
     if not (design.passes and BoardDistribution(problem, design.nominal).is_bounded):
         return False
-    return not unbounded_cases(problem, design.nominal, design.cases, design.stable)
+    return not infinite_error_reasons_by_case(problem, design.nominal, design.cases, design.stable)
 
 
-def failure_region_search(
-    survey: FailureSurvey, evaluator: YieldEvaluator, design: Step
-) -> RegionSearch | None:
+def find_likeliest_failures(
+    rate_estimate: FailureRateEstimate, evaluator: YieldEvaluator, design: Step
+) -> FailureRegionSearch | None:
     """Return a finished search for each limit's likeliest failure, or None if none can fail.
 
     If importance sampling was used, its search is reused. Otherwise a new search is run. For a
     costly model, it takes no more evaluations than the Monte Carlo sample did.
     """
-    if survey.weighted:
-        return survey.weighted.search
-    if survey.cannot_fail:
+    if rate_estimate.weighted:
+        return rate_estimate.weighted.search
+    if rate_estimate.cannot_fail:
         return None
     evaluator.suspects = design.all_cases
-    state = LimitState(evaluator, design.nominal)
-    effort = effort_for(evaluator.problem)
+    state = LimitStateFunctions(evaluator, design.nominal)
+    effort = search_method_and_budgets_for(evaluator.problem)
     is_cheap = effort.spare_evaluations and effort.any_outcome_known
-    search = RegionSearch(state, np.inf if is_cheap else state.outcomes + survey.tally.counts.sum())
+    search = FailureRegionSearch(
+        state, np.inf if is_cheap else state.outcomes + rate_estimate.tally.counts.sum()
+    )
     if state.distribution.size:
-        search.from_centre()
-        search.from_worst_cases()
+        search.search_from_centre()
+        search.search_from_worst_cases()
     return search
 
 
-def _needs_importance_sampling(tally: Tally, accuracy: float | None) -> bool:
+def _needs_importance_sampling(tally: PassFailTally, accuracy: float | None) -> bool:
     """Say whether Monte Carlo saw too few failures, so that importance sampling is needed."""
     total = tally.counts.sum()
     failures = total - tally.passes.sum()
@@ -170,17 +194,21 @@ def _needs_importance_sampling(tally: Tally, accuracy: float | None) -> bool:
     return bool(failures < min(FEWEST_FAILURES, RARE_SHARE * total))
 
 
-def _moment_matched_tally(state: LimitState, most_outcomes: int, seed: int) -> Tally:
+def _moment_matched_tally(
+    limit_states: LimitStateFunctions, max_evaluations: int, seed: int
+) -> PassFailTally:
     """Evaluate a small sample whose mean and covariance are matched exactly, to estimate Cpk."""
-    pairs = max(1, int(min(_BALANCED_BOARDS, _BALANCED_SHARE * most_outcomes)) // 2)
+    pairs = max(1, int(min(_BALANCED_BOARDS, _BALANCED_SHARE * max_evaluations)) // 2)
     rng = np.random.default_rng([seed, _BALANCED_STREAM])
-    half = rng.standard_normal((pairs, state.distribution.size))
-    if 0 < state.distribution.size <= pairs:
+    half = rng.standard_normal((pairs, limit_states.distribution.size))
+    if 0 < limit_states.distribution.size <= pairs:
         left, _, right = np.linalg.svd(half, full_matrices=False)
         half = np.sqrt(pairs - 0.5) * left @ right
-    return Tally.of(state.problem, state.judge(np.vstack([half, -half])))
+    return PassFailTally.from_batch(
+        limit_states.problem, limit_states.evaluate_normal_points(np.vstack([half, -half]))
+    )
 
 
-def _complement(interval: list[float]) -> list[float]:
+def _complementary_interval(interval: list[float]) -> list[float]:
     low, high = interval
     return [1 - high, 1 - low]

@@ -9,11 +9,11 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.sections.yields import FailureDriver, SpecFailures
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.yields.evaluation import JudgedDraw
+from tolerance.results.sections.yields import FailureContributor, SpecFailures
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.yields.evaluation import EvaluatedSampleBatch
 from tolerance.yields.intervals import confidence_interval
-from tolerance.yields.sampling import REPLICATES, Draw
+from tolerance.yields.sampling import REPLICATES, SampleBatchRecipe
 
 _BINS = 8  # of a part's range: enough to see failures at both ends, and few enough to fill
 MOST_STORED = 10_000  # boards that a run stores, which draw a smooth histogram
@@ -25,39 +25,43 @@ _ONE_SIDED = 2.0  # failures this many times as common on one side are put down 
 
 
 @dataclass
-class Tally:
+class PassFailTally:
     """Running Monte Carlo statistics: pass and fail counts, the worst boards, and a stored few."""
 
     passes: Ints  # (replicates,)
     counts: Ints  # (replicates,)
     binned: Ints  # (1 + specs, n, bins): all boards, and then each specification's failures
     failures: Ints  # (specs,)
-    worst: Cases  # one for each limit
-    stored: list[JudgedDraw]  # the first boards, in full
+    worst: WorstCaseTable  # one for each limit
+    stored: list[EvaluatedSampleBatch]  # the first boards, in full
     verdicts: list[Bools]  # which of the first boards pass, to compare two designs board by board
 
     @staticmethod
-    def of(problem: ToleranceProblem, judged: JudgedDraw) -> Tally:
+    def from_batch(
+        problem: ToleranceProblem, evaluated_batch: EvaluatedSampleBatch
+    ) -> PassFailTally:
         """Return the pass and fail statistics of one evaluated batch of boards."""
-        draw = judged.draw
-        failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
-        for limit, misses in zip(problem.all_limits, judged.failures(problem).T, strict=True):
+        draw = evaluated_batch.draw
+        failed = np.zeros((len(spec_and_stability_names(problem)), draw.size), dtype=bool)
+        for limit, misses in zip(
+            problem.all_limits, evaluated_batch.failure_mask(problem).T, strict=True
+        ):
             failed[limit.index] |= misses
         passed = np.asarray(~failed.any(axis=0))
         in_replicate = np.arange(REPLICATES) == draw.replicate
-        room = _room_in(draw, most_stored(problem))
-        return Tally(
+        room = _storable_board_count(draw, max_boards_to_store(problem))
+        return PassFailTally(
             passes=in_replicate * int(passed.sum()),
             counts=in_replicate * draw.size,
-            binned=_count_in_bins(judged.offsets[:, 0], failed),
+            binned=_offset_histograms(evaluated_batch.offsets[:, 0], failed),
             failures=failed.sum(axis=1),
-            worst=_worst_cases(problem, judged),
-            stored=[judged.first(room)] if room else [],
-            verdicts=[passed] if _room_in(draw, _MOST_VERDICTS) else [],
+            worst=_worst_sampled_case_per_limit(problem, evaluated_batch),
+            stored=[evaluated_batch.first_boards(room)] if room else [],
+            verdicts=[passed] if _storable_board_count(draw, _MOST_VERDICTS) else [],
         )
 
     @staticmethod
-    def total(parts: Iterable[Tally]) -> Tally:
+    def add_together(parts: Iterable[PassFailTally]) -> PassFailTally:
         """Sum several tallies. The first one is updated in place, and returned."""
         rest = iter(parts)
         total = next(rest)
@@ -70,28 +74,36 @@ class Tally:
             total.verdicts += part.verdicts
             is_worse = part.worst.error > total.worst.error
             rows = np.arange(len(is_worse)) + len(is_worse) * is_worse
-            total.worst = Cases.join([total.worst, part.worst])[rows]
+            total.worst = WorstCaseTable.concatenate([total.worst, part.worst])[rows]
         return total
 
     @property
-    def share(self) -> float:
+    def yield_fraction(self) -> float:
         """The share of the boards that pass."""
         return float(self.passes.sum() / self.counts.sum())
 
     @property
-    def interval(self) -> list[float]:
+    def yield_interval(self) -> list[float]:
         """The confidence interval of the yield."""
         used = self.counts > 0
         return list(confidence_interval(self.passes[used], self.counts[used]))
 
-    def of_spec(self, problem: ToleranceProblem, index: int) -> SpecFailures:
+    def failures_of_spec(self, problem: ToleranceProblem, spec_index: int) -> SpecFailures:
         """Return the failure count and its main causes, for the specification with this index."""
         total = self.counts.sum()
-        count = int(self.failures[index])
-        drivers = self._drivers(problem, self.binned[1 + index]) if 0 < count < total else []
-        return SpecFailures(spec_names(problem)[index], count, float(count / total), drivers)
+        count = int(self.failures[spec_index])
+        drivers = (
+            self._rank_failure_contributors(problem, self.binned[1 + spec_index])
+            if 0 < count < total
+            else []
+        )
+        return SpecFailures(
+            spec_and_stability_names(problem)[spec_index], count, float(count / total), drivers
+        )
 
-    def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[FailureDriver]:
+    def _rank_failure_contributors(
+        self, problem: ToleranceProblem, failing: Ints
+    ) -> list[FailureContributor]:
         """Rank the parts by how much of the variance of pass or fail each explains alone."""
         seen = self.binned[0]
         total = self.counts.sum()
@@ -104,30 +116,41 @@ class Tally:
         is_significant &= ~problem.tolerances.conditions  # which every board meets alike
         influence = np.where(is_significant, (chi_square - freedom) / total, 0.0)
         low, high = failing.reshape(len(failing), 2, -1).sum(axis=2).T
-        return ranked_drivers(problem, influence, low, high)
+        return top_failure_contributors(problem, influence, low, high)
 
 
-def ranked_drivers(
-    problem: ToleranceProblem, influence: Floats, low: Floats, high: Floats
-) -> list[FailureDriver]:
+def top_failure_contributors(
+    problem: ToleranceProblem,
+    influence: Floats,
+    failures_when_low: Floats,
+    failures_when_high: Floats,
+) -> list[FailureContributor]:
     """Return the parts that most influence the failures, and at which end of their range.
 
-    `low` and `high` measure each part's failures below and above the middle of its range.
+    `failures_when_low` and `failures_when_high` measure each part's failures below and above the
+    middle of its range.
     """
-    sides = np.select([high > _ONE_SIDED * low, low > _ONE_SIDED * high], ["high", "low"], "both")
+    sides = np.select(
+        [
+            failures_when_high > _ONE_SIDED * failures_when_low,
+            failures_when_low > _ONE_SIDED * failures_when_high,
+        ],
+        ["high", "low"],
+        "both",
+    )
     return [
-        FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
+        FailureContributor(problem.names[i], float(influence[i]), str(sides[i]))
         for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
         if influence[i] > _LEAST_INFLUENCE * influence.max()
     ]
 
 
-def spec_names(problem: ToleranceProblem) -> list[str]:
+def spec_and_stability_names(problem: ToleranceProblem) -> list[str]:
     """Return the names of what a board can fail: the specifications, and stability."""
     return list(dict.fromkeys(limit.spec.name for limit in problem.all_limits))
 
 
-def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
+def _offset_histograms(offsets: Floats, failed: Bools) -> Ints:
     """Return histograms of each part's offset: for all boards, then each spec's failures."""
     size = offsets.shape[1]
     bins = np.clip(((offsets + 1) * (_BINS / 2)).astype(int), 0, _BINS - 1)
@@ -137,23 +160,25 @@ def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
     return np.reshape(counts, (len(groups), size, _BINS))
 
 
-def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
+def _worst_sampled_case_per_limit(
+    problem: ToleranceProblem, evaluated_batch: EvaluatedSampleBatch
+) -> WorstCaseTable:
     """Return the worst board of an evaluated batch for each limit, as a table of cases."""
     limits = np.arange(len(problem.all_limits))
-    rows = judged.error.argmax(axis=0)
-    offsets = judged.offsets_at(rows, limits)
-    return Cases(
+    rows = evaluated_batch.error.argmax(axis=0)
+    offsets = evaluated_batch.offsets_at_worst_conditions(rows, limits)
+    return WorstCaseTable(
         key=np.full(len(limits), NO_KEY),
         limit=limits,
-        frequency=judged.frequency[rows, limits],
-        peak=np.array([bool(limit.spec.domain.interval) for limit in problem.all_limits]),
+        frequency=evaluated_batch.frequency[rows, limits],
+        peak=np.array([bool(limit.spec.domain.continuous_range) for limit in problem.all_limits]),
         offsets=offsets,
-        error=judged.error[rows, limits],
+        error=evaluated_batch.error[rows, limits],
         gradient=np.zeros(offsets.shape),
     )
 
 
-def most_stored(problem: ToleranceProblem) -> int:
+def max_boards_to_store(problem: ToleranceProblem) -> int:
     """Return the most sampled boards that a run stores in full.
 
     The number leaves room for a few boards from each Sobol replicate.
@@ -162,7 +187,10 @@ def most_stored(problem: ToleranceProblem) -> int:
     return max(4 * REPLICATES, min(MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))
 
 
-def _room_in(draw: Draw, most: int) -> int:
-    """Return how many of a batch's first boards may be stored, if the run keeps `most` in all."""
-    replicates = REPLICATES if draw.sampler == "sobol" else 1
-    return max(0, most // replicates - draw.first)
+def _storable_board_count(batch_recipe: SampleBatchRecipe, max_stored_per_run: int) -> int:
+    """Return how many Monte Carlo samples of one batch may be stored in the run.
+
+    They are the batch's first ones, and the whole run keeps `max_stored_per_run`.
+    """
+    replicates = REPLICATES if batch_recipe.sampler == "sobol" else 1
+    return max(0, max_stored_per_run // replicates - batch_recipe.first)

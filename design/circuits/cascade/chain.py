@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from design.symbolic.complexes import ONE, ZERO, Complex
-from design.symbolic.functions import nonzero, stop_gradient
+from design.symbolic.functions import replace_zero_by_tiny, stop_gradient
 from design.symbolic.graph import Node, Real
 
 
@@ -22,7 +22,7 @@ class ChainMatrix(NamedTuple):
     d: Complex
     scale: Complex = ONE
 
-    def then(self, other: ChainMatrix) -> ChainMatrix:
+    def followed_by(self, other: ChainMatrix) -> ChainMatrix:
         """Return the chain matrix of this two-port followed by `other`."""
         return ChainMatrix(
             self.a * other.a + self.b * other.c,
@@ -32,13 +32,16 @@ class ChainMatrix(NamedTuple):
             self.scale * other.scale,
         )
 
-    def rescaled(self) -> ChainMatrix:
+    def rescaled_to_avoid_underflow(self) -> ChainMatrix:
         """Return the same two-port with entries near 1, so that products do not underflow."""
-        factor = stop_gradient(1.0 / nonzero(sum(abs(part) for part in self.parts()[:8])))
+        factor = stop_gradient(
+            1.0
+            / replace_zero_by_tiny(sum(abs(part) for part in self.real_and_imaginary_parts()[:8]))
+        )
         return ChainMatrix(*(entry * factor for entry in self))
 
     @property
-    def lossless(self) -> bool:
+    def is_lossless(self) -> bool:
         """Whether the matrix has the form of a lossless two-port's, whatever the parameters are.
 
         That form is [[real, imaginary], [imaginary, real]]. The determinant must be 1 as well,
@@ -49,12 +52,12 @@ class ChainMatrix(NamedTuple):
             return a.im == b.re == c.re == d.im == 0
         return scale.re == a.re == b.im == c.im == d.re == 0
 
-    def parts(self) -> list[Real]:
+    def real_and_imaginary_parts(self) -> list[Real]:
         """Return ten real formulas: the real and imaginary parts of a, b, c, d and scale."""
         return [part for entry in self for part in (entry.re, entry.im)]
 
 
-def product(chains: Sequence[ChainMatrix]) -> ChainMatrix:
+def multiply_chain_matrices(chains: Sequence[ChainMatrix]) -> ChainMatrix:
     """Return the chain matrix of the two-ports `chains`, connected one after another.
 
     They are multiplied starting at the load's end, so a caller who needs only one column of the
@@ -62,9 +65,9 @@ def product(chains: Sequence[ChainMatrix]) -> ChainMatrix:
     """
     total = chains[-1]
     for chain in reversed(chains[:-1]):
-        total = chain.then(total)
+        total = chain.followed_by(total)
         if isinstance(chain.scale.re, Node) or isinstance(chain.scale.im, Node):
-            total = total.rescaled()
+            total = total.rescaled_to_avoid_underflow()
     return total
 
 
@@ -77,12 +80,12 @@ class Immittance(NamedTuple):
     voltage: Complex
     current: Complex
 
-    def in_series(self) -> ChainMatrix:
+    def series_chain_matrix(self) -> ChainMatrix:
         """Return the chain matrix of the one-port connected in series."""
         current = _nudge_off_zero(self.current)
         return ChainMatrix(current, self.voltage, ZERO, current, current)
 
-    def in_shunt(self) -> ChainMatrix:
+    def shunt_chain_matrix(self) -> ChainMatrix:
         """Return the chain matrix of the one-port connected in shunt."""
         voltage = _nudge_off_zero(self.voltage)
         return ChainMatrix(voltage, ZERO, self.current, voltage, voltage)
@@ -93,4 +96,8 @@ def _nudge_off_zero(z: Complex) -> Complex:
 
     Without this, two exact open circuits in series would give 0/0.
     """
-    return Complex(0.0, nonzero(z.im)) if z.re == 0 else Complex(nonzero(z.re), z.im)
+    return (
+        Complex(0.0, replace_zero_by_tiny(z.im))
+        if z.re == 0
+        else Complex(replace_zero_by_tiny(z.re), z.im)
+    )

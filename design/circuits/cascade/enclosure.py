@@ -6,31 +6,35 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from design.circuits.cascade.measured import MeasuredNetwork
-from design.model import OutcomeBounds, Response
+from design.model import ParameterRangesForProof, Response
 from design.symbolic.complexes import ONE, Complex
-from design.symbolic.expressions import bind
+from design.symbolic.expressions import expression_to_graph_node
 from design.symbolic.graph import Real
-from design.symbolic.signs import signs_of
-from design.symbolic.systems import LinearSystem, MatrixEntry
+from design.symbolic.signs import infer_formula_signs
+from design.symbolic.systems import LinearSystem, RankOneMatrixTerm
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
 
-def system_of(cascade: Cascade, response: Response, extent: OutcomeBounds) -> LinearSystem:
+def cascade_linear_system(
+    cascade: Cascade, response: Response, parameter_ranges: ParameterRangesForProof
+) -> LinearSystem:
     """Write the cascade as linear equations, so that a proof can bound the `response`.
 
     The system's output per unit input is the cascade's reflection or transmission coefficient.
-    `extent` holds the range of each parameter.
+    `parameter_ranges` holds the range of each parameter.
     """
     transmits = response.type.is_transmission
     system = _system_for_wave_ratio(
         cascade, "transmitted" if transmits else "reflected", "incident"
     )
     parts = (cascade.source, *cascade.elements, cascade.load)
-    if any(isinstance(part, MeasuredNetwork) for part in parts) or not absorbs(cascade, extent):
+    if any(isinstance(part, MeasuredNetwork) for part in parts) or not is_passive_over_ranges(
+        cascade, parameter_ranges
+    ):
         return system
-    lossless = all(chain.lossless for chain in cascade.chains)
+    lossless = all(chain.is_lossless for chain in cascade.element_chain_matrices)
     characteristic = (
         _system_for_wave_ratio(cascade, "reflected", "transmitted") if lossless else None
     )
@@ -45,7 +49,7 @@ def _system_for_wave_ratio(cascade: Cascade, numerator: str, denominator: str) -
     factor on the load's voltage and current, chosen so that the `denominator` wave equals 1. The
     determinant of the equations is then zero only where that wave would be zero.
     """
-    entries = list[MatrixEntry]()
+    entries = list[RankOneMatrixTerm]()
     size = 2
     voltage = 1
     current = 0
@@ -56,11 +60,11 @@ def _system_for_wave_ratio(cascade: Cascade, numerator: str, denominator: str) -
         nonlocal size
         row = (size, 0)
         size = size + 1
-        entries.append(MatrixEntry(row, row, ONE))
-        entries.extend(MatrixEntry(row, (i, 0), -factor) for i, factor in parts if i)
+        entries.append(RankOneMatrixTerm(row, row, ONE))
+        entries.extend(RankOneMatrixTerm(row, (i, 0), -factor) for i, factor in parts if i)
         return row[0]
 
-    for a, b, c, d, scale in reversed(cascade.stages):
+    for a, b, c, d, scale in reversed(cascade.stage_chain_matrices):
         voltage, current = (
             add_unknown((voltage, a), (current, b)),
             add_unknown((voltage, c), (current, d)),
@@ -68,22 +72,28 @@ def _system_for_wave_ratio(cascade: Cascade, numerator: str, denominator: str) -
         if "transmitted" in (numerator, denominator) and scale != ONE:
             transmitted = add_unknown((transmitted, scale))
     waves = {"incident": voltage, "reflected": current, "transmitted": transmitted}
-    entries.append(MatrixEntry((1, 0), (waves[denominator], 0), ONE))
+    entries.append(RankOneMatrixTerm((1, 0), (waves[denominator], 0), ONE))
     return LinearSystem(cascade.graph, size, tuple(entries), 1, waves[numerator])
 
 
-def absorbs(cascade: Cascade, extent: OutcomeBounds) -> bool:
-    """Say whether the cascade is passive for all parameter values within `extent`.
+def is_passive_over_ranges(cascade: Cascade, parameter_ranges: ParameterRangesForProof) -> bool:
+    """Say whether the cascade is passive for all parameter values within `parameter_ranges`.
 
     Measured data are not checked. The cascade is passive if no line's loss and no termination's
     resistance can be negative. All other fields of an element are positive, or have no bearing on
     its passivity.
     """
     amounts: list[Real] = [
-        bind(element.fields["loss"], cascade.graph)
+        expression_to_graph_node(element.fields["loss"], cascade.graph)
         for element in cascade.elements
         if not isinstance(element, MeasuredNetwork) and "loss" in element.fields
     ]
     ends = (cascade.source, cascade.load)
-    amounts += [cascade.impedance(end).re for end in ends if not isinstance(end, MeasuredNetwork)]
-    return all(sign > 0 for sign in signs_of(cascade.graph, amounts, extent.low >= 0))
+    amounts += [
+        cascade.termination_impedance(end).re
+        for end in ends
+        if not isinstance(end, MeasuredNetwork)
+    ]
+    return all(
+        sign > 0 for sign in infer_formula_signs(cascade.graph, amounts, parameter_ranges.low >= 0)
+    )

@@ -26,25 +26,28 @@ _LEAST = 1e-70
 _MOST = 1e70
 
 
-class HullVertexSearch(StagewiseVertexSearch):
+class ConvexHullVertexSearch(StagewiseVertexSearch):
     """Finds the tolerance corner at which a lossless cascade reflects the most.
 
     It works from the load to the source, and keeps only the convex hull of the impedances that can
     occur.
     """
 
-    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
+    def _seconds_per_stage_corner(self, toleranced_counts: Floats) -> Floats:
         # Measured on transformers, a hull after b parameters has some 3 b + b² / 10 corners.
-        return _POINT_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
+        return _POINT_SECONDS * np.minimum(
+            2 ** np.minimum(toleranced_counts, 60),
+            1 + 3 * toleranced_counts + toleranced_counts**2 / 10,
+        )
 
     def _stage_formulas(self) -> list[Real]:
-        """Return a flat list with five formulas for the load, each element and the source.
+        """Return five formulas each for the load, every element and the source, in one list.
 
         The load and the source each give their resistance, their reactance and three zeros. An
         element with the chain matrix [[a, jb], [jc, d]] gives the real numbers a, b, c and d, and
         the determinant.
         """
-        source, *chains, load = self._cascade.stages
+        source, *chains, load = self._cascade.stage_chain_matrices
         outputs: list[Real] = [load.a.re, load.a.im, 0.0, 0.0, 0.0]
         for a, b, c, d, scale in reversed(chains):
             real = scale.im == 0
@@ -52,55 +55,66 @@ class HullVertexSearch(StagewiseVertexSearch):
             outputs.append(scale.abs2())
         return [*outputs, source.b.re, source.b.im, 0.0, 0.0, 0.0]
 
-    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
-        _choose_farthest(numbers, self._variants, chosen)
+    def _find_worst_corner_per_stage(self, stage_values: Floats, worst_corners_out: Ints) -> None:
+        _find_worst_mismatch_corners(stage_values, self._variants, worst_corners_out)
 
 
 @kernel
-def _choose_farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
+def _find_worst_mismatch_corners(
+    stage_values: Floats, corner_counts: Ints, worst_corners_out: Ints
+) -> None:
     """For each frequency, find the tolerance corner with the largest mismatch at the source.
 
-    A stage is the load, an element or the source. `variants` gives the number of tolerance corners
-    of each stage, and `numbers` holds the stage's matrix entries at each corner. The index of each
-    stage's worst corner is written to `chosen`, shaped (frequencies, stages).
+    A stage is the load, an element or the source. `corner_counts` gives the number of tolerance
+    corners of each stage, and `stage_values` holds the stage's matrix entries at each corner. The
+    index of each stage's worst corner is written to `worst_corners_out`, shaped (frequencies,
+    stages).
     """
-    last = len(variants) - 1
-    for f in range(len(chosen)):
-        r, x = numbers[0, 0, : variants[0], f].copy(), numbers[0, 1, : variants[0], f].copy()
-        origins = [np.arange(variants[0])]  # by stage: variant * earlier corners + earlier corner
+    last = len(corner_counts) - 1
+    for f in range(len(worst_corners_out)):
+        r, x = (
+            stage_values[0, 0, : corner_counts[0], f].copy(),
+            stage_values[0, 1, : corner_counts[0], f].copy(),
+        )
+        # By stage: variant * earlier corners + earlier corner.
+        origins = [np.arange(corner_counts[0])]
         for stage in range(1, last):
             count = len(r)
-            new_r = np.empty(count * variants[stage])
-            new_x = np.empty(count * variants[stage])
-            for v in range(variants[stage]):
-                a, b, c, d, determinant = numbers[stage, :, v, f]
+            new_r = np.empty(count * corner_counts[stage])
+            new_x = np.empty(count * corner_counts[stage])
+            for v in range(corner_counts[stage]):
+                a, b, c, d, determinant = stage_values[stage, :, v, f]
                 for k in range(count):
                     re, im = d - c * x[k], c * r[k]
                     size = max(re * re + im * im, 1e-300)
                     reactance = ((a * x[k] + b) * re - a * r[k] * im) / size
                     new_r[v * count + k] = min(max(r[k] * determinant / size, _LEAST), _MOST)
                     new_x[v * count + k] = min(max(reactance, -_MOST), _MOST)
-            kept = _hull_corners(new_r, new_x) if variants[stage] > 1 else np.arange(count)
+            kept = (
+                _convex_hull_indices(new_r, new_x) if corner_counts[stage] > 1 else np.arange(count)
+            )
             origins.append(kept)
             r, x = new_r[kept], new_x[kept]
 
         best = -1.0
         corner = 0
-        for v in range(variants[last]):
-            rs, xs = numbers[last, 0, v, f], numbers[last, 1, v, f]
+        for v in range(corner_counts[last]):
+            rs, xs = stage_values[last, 0, v, f], stage_values[last, 1, v, f]
             for k in range(len(r)):
                 mismatch = ((r[k] - rs) ** 2 + (x[k] + xs) ** 2) / (r[k] * rs)
                 if mismatch > best:
                     best = mismatch
                     corner = k
-                    chosen[f, last] = v
+                    worst_corners_out[f, last] = v
         for stage in range(last - 1, 0, -1):
-            chosen[f, stage], corner = divmod(origins[stage][corner], len(origins[stage - 1]))
-        chosen[f, 0] = corner
+            worst_corners_out[f, stage], corner = divmod(
+                origins[stage][corner], len(origins[stage - 1])
+            )
+        worst_corners_out[f, 0] = corner
 
 
 @kernel
-def _hull_corners(r: Floats, x: Floats) -> Ints:
+def _convex_hull_indices(r: Floats, x: Floats) -> Ints:
     """Return the indices of the impedances r + jx that are vertices of their convex hull.
 
     The hull is taken in the hyperbolic geometry of the half-plane r > 0, because a lossless

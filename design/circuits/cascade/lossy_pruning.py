@@ -66,48 +66,61 @@ class PruningVertexSearch(StagewiseVertexSearch):
         self._goal = goal
         super().__init__(cascade, varied)
 
-    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
+    def _seconds_per_stage_corner(self, toleranced_counts: Floats) -> Floats:
         # Fitted to the number of states that survive in lossy transformers. It is lower for a
         # reflection, whose extremes lie along a curve and not over a surface.
-        states = 4 * bits + bits**2 / (4 if self._goal == MOST_REFLECTION else 1)
-        return _STATE_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + states)
+        states = 4 * toleranced_counts + toleranced_counts**2 / (
+            4 if self._goal == MOST_REFLECTION else 1
+        )
+        return _STATE_SECONDS * np.minimum(2 ** np.minimum(toleranced_counts, 60), 1 + states)
 
     def _stage_formulas(self) -> list[Real]:
-        stages = reversed(self._cascade.stages)
-        return [part for stage in stages for part in (*stage.parts()[:8], stage.scale.abs2())]
+        stages = reversed(self._cascade.stage_chain_matrices)
+        return [
+            part
+            for stage in stages
+            for part in (*stage.real_and_imaginary_parts()[:8], stage.scale.abs2())
+        ]
 
-    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
+    def _find_worst_corner_per_stage(self, stage_values: Floats, worst_corners_out: Ints) -> None:
         with np.errstate(all="ignore"):
-            matrices = (numbers[:, 0:8:2] + 1j * numbers[:, 1:8:2]) / np.sqrt(numbers[:, 8:])
-        for at, row in zip(matrices.transpose(3, 0, 2, 1), chosen, strict=True):
-            if not _choose_extreme(np.ascontiguousarray(at), self._variants, self._goal, row):
+            matrices = (stage_values[:, 0:8:2] + 1j * stage_values[:, 1:8:2]) / np.sqrt(
+                stage_values[:, 8:]
+            )
+        for at, row in zip(matrices.transpose(3, 0, 2, 1), worst_corners_out, strict=True):
+            if not _find_extreme_corner(np.ascontiguousarray(at), self._variants, self._goal, row):
                 raise TooManyVertices
 
 
 @kernel
-def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
+def _find_extreme_corner(
+    chain_matrices: Any, corner_counts: Ints, goal: int, worst_corners_out: Ints
+) -> bool:
     """At one frequency, find the tolerance corner with the extreme loss or reflection.
 
     `goal` is MOST_LOSS, LEAST_LOSS or MOST_REFLECTION. A stage is the load, an element or the
-    source, and `variants` counts the tolerance corners of each stage. `m` (stages, corners, 4)
-    holds the chain matrices' a, b, c and d. The last matrix gives the incident and the reflected
-    wave. The index of each stage's worst corner is written to `chosen`. Returns false if the search
-    has to give up.
+    source, and `corner_counts` counts the tolerance corners of each stage. `chain_matrices`
+    (stages, corners, 4) holds the chain matrices' a, b, c and d. The last matrix gives the incident
+    and the reflected wave. The index of each stage's worst corner is written to
+    `worst_corners_out`. Returns false if the search has to give up.
     """
-    last = len(variants) - 1
-    centres, radii, passive = _source_discs(m, variants)
-    v, i = m[0, : variants[0], 0].copy(), m[0, : variants[0], 2].copy()
-    origins = [np.arange(variants[0])]  # by stage: variant * earlier states + earlier state
+    last = len(corner_counts) - 1
+    centres, radii, passive = _bound_source_side_impedances(chain_matrices, corner_counts)
+    v, i = (
+        chain_matrices[0, : corner_counts[0], 0].copy(),
+        chain_matrices[0, : corner_counts[0], 2].copy(),
+    )
+    origins = [np.arange(corner_counts[0])]  # by stage: variant * earlier states + earlier state
     if goal == MOST_REFLECTION and not (passive[1] and (v * i.conjugate()).real.min() > 0):
         return False
     bits = 0.0
     for stage in range(1, last):
         count = len(v)
-        new_v = np.empty(count * variants[stage], np.complex128)
+        new_v = np.empty(count * corner_counts[stage], np.complex128)
         new_i = np.empty_like(new_v)
         largest = 0.0
-        for variant in range(variants[stage]):
-            a, b, c, d = m[stage, variant]
+        for variant in range(corner_counts[stage]):
+            a, b, c, d = chain_matrices[stage, variant]
             for k in range(count):
                 at = variant * count + k
                 new_v[at] = a * v[k] + b * i[k]
@@ -115,19 +128,24 @@ def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
                 largest = max(largest, abs(new_i[at].real) + abs(new_i[at].imag))
         new_v, new_i = new_v * (1 / largest), new_i * (1 / largest)
         kept = np.arange(len(new_v))
-        if variants[stage] > 1 and len(kept) > _FEW_STATES and stage < last - 1:
+        if corner_counts[stage] > 1 and len(kept) > _FEW_STATES and stage < last - 1:
             left = stage + 1
-            kept = _surviving_states(new_v, new_i, centres[left], radii[left], passive[left], goal)
-        bits += np.log2(variants[stage])
-        if len(kept) > _MOST_STATES + _MORE_STATES * bits**2 and variants[stage + 1 :].max() > 1:
+            kept = _surviving_voltage_current_indices(
+                new_v, new_i, centres[left], radii[left], passive[left], goal
+            )
+        bits += np.log2(corner_counts[stage])
+        if (
+            len(kept) > _MOST_STATES + _MORE_STATES * bits**2
+            and corner_counts[stage + 1 :].max() > 1
+        ):
             return False
         origins.append(kept)
         v, i = new_v[kept], new_i[kept]
 
     best = -np.inf
     state = 0
-    for variant in range(variants[last]):
-        a, b, c, d = m[last, variant]
+    for variant in range(corner_counts[last]):
+        a, b, c, d = chain_matrices[last, variant]
         for k in range(len(v)):
             score = _squared_magnitude(a * v[k] + b * i[k])
             if not _LEAST_SCORE < score < _LARGEST_SCORE:
@@ -141,10 +159,10 @@ def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
             if score > best:
                 best = score
                 state = k
-                chosen[last] = variant
+                worst_corners_out[last] = variant
     for stage in range(last - 1, 0, -1):
-        chosen[stage], state = divmod(origins[stage][state], len(origins[stage - 1]))
-    chosen[0] = state
+        worst_corners_out[stage], state = divmod(origins[stage][state], len(origins[stage - 1]))
+    worst_corners_out[0] = state
     return True
 
 
@@ -154,23 +172,25 @@ def _squared_magnitude(z: complex) -> float:
 
 
 @kernel
-def _source_discs(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
+def _bound_source_side_impedances(
+    chain_matrices: Any, corner_counts: Ints
+) -> tuple[Any, Floats, Bools]:
     """For each stage, bound the impedance seen towards the source by a complex disc.
 
     The impedance is seen from the stage's load side. Returns each disc's centre and radius, and
     whether everything from that stage to the source is passive. The radius is infinite where no
     disc is known.
     """
-    last = len(variants) - 1
+    last = len(corner_counts) - 1
     centres = np.zeros(last + 1, np.complex128)
     radii = np.full(last + 1, np.inf)
     passive = np.ones(last + 1, np.bool_)
     for stage in range(last, 0, -1):
-        middles = np.zeros(variants[stage], np.complex128)
-        reaches = np.zeros(variants[stage])
+        middles = np.zeros(corner_counts[stage], np.complex128)
+        reaches = np.zeros(corner_counts[stage])
         passive[stage] = stage == last or passive[stage + 1]
-        for variant in range(variants[stage]):
-            a, b, c, d = m[stage, variant]
+        for variant in range(corner_counts[stage]):
+            a, b, c, d = chain_matrices[stage, variant]
             if stage == last:
                 middles[variant] = b * a.conjugate() * (1 / _squared_magnitude(a))
                 passive[stage] &= middles[variant].real > 0
@@ -200,7 +220,7 @@ def _source_discs(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
 
 
 @kernel
-def _surviving_states(
+def _surviving_voltage_current_indices(
     v: Any, i: Any, centre: complex, radius: float, passive: bool, goal: int
 ) -> Ints:
     """Return the indices of the voltage-current pairs (v, i) that may still be the worst.
@@ -211,7 +231,7 @@ def _surviving_states(
     z = v[0] * i[0].conjugate() * (1 / _squared_magnitude(i[0]))
     small = radius < max(centre.real, _SMALL_DISC * abs(centre + z))
     if goal != MOST_REFLECTION and (small or (radius < np.inf and not passive)):
-        return _envelope(v + centre * i, radius * i, goal)
+        return _indices_of_possible_extremes(v + centre * i, radius * i, goal)
     if not passive:
         return np.arange(len(v))
     # s = size (1 + u) / (1 - u) - jX, with the states about the middle of the disc.
@@ -221,16 +241,17 @@ def _surviving_states(
     if goal == MOST_REFLECTION:
         weights = 1 / np.sqrt(np.maximum((v * i.conjugate()).real, 1e-16 * np.abs(v * i)))
         a, b = a * weights, b * weights
-    return _envelope(a, b, goal)
+    return _indices_of_possible_extremes(a, b, goal)
 
 
 @kernel
-def _envelope(a: Any, b: Any, goal: int) -> Ints:
-    """Return each index k for which |a[k] + b[k] u|² may beat all others at some complex u.
+def _indices_of_possible_extremes(a: Any, b: Any, goal: int) -> Ints:
+    """Return each index k for which |a[k] + b[k] u|² may be the extreme one at some complex u.
 
-    To beat them is to be the largest if the `goal` is MOST_LOSS, and otherwise the smallest. The
+    Each k is a candidate tolerance corner, and u stands for the unknown impedance towards the
+    source. The extreme is the largest if the `goal` is MOST_LOSS, and otherwise the smallest. The
     variable u ranges over the unit disc, or over the unit circle for MOST_REFLECTION. A few indices
-    that never win may be returned too.
+    that are never the extreme may be returned too.
     """
     count = len(a)
     sign = 1.0 if goal == MOST_LOSS else -1.0

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from design.arrays import Floats
 from design.circuits.cascade.chain import ChainMatrix, Immittance
 from design.symbolic.complexes import Complex
-from design.symbolic.expressions import Value, bind
-from design.symbolic.functions import lookup
+from design.symbolic.expressions import Value, expression_to_graph_node
+from design.symbolic.functions import step_table_lookup
 from design.symbolic.graph import Node, Real
 
 
@@ -32,7 +32,7 @@ class MeasuredNetwork:
         s = self._s_parameter(frequency, 0, 0)
         return (1.0 + s) / (1.0 - s) * self.z0[0]
 
-    def chain(self, frequency: Node) -> ChainMatrix:
+    def chain_matrix(self, frequency: Node) -> ChainMatrix:
         """Return the measured two-port's chain matrix.
 
         If `connect` is set, the data describe one component measured in series. The matrix is then
@@ -41,8 +41,10 @@ class MeasuredNetwork:
         whole = self._chain_from_s_parameters(frequency)
         if self.connect is None:
             return whole
-        part = Immittance(whole.b * bind(self.scale, frequency.graph), whole.scale)
-        return part.in_series() if self.connect == "series" else part.in_shunt()
+        part = Immittance(
+            whole.b * expression_to_graph_node(self.scale, frequency.graph), whole.scale
+        )
+        return part.series_chain_matrix() if self.connect == "series" else part.shunt_chain_matrix()
 
     def _chain_from_s_parameters(self, frequency: Node) -> ChainMatrix:
         s11, s12, s21, s22 = (self._s_parameter(frequency, i, j) for i in (0, 1) for j in (0, 1))
@@ -59,11 +61,14 @@ class MeasuredNetwork:
     def _s_parameter(self, frequency: Node, i: int, j: int) -> Complex:
         """Return S[i, j] as a formula that interpolates linearly in frequency."""
         knots = self.frequencies
-        past_knot = frequency - lookup(frequency, knots, knots)
+        past_knot = frequency - step_table_lookup(frequency, knots, knots)
 
         def interpolate(values: Floats) -> Real:
             slopes = np.diff(values) / np.diff(knots)
             slopes = np.append(slopes, slopes[-1] if len(slopes) else 0.0)
-            return lookup(frequency, knots, values) + lookup(frequency, knots, slopes) * past_knot
+            return (
+                step_table_lookup(frequency, knots, values)
+                + step_table_lookup(frequency, knots, slopes) * past_knot
+            )
 
         return Complex(interpolate(self.s[:, i, j].real), interpolate(self.s[:, i, j].imag))

@@ -17,10 +17,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.cascade.chain import product
+from design.circuits.cascade.chain import multiply_chain_matrices
 from design.compiled import kernel
 from design.symbolic.tape import Tape
-from design.vertices import all_vertices, vertex_count, vertices
+from design.vertices import all_corner_masks, corner_masks_from_numbers, vertex_count
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -33,12 +33,12 @@ _PAIR_SECONDS = 0.8e-9  # to form and compare the ratio of one pair of entries
 _ENTRY_SECONDS = 30e-9  # to lay out one entry, besides computing it
 
 
-class SplitVertexSearch:
+class MeetInTheMiddleVertexSearch:
     """Finds a cascade's worst tolerance corner by cutting the cascade into two halves.
 
     It tabulates each half at all corners, and then tries every pair of table entries. It is a
-    `VertexOracle`. It finds the largest reflected or transmitted power if `sign` is +1, and the
-    least if `sign` is -1.
+    `WorstCornerSearch`. It finds the largest reflected or transmitted power if `sign` is +1, and
+    the least if `sign` is -1.
     """
 
     uses_floor = False
@@ -47,7 +47,7 @@ class SplitVertexSearch:
         self._cascade = cascade
         self._reflected = reflected
         self._sign = sign
-        uses = [{i for i in used if varied[i]} for used in cascade.stage_parameters]
+        uses = [{i for i in used if varied[i]} for used in cascade.parameter_indices_by_stage]
         halves = [
             (set().union(*uses[:cut]), set().union(*uses[cut:])) for cut in range(1, len(uses))
         ]
@@ -63,40 +63,43 @@ class SplitVertexSearch:
 
         rows = 1 << len(self._left)
         columns = 1 << len(self._right)
-        entry = _ENTRY_SECONDS + cascade.cost(cascade.responses[0]) / 2
+        entry = _ENTRY_SECONDS + cascade.seconds_per_evaluation(cascade.responses[0]) / 2
         repeats = vertex_count(len(self._outer) + len(self._shared))
         self.cost = _CALL_SECONDS + repeats * (
             rows * columns * _PAIR_SECONDS + (rows + columns) * entry
         )
 
     @cached_property
-    def _halves(self) -> list[tuple[Tape, Bools]]:
+    def _formulas_and_corners_per_half(self) -> list[tuple[Tape, Bools]]:
         """For each half of the cascade, its compiled matrix entries and its tolerance corners.
 
         The corners are masks, true where a parameter is at its high end. They have the shape
         (corners of the shared parameters, corners of the half's other parameters, all parameters).
         """
-        stages = self._cascade.stages
+        stages = self._cascade.stage_chain_matrices
         size = self._cascade.size
-        left, right = product(stages[: self._cut]), product(stages[self._cut :])
-        matrix = [*left.parts()[:8], left.scale.abs2()]
+        left, right = (
+            multiply_chain_matrices(stages[: self._cut]),
+            multiply_chain_matrices(stages[self._cut :]),
+        )
+        matrix = [*left.real_and_imaginary_parts()[:8], left.scale.abs2()]
         vector = [right.a.re, right.a.im, right.c.re, right.c.im, right.scale.abs2()]
-        shared = all_vertices(self._shared, size)[:, None]
+        shared = all_corner_masks(self._shared, size)[:, None]
         return [
-            (self._cascade.tape_of(matrix), shared | all_vertices(self._left, size)),
-            (self._cascade.tape_of(vector), shared | all_vertices(self._right, size)),
+            (self._cascade.compile_formulas(matrix), shared | all_corner_masks(self._left, size)),
+            (self._cascade.compile_formulas(vector), shared | all_corner_masks(self._right, size)),
         ]
 
-    def worst(
+    def find_worst_corners(
         self,
         low: Floats,
         high: Floats,
         frequencies: Floats,
-        piece: int,
-        floor: Floats | None = None,
+        piece_index: int,
+        pruning_bound: Floats | None = None,
     ) -> Bools:
-        outer = vertices(np.array([piece]), self._outer, len(low))
-        (_, left), (_, right) = self._halves
+        outer = corner_masks_from_numbers(np.array([piece_index]), self._outer, len(low))
+        (_, left), (_, right) = self._formulas_and_corners_per_half
         points = [np.where(half | outer, high, low).reshape(-1, len(low)) for half in (left, right)]
         extremes = np.zeros((len(frequencies), 3), dtype=np.int64)
         step = _MOST_ENTRIES // max(map(len, points))
@@ -106,9 +109,11 @@ class SplitVertexSearch:
                 np.ascontiguousarray(tape(at, batch).transpose(2, 0, 1)).reshape(
                     len(batch), -1, *half.shape[:2]
                 )
-                for (tape, half), at in zip(self._halves, points, strict=True)
+                for (tape, half), at in zip(
+                    self._formulas_and_corners_per_half, points, strict=True
+                )
             )
-            _find_extreme_pairs(
+            _find_worst_half_corner_pairs(
                 matrices,
                 vectors,
                 self._reflected,
@@ -120,28 +125,37 @@ class SplitVertexSearch:
 
 
 @kernel
-def _find_extreme_pairs(
-    left: Floats, right: Floats, reflected: bool, sign: float, extremes: Ints
+def _find_worst_half_corner_pairs(
+    source_half: Floats,
+    load_half: Floats,
+    is_reflection: bool,
+    sign: float,
+    worst_indices_out: Ints,
 ) -> None:
     """Find which corners of a cascade's two halves give the extreme reflection or transmission.
 
-    `left` holds the source half's matrix entries, shaped (frequencies, 9, shared, rows). `right`
-    holds the load half's, shaped (frequencies, 5, shared, columns). The axis "shared" runs over the
-    corners of parameters that both halves use, and the last axes over the corners of each half's
-    other parameters. For each frequency, `extremes` is set to the indices (shared, row, column)
-    with the largest sign * |wave / incident|². A NaN counts as the extreme.
+    `source_half` holds the source half's matrix entries, shaped (frequencies, 9, shared, rows).
+    `load_half` holds the load half's, shaped (frequencies, 5, shared, columns). The axis "shared"
+    runs over the corners of parameters that both halves use, and the last axes over the corners of
+    each half's other parameters. For each frequency, `worst_indices_out` is set to the indices
+    (shared, row, column) with the largest sign * |wave / incident|². A NaN counts as the extreme.
     """
-    columns = right.shape[3]
+    columns = load_half.shape[3]
     above = np.empty(columns)
     below = np.empty(columns)
-    for f in range(len(left)):
+    for f in range(len(source_half)):
         best = -1.0 if sign > 0 else 1e300
-        for s in range(left.shape[2]):
-            vr, vi, ir, ii = right[f, 0, s], right[f, 1, s], right[f, 2, s], right[f, 3, s]
-            through = right[f, 4, s]
-            for row in range(left.shape[3]):
-                ar, ai, br, bi, cr, ci, dr, di, scale = left[f, :, s, row]
-                if reflected:
+        for s in range(source_half.shape[2]):
+            vr, vi, ir, ii = (
+                load_half[f, 0, s],
+                load_half[f, 1, s],
+                load_half[f, 2, s],
+                load_half[f, 3, s],
+            )
+            through = load_half[f, 4, s]
+            for row in range(source_half.shape[3]):
+                ar, ai, br, bi, cr, ci, dr, di, scale = source_half[f, :, s, row]
+                if is_reflection:
                     for k in range(columns):
                         re = cr * vr[k] - ci * vi[k] + (dr * ir[k] - di * ii[k])
                         im = cr * vi[k] + ci * vr[k] + (dr * ii[k] + di * ir[k])
@@ -160,6 +174,6 @@ def _find_extreme_pairs(
                         ratio = above[k] / below[k]
                         if best == best and not sign * (ratio - best) <= 0:
                             best = ratio
-                            extremes[f, 0] = s
-                            extremes[f, 1] = row
-                            extremes[f, 2] = k
+                            worst_indices_out[f, 0] = s
+                            worst_indices_out[f, 1] = row
+                            worst_indices_out[f, 2] = k

@@ -12,7 +12,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.symbolic.graph import Real
 from design.symbolic.tape import Tape
-from design.vertices import vertex_count, vertices
+from design.vertices import corner_masks_from_numbers, vertex_count
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -26,16 +26,19 @@ _MOST_ENTRIES = 1 << 20  # of the elements' matrices in one batch, which bounds 
 class StagewiseVertexSearch(ABC):
     """The base of the worst-corner searches that walk a cascade from the load to the source.
 
-    It is a `VertexOracle`. A parameter that only one stage depends on is exclusive to that stage.
-    Each corner of a stage's exclusive parameters is called a variant of the stage. The search is
-    repeated for each corner of the other parameters.
+    It is a `WorstCornerSearch`. A stage is the load, one two-port or the source. The walk chooses,
+    stage by stage, among the corners of the parameters that only this stage uses. These corners are
+    called the stage's variants. The walk is repeated for each corner of the parameters that several
+    stages share.
     """
 
     uses_floor = False
 
     def __init__(self, cascade: Cascade, varied: Bools) -> None:
         self._cascade = cascade
-        uses = [[i for i in used if varied[i]] for used in reversed(cascade.stage_parameters)]
+        uses = [
+            [i for i in used if varied[i]] for used in reversed(cascade.parameter_indices_by_stage)
+        ]
         users = Counter(i for used in uses for i in used)
         self._exclusive = [[i for i in used if users[i] == 1][:_EXCLUSIVE_BITS] for used in uses]
         self._outer = sorted(users.keys() - {i for exclusive in self._exclusive for i in exclusive})
@@ -43,15 +46,15 @@ class StagewiseVertexSearch(ABC):
         self.slices = 1 << len(self._outer)
         bits = np.cumsum([0, *map(len, self._exclusive[:-1])], dtype=float)
         once = _CALL_SECONDS + float(self._seconds_per_stage_corner(bits) @ self._variants)
-        once += cascade.cost(cascade.responses[0]) * int(self._variants.max())
+        once += cascade.seconds_per_evaluation(cascade.responses[0]) * int(self._variants.max())
         self.cost = once * vertex_count(len(self._outer))
 
     @abstractmethod
-    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
+    def _seconds_per_stage_corner(self, toleranced_counts: Floats) -> Floats:
         """Estimate, for each stage of the cascade, the seconds to process one of its corners.
 
-        For each stage, `bits` counts the toleranced parameters between that stage and the load. A
-        parameter that several stages share is not counted.
+        For each stage, `toleranced_counts` counts the toleranced parameters between that stage and
+        the load. A parameter that several stages share is not counted.
         """
 
     @abstractmethod
@@ -62,20 +65,21 @@ class StagewiseVertexSearch(ABC):
         """
 
     @abstractmethod
-    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
-        """Fill `chosen` (frequencies, stages) with the index of each stage's worst corner.
+    def _find_worst_corner_per_stage(self, stage_values: Floats, worst_corners_out: Ints) -> None:
+        """Find each cascade stage's worst tolerance corner, at each frequency.
 
-        `numbers` holds the values of `_stage_formulas`, shaped (stages, formulas, corners of a
-        stage, frequencies).
+        The corners' indices are written to `worst_corners_out`, shaped (frequencies, stages).
+        `stage_values` holds each stage's matrix entries, from `_stage_formulas`, shaped (stages,
+        formulas, corners of a stage, frequencies).
         """
 
     @cached_property
-    def _tape(self) -> tuple[Tape, int]:
+    def _compiled_stage_formulas_and_count(self) -> tuple[Tape, int]:
         outputs = self._stage_formulas()
-        return self._cascade.tape_of(outputs), len(outputs)
+        return self._cascade.compile_formulas(outputs), len(outputs)
 
     @cached_property
-    def _corner_table(self) -> tuple[Bools, Ints]:
+    def _corners_and_stage_per_parameter(self) -> tuple[Bools, Ints]:
         """A table of tolerance corners, and the index of the stage that uses each parameter.
 
         Each row of the table is a mask, true where a parameter is at its high end. Row v puts every
@@ -88,21 +92,23 @@ class StagewiseVertexSearch(ABC):
         for stage, exclusive in enumerate(self._exclusive):
             stage_of[exclusive] = stage
         return np.logical_or.reduce(
-            [vertices(numbers, exclusive, size) for exclusive in self._exclusive]
+            [corner_masks_from_numbers(numbers, exclusive, size) for exclusive in self._exclusive]
         ), stage_of
 
-    def worst(
+    def find_worst_corners(
         self,
         low: Floats,
         high: Floats,
         frequencies: Floats,
-        piece: int,
-        floor: Floats | None = None,
+        piece_index: int,
+        pruning_bound: Floats | None = None,
     ) -> Bools:
-        table, stage_of = self._corner_table
-        tape, count = self._tape
-        if piece:
-            table = table | vertices(np.array([piece]), self._outer, len(low))
+        table, stage_of = self._corners_and_stage_per_parameter
+        tape, count = self._compiled_stage_formulas_and_count
+        if piece_index:
+            table = table | corner_masks_from_numbers(
+                np.array([piece_index]), self._outer, len(low)
+            )
         points = np.where(table, high, low)
         stages = len(self._exclusive)
         chosen = np.zeros((len(frequencies), stages), dtype=np.int64)
@@ -111,7 +117,7 @@ class StagewiseVertexSearch(ABC):
             numbers = tape(points, frequencies[first : first + step])
             numbers = numbers.reshape(stages, count // stages, len(table), -1)
             undefined = np.isnan(numbers)
-            self._choose_stage_corners(
+            self._find_worst_corner_per_stage(
                 np.where(undefined, 1.0, numbers), chosen[first : first + step]
             )
             if undefined.any():  # an outcome without a response is the worst

@@ -21,30 +21,34 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.enclosures.errors import (
-    CellLevel,
-    ErrorFunction,
-    Readout,
-    cell_level,
-    error_at,
-    error_slope_sign,
+    LimitViolationFunction,
+    LinearisedSpecLimit,
+    ProvableResponseKind,
+    error_bound_from_response_bound,
+    linearise_limit_over_band,
+    violation_sign_versus_response,
 )
 from design.circuits.enclosures.expansions import (
-    CellModel,
-    EntryChanges,
-    changes_of,
-    compose,
-    log_series,
-    ratio_series,
-    real_part,
-    squared_magnitude,
+    MatrixEntryDeviations,
+    SubboxTaylorModel,
+    collect_matrix_entry_deviations,
+    log_transfer_function_series,
+    series_to_taylor_model,
+    taylor_model_of_rotated_real_part,
+    taylor_model_of_squared_magnitude,
+    transfer_function_series,
 )
-from design.circuits.enclosures.quadratics import bound_maximum, pin_monotonic, separating_direction
+from design.circuits.enclosures.quadratics import (
+    bound_taylor_model_maximum,
+    direction_furthest_from_zero,
+    fix_monotonic_variables,
+)
 from design.circuits.enclosures.transfers import (
-    Transfers,
+    TransferFunctionTable,
+    bound_perturbation_series,
     magnitude,
-    path_sums,
-    reciprocal_transfers,
-    transfers_of,
+    solve_transfer_function_table,
+    table_for_reciprocal_response,
 )
 from design.compiled import kernel
 from design.symbolic.taylor import (
@@ -52,9 +56,9 @@ from design.symbolic.taylor import (
     UP,
     TaylorModels,
     TaylorProgram,
-    expand,
-    middle_of,
-    piece_of,
+    breakpoint_interval_index,
+    compute_taylor_models,
+    interval_centre_and_radius,
 )
 
 # What becomes of a cell, unless it is to be halved along a variable, whose number is given then.
@@ -68,17 +72,17 @@ _NARROWEST_BAND = 2.0**-44  # of a cell's frequency
 _NEAREST_ZERO = 2.0**-100  # of the highest frequency, for a cell next to 0 Hz
 # The forms in which G is modelled. Plain integers would each have the kernels compiled anew.
 _PLAIN, _SQUARE, _INVERSE_SQUARE, _INVERSE = cast("list[int]", np.arange(4))
-# The places in `_CellFindings.errors`.
+# The places in `_SubboxBoundsInProgress.errors`.
 _BOUND = 0  # an upper bound on the error
 _REACHED = 1  # an error that some point of the cell reaches
 _FROM_TILT = 2  # how much of that bound is due to the level's tilt
 
 
-class CompiledSystem(NamedTuple):
-    """A circuit's linear equations, packed into arrays for the compiled code of a proof.
+class CompiledCircuitEquations(NamedTuple):
+    """A circuit's linear equations, packed into arrays for the code that bounds a response.
 
-    `program` computes the matrix entries in its last nodes. One more node after those gives the
-    upper bound that passivity puts on the output's squared magnitude.
+    `program` is a list of arithmetic operations. Its last results are the matrix entries, followed
+    by the upper bound that passivity puts on the output's squared magnitude.
     """
 
     program: TaylorProgram
@@ -86,10 +90,10 @@ class CompiledSystem(NamedTuple):
     places: Ints  # (T + 1, 4): the rows and the columns of each entry, and then of the ratio
 
 
-class _CellFindings(NamedTuple):
-    """The bounds found so far for one cell, which is a box of parameters and frequencies.
+class _SubboxBoundsInProgress(NamedTuple):
+    """The bounds found so far on a limit's violation, in one box of parameters and frequency.
 
-    The arrays have one entry for each of the n variables that are not fixed in the cell.
+    The arrays have one entry for each of the n variables that are not fixed in the box.
     """
 
     errors: Floats  # three numbers, in an array so that a kernel can change them
@@ -101,49 +105,71 @@ class _CellFindings(NamedTuple):
 
 
 @kernel
-def _log_magnitude(form: int, value: float) -> float:
+def _convert_to_log_magnitude(modelled_quantity: int, value: float) -> float:
     """Convert `value`, which is one of four functions of a complex gain G, to log |G|.
 
-    G is the transfer function or its reciprocal. `form` says which function `value` is: log |G|
-    itself, |G|², -|1 / G|², or -Re(a / G) for some number a of magnitude 1.
+    G is the transfer function or its reciprocal. `modelled_quantity` says which function `value`
+    is: log |G| itself, |G|², -|1 / G|², or -Re(a / G) for some number a of magnitude 1.
     """
-    if form == _PLAIN:
+    if modelled_quantity == _PLAIN:
         return value
-    if form == _SQUARE:
+    if modelled_quantity == _SQUARE:
         return -math.inf if value <= 0 else 0.5 * math.log(value)
     if not value < 0:
         return math.inf
-    return (-1.0 if form == _INVERSE else -0.5) * math.log(-value)
+    return (-1.0 if modelled_quantity == _INVERSE else -0.5) * math.log(-value)
 
 
 @kernel
-def _try_form(
-    function: ErrorFunction, level: CellLevel, form: int, model: CellModel, findings: _CellFindings
+def _tighten_bound_with_taylor_model(
+    violation_function: LimitViolationFunction,
+    limit_line: LinearisedSpecLimit,
+    modelled_quantity: int,
+    taylor_model: SubboxTaylorModel,
+    bounds_so_far: _SubboxBoundsInProgress,
 ) -> None:
-    """Bound a limit's error with one Taylor `model`, and keep the bound if it is tighter.
+    """Bound a limit's violation from the response's Taylor model, and keep the tighter bound.
 
-    The best bound so far is in `findings`. `form` says which function of the response the model
-    describes, such as the logarithm or the square. Variables in which the model is monotonic are
-    fixed at their worst ends. The frequency is fixed only if a sloping limit does not favour the
-    opposite end.
+    `bounds_so_far` holds the best bound so far, and is updated. `modelled_quantity` says which
+    function of the response `taylor_model` describes, such as the logarithm or the square.
+    Variables in which the model is monotonic are fixed at their worst ends. The frequency is fixed
+    only if a sloping limit does not favour the opposite end.
     """
-    errors, side, point, blame, last_point, last_blame = findings
-    if form != _INVERSE:
-        pin_monotonic(model, side, function.factor * level.tilt)
-    tilted = form == _PLAIN and function.readout in (Readout.DECIBELS.value, Readout.PHASE.value)
-    tilted &= not function.characteristic
-    tilt = -error_slope_sign(function) * level.tilt / function.scale if tilted else 0.0
-    upper, lower = bound_maximum(model, side, tilt, last_point, last_blame)
-    bound = error_at(function, _log_magnitude(form, upper), level, tilted)
+    errors, side, point, blame, last_point, last_blame = bounds_so_far
+    if modelled_quantity != _INVERSE:
+        fix_monotonic_variables(taylor_model, side, violation_function.factor * limit_line.tilt)
+    tilted = modelled_quantity == _PLAIN and violation_function.readout in (
+        ProvableResponseKind.DECIBELS.value,
+        ProvableResponseKind.PHASE.value,
+    )
+    tilted &= not violation_function.characteristic
+    tilt = (
+        -violation_sign_versus_response(violation_function)
+        * limit_line.tilt
+        / violation_function.scale
+        if tilted
+        else 0.0
+    )
+    upper, lower = bound_taylor_model_maximum(taylor_model, side, tilt, last_point, last_blame)
+    bound = error_bound_from_response_bound(
+        violation_function, _convert_to_log_magnitude(modelled_quantity, upper), limit_line, tilted
+    )
     if bound <= errors[_BOUND] and upper < math.inf:
         errors[_BOUND] = bound
         for i in range(len(side)):
             blame[i] = last_blame[i]
-        errors[_FROM_TILT] = 0.0 if tilted else 2 * abs(function.factor * level.tilt)
-    if form != _INVERSE and lower > -math.inf:
-        if level.tilt and not tilted:
-            level = CellLevel(level.middle + level.tilt * last_point[-1], 0.0, 0.0)
-        reached = error_at(function, _log_magnitude(form, lower), level, tilted)
+        errors[_FROM_TILT] = 0.0 if tilted else 2 * abs(violation_function.factor * limit_line.tilt)
+    if modelled_quantity != _INVERSE and lower > -math.inf:
+        if limit_line.tilt and not tilted:
+            limit_line = LinearisedSpecLimit(
+                limit_line.middle + limit_line.tilt * last_point[-1], 0.0, 0.0
+            )
+        reached = error_bound_from_response_bound(
+            violation_function,
+            _convert_to_log_magnitude(modelled_quantity, lower),
+            limit_line,
+            tilted,
+        )
         if errors[_REACHED] < reached < math.inf:
             errors[_REACHED] = reached
             for i in range(len(side)):
@@ -151,25 +177,31 @@ def _try_form(
 
 
 @kernel
-def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
+def _taylor_model_negative_if_nonzero(
+    taylor_model: SubboxTaylorModel, bounds_so_far: _SubboxBoundsInProgress
+) -> SubboxTaylorModel:
     """Return a real Taylor model that is negative only where a complex function f is not 0.
 
-    `model` is the Taylor model of f. The result models -Re(a f), where the number a has magnitude 1
-    and is chosen to make the result as negative as possible.
+    `taylor_model` is the Taylor model of f. The result models -Re(a f), where the number a has
+    magnitude 1 and is chosen to make the result as negative as possible.
     """
-    direction, clearance = separating_direction(model, findings.side, findings.last_point)
-    real = real_part(model, -direction)
+    direction, clearance = direction_furthest_from_zero(
+        taylor_model, bounds_so_far.side, bounds_so_far.last_point
+    )
+    real = taylor_model_of_rotated_real_part(taylor_model, -direction)
     # Only the blame reads these bounds: the linear part cannot be blamed unless it reaches zero.
-    for i in range(len(findings.side)):
+    for i in range(len(bounds_so_far.side)):
         real.slope_rest[i] += 0.0 if clearance > 0 else abs(real.slope[i])
-        for j in range(len(findings.side)):
+        for j in range(len(bounds_so_far.side)):
             real.slope_rest[i] += abs(real.bend[i, j])
     return real
 
 
 @kernel
-def _blame_paths(transfers: Transfers, changes: EntryChanges, blame: Floats) -> None:
-    """Add to `blame` a score of how much each variable makes a perturbation series diverge.
+def _blame_variables_for_divergence(
+    transfers: TransferFunctionTable, entry_deviations: MatrixEntryDeviations, split_scores: Floats
+) -> None:
+    """Add to `split_scores` a score of how much each variable makes a perturbation series diverge.
 
     The series expands the circuit's solution in the changes of the matrix entries. It diverges when
     the gain around loops of varying entries is too large. A variable's score is its contribution to
@@ -177,64 +209,73 @@ def _blame_paths(transfers: Transfers, changes: EntryChanges, blame: Floats) -> 
     score.
     """
     size = transfers.size
-    reach = changes.reach
+    reach = entry_deviations.reach
     for t in range(len(reach)):
         loops = 0.0
         for s in range(len(reach)):
             loops += math.sqrt(size[1 + t, 1 + s] * size[1 + s, 1 + t] * reach[s] / reach[t])
-        for k in range(changes.counts[t]):
-            most = magnitude(changes.slope[t, k]) + changes.turn[t, k]
-            blame[changes.variables[t, k]] += loops * most
+        for k in range(entry_deviations.counts[t]):
+            most = magnitude(entry_deviations.slope[t, k]) + entry_deviations.turn[t, k]
+            split_scores[entry_deviations.variables[t, k]] += loops * most
 
 
 @kernel
-def _bound_phase(
-    function: ErrorFunction,
-    level: CellLevel,
-    centre: CellLevel,
-    model: CellModel,
-    findings: _CellFindings,
+def _bound_phase_error(
+    violation_function: LimitViolationFunction,
+    limit_line: LinearisedSpecLimit,
+    phase_centre: LinearisedSpecLimit,
+    taylor_model: SubboxTaylorModel,
+    bounds_so_far: _SubboxBoundsInProgress,
 ) -> None:
-    """Bound a phase limit's error over a box of parameters and frequency, in `findings`.
+    """Bound how far the phase can violate its limit, over a box of parameters and frequency.
 
-    The phase wraps around at 180 degrees either side of `centre`.
+    The bound is stored in `bounds_so_far`. The phase wraps around at 180 degrees either side of
+    `phase_centre`.
     """
-    sense = error_slope_sign(function)
-    scale = function.scale
-    angle = real_part(model, -1j * sense)
-    middle = sense * centre.middle / scale
+    sense = violation_sign_versus_response(violation_function)
+    scale = violation_function.scale
+    angle = taylor_model_of_rotated_real_part(taylor_model, -1j * sense)
+    middle = sense * phase_centre.middle / scale
     value = angle.value - 2 * math.pi * np.floor((angle.value - middle) / (2 * math.pi) + 0.5)
     rest = angle.rest + SLACK * (1 + abs(middle))
-    wander = (abs(centre.tilt) + centre.uncertainty) / scale
+    wander = (abs(phase_centre.tilt) + phase_centre.uncertainty) / scale
     reach = rest
-    for i in range(len(findings.side)):
-        findings.blame[i] = abs(angle.slope[i]) + angle.slope_rest[i]
-        for j in range(len(findings.side)):
-            findings.blame[i] += abs(angle.bend[i, j])
-        reach += findings.blame[i]
+    for i in range(len(bounds_so_far.side)):
+        bounds_so_far.blame[i] = abs(angle.slope[i]) + angle.slope_rest[i]
+        for j in range(len(bounds_so_far.side)):
+            bounds_so_far.blame[i] += abs(angle.bend[i, j])
+        reach += bounds_so_far.blame[i]
     if (abs(value - middle) + reach + wander) * UP < math.pi:
-        turned = CellModel(value, angle.slope, angle.bend, rest, angle.slope_rest)
-        _try_form(function, level, _PLAIN, turned, findings)
+        turned = SubboxTaylorModel(value, angle.slope, angle.bend, rest, angle.slope_rest)
+        _tighten_bound_with_taylor_model(
+            violation_function, limit_line, _PLAIN, turned, bounds_so_far
+        )
     else:
-        findings.errors[_BOUND] = error_at(function, middle + wander + math.pi * UP, level, False)
-        findings.errors[_REACHED] = error_at(
-            function, value, CellLevel(level.middle, 0.0, 0.0), False
+        bounds_so_far.errors[_BOUND] = error_bound_from_response_bound(
+            violation_function, middle + wander + math.pi * UP, limit_line, False
+        )
+        bounds_so_far.errors[_REACHED] = error_bound_from_response_bound(
+            violation_function, value, LinearisedSpecLimit(limit_line.middle, 0.0, 0.0), False
         )
 
 
 @kernel
-def _bound_regularity(direct: Transfers, changes: EntryChanges, findings: _CellFindings) -> None:
+def _try_to_prove_nonsingular(
+    transfer_table: TransferFunctionTable,
+    entry_deviations: MatrixEntryDeviations,
+    bounds_so_far: _SubboxBoundsInProgress,
+) -> None:
     """Try to prove that the circuit's matrix is nonsingular throughout a box of parameters.
 
-    On success the bound in `findings` is set to -1. The first attempt shows that the perturbation
-    series converges, which fails near a pole. The second treats the determinant as a multiple of 1
-    / H, and shows that 1 / H is not zero. H is the transfer function across the matrix entry that
-    the pole affects most.
+    On success the bound in `bounds_so_far` is set to -1. The first attempt shows that the
+    perturbation series converges, which fails near a pole. The second treats the determinant as a
+    multiple of 1 / H, and shows that 1 / H is not zero. H is the transfer function across the
+    matrix entry that the pole affects most.
     """
-    W, size, error = direct
-    reach = changes.reach
-    if path_sums(direct, reach)[0]:
-        findings.errors[_BOUND] = -1.0
+    W, size, error = transfer_table
+    reach = entry_deviations.reach
+    if bound_perturbation_series(transfer_table, reach)[0]:
+        bounds_so_far.errors[_BOUND] = -1.0
         return
     chosen = 1
     for t in range(1, len(W)):
@@ -248,87 +289,148 @@ def _bound_regularity(direct: Transfers, changes: EntryChanges, findings: _CellF
         W[t, 0] = W[k, chosen]
         size[t, 0] = size[k, chosen]
         error[t, 0] = error[k, chosen]
-    nonzero, inverse = reciprocal_transfers(direct)
-    converges, paths = path_sums(inverse if nonzero else direct, reach)
+    nonzero, inverse = table_for_reciprocal_response(transfer_table)
+    converges, paths = bound_perturbation_series(inverse if nonzero else transfer_table, reach)
     if not converges:
-        _blame_paths(inverse if nonzero else direct, changes, findings.blame)
+        _blame_variables_for_divergence(
+            inverse if nonzero else transfer_table, entry_deviations, bounds_so_far.blame
+        )
         return
-    model = _clearance_model(compose(ratio_series(inverse, paths, reach), changes), findings)
-    if bound_maximum(model, findings.side, 0.0, findings.point, findings.blame)[0] < 0:
-        findings.errors[_BOUND] = -1.0
+    model = _taylor_model_negative_if_nonzero(
+        series_to_taylor_model(transfer_function_series(inverse, paths, reach), entry_deviations),
+        bounds_so_far,
+    )
+    if (
+        bound_taylor_model_maximum(
+            model, bounds_so_far.side, 0.0, bounds_so_far.point, bounds_so_far.blame
+        )[0]
+        < 0
+    ):
+        bounds_so_far.errors[_BOUND] = -1.0
 
 
 @kernel
-def _bound_response(
-    function: ErrorFunction,
-    level: CellLevel,
-    centre: CellLevel,
-    direct: Transfers,
-    changes: EntryChanges,
-    enough: float,
-    findings: _CellFindings,
+def _bound_response_error(
+    violation_function: LimitViolationFunction,
+    limit_line: LinearisedSpecLimit,
+    phase_centre: LinearisedSpecLimit,
+    transfer_table: TransferFunctionTable,
+    entry_deviations: MatrixEntryDeviations,
+    sufficient_bound: float,
+    bounds_so_far: _SubboxBoundsInProgress,
 ) -> None:
-    """Bound a limit's error over a box of parameters and frequency, and store it in `findings`.
+    """Bound a limit's error over a box of parameters and frequency.
 
-    Expansions of the response's logarithm, square and reciprocal are tried in turn, where they
-    converge. The search for a tighter bound stops once the bound is no more than `enough`.
+    The bound is stored in `bounds_so_far`. Expansions of the response's logarithm, square and
+    reciprocal are tried in turn, where they converge. The search for a tighter bound stops once the
+    bound is no more than `sufficient_bound`.
     """
-    reach = changes.reach
-    sense = error_slope_sign(function)
-    converges, paths = path_sums(direct, reach)
-    if function.readout == Readout.REAL:
+    reach = entry_deviations.reach
+    sense = violation_sign_versus_response(violation_function)
+    converges, paths = bound_perturbation_series(transfer_table, reach)
+    if violation_function.readout == ProvableResponseKind.REAL:
         if converges:
-            model = compose(ratio_series(direct, paths, reach), changes)
-            _try_form(function, level, _PLAIN, real_part(model, sense + 0j), findings)
+            model = series_to_taylor_model(
+                transfer_function_series(transfer_table, paths, reach), entry_deviations
+            )
+            _tighten_bound_with_taylor_model(
+                violation_function,
+                limit_line,
+                _PLAIN,
+                taylor_model_of_rotated_real_part(model, sense + 0j),
+                bounds_so_far,
+            )
         else:
-            _blame_paths(direct, changes, findings.blame)
+            _blame_variables_for_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
         return
-    nonzero, inverse = reciprocal_transfers(direct)
-    inverts, inverse_paths = path_sums(inverse, reach) if nonzero else (False, paths)
+    nonzero, inverse = table_for_reciprocal_response(transfer_table)
+    inverts, inverse_paths = (
+        bound_perturbation_series(inverse, reach) if nonzero else (False, paths)
+    )
     if converges and inverts:
-        model = compose(log_series(direct, paths, inverse, inverse_paths, reach), changes)
-        if function.readout == Readout.PHASE:
-            _bound_phase(function, level, centre, model, findings)
+        model = series_to_taylor_model(
+            log_transfer_function_series(transfer_table, paths, inverse, inverse_paths, reach),
+            entry_deviations,
+        )
+        if violation_function.readout == ProvableResponseKind.PHASE:
+            _bound_phase_error(violation_function, limit_line, phase_centre, model, bounds_so_far)
             return
-        _try_form(function, level, _PLAIN, real_part(model, sense + 0j), findings)
+        _tighten_bound_with_taylor_model(
+            violation_function,
+            limit_line,
+            _PLAIN,
+            taylor_model_of_rotated_real_part(model, sense + 0j),
+            bounds_so_far,
+        )
     for rising in (True, False):
         is_direct = rising == (sense > 0)  # H itself, and not 1 / H
-        usable = (converges if is_direct else inverts) and function.readout != Readout.PHASE
-        if usable and findings.errors[_BOUND] > enough:
-            series = ratio_series(
-                direct if is_direct else inverse, paths if is_direct else inverse_paths, reach
+        usable = (
+            converges if is_direct else inverts
+        ) and violation_function.readout != ProvableResponseKind.PHASE
+        if usable and bounds_so_far.errors[_BOUND] > sufficient_bound:
+            series = transfer_function_series(
+                transfer_table if is_direct else inverse,
+                paths if is_direct else inverse_paths,
+                reach,
             )
-            model = compose(series, changes)
+            model = series_to_taylor_model(series, entry_deviations)
             form, sign = (_SQUARE, 1.0) if rising else (_INVERSE_SQUARE, -1.0)
-            _try_form(function, level, form, squared_magnitude(model, sign), findings)
-            if not rising and findings.errors[_BOUND] > enough:
-                _try_form(function, level, _INVERSE, _clearance_model(model, findings), findings)
-    if findings.errors[_BOUND] == math.inf and not findings.blame.any():
+            _tighten_bound_with_taylor_model(
+                violation_function,
+                limit_line,
+                form,
+                taylor_model_of_squared_magnitude(model, sign),
+                bounds_so_far,
+            )
+            if not rising and bounds_so_far.errors[_BOUND] > sufficient_bound:
+                _tighten_bound_with_taylor_model(
+                    violation_function,
+                    limit_line,
+                    _INVERSE,
+                    _taylor_model_negative_if_nonzero(model, bounds_so_far),
+                    bounds_so_far,
+                )
+    if bounds_so_far.errors[_BOUND] == math.inf and not bounds_so_far.blame.any():
         if not converges:
-            _blame_paths(direct, changes, findings.blame)
+            _blame_variables_for_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
         if nonzero and not inverts:
-            _blame_paths(inverse, changes, findings.blame)
+            _blame_variables_for_divergence(inverse, entry_deviations, bounds_so_far.blame)
 
 
 @kernel
-def _passive_bound(function: ErrorFunction, level: CellLevel, models: TaylorModels) -> float:
-    """Bound a limit's error using only that a passive circuit cannot gain power.
+def _error_bound_from_passivity(
+    violation_function: LimitViolationFunction,
+    limit_line: LinearisedSpecLimit,
+    taylor_models: TaylorModels,
+) -> float:
+    """Bound a limit's violation using only that a passive circuit cannot gain power.
 
-    Passivity keeps the squared magnitude of the transfer function between 0 and the system's
-    `ceiling`.
+    Passivity keeps the squared magnitude of the transfer function between 0 and a known maximum,
+    which is the last entry of `taylor_models`.
     """
-    if function.characteristic:
-        return error_at(function, math.inf, level, False)
-    top = models.centre[-1] + (models.linear[-1] + models.quadratic[-1] + models.rest[-1]) * UP
-    if function.readout > Readout.STANDING_WAVE or top == math.inf:
+    if violation_function.characteristic:
+        return error_bound_from_response_bound(violation_function, math.inf, limit_line, False)
+    top = (
+        taylor_models.centre[-1]
+        + (taylor_models.linear[-1] + taylor_models.quadratic[-1] + taylor_models.rest[-1]) * UP
+    )
+    if violation_function.readout > ProvableResponseKind.STANDING_WAVE or top == math.inf:
         return math.inf
-    height = _log_magnitude(_SQUARE, top) if error_slope_sign(function) > 0 else math.inf
-    return error_at(function, height, level, False)
+    height = (
+        _convert_to_log_magnitude(_SQUARE, top)
+        if violation_sign_versus_response(violation_function) > 0
+        else math.inf
+    )
+    return error_bound_from_response_bound(violation_function, height, limit_line, False)
 
 
 @kernel
-def _decide_fate(
-    edges: Floats, low: Floats, high: Floats, place: Ints, findings: _CellFindings
+def _shrink_subbox_and_choose_split(
+    breakpoints: Floats,
+    low: Floats,
+    high: Floats,
+    free_variable_indices: Ints,
+    bounds_so_far: _SubboxBoundsInProgress,
 ) -> int:
     """Shrink a box to the face that holds its worst case, and say how to refine it next.
 
@@ -345,21 +447,25 @@ def _decide_fate(
     dominated = False
     last = len(low) - 1
     for i in range(len(low)):
-        if place[i] < 0:
+        if free_variable_indices[i] < 0:
             continue
-        blame = findings.blame[place[i]]
-        side = findings.side[place[i]]
+        blame = bounds_so_far.blame[free_variable_indices[i]]
+        side = bounds_so_far.side[free_variable_indices[i]]
         blame = blame if blame < math.inf else math.inf
         if side:
             low[i] = high[i] = end = high[i] if side > 0 else low[i]
-            dominated |= abs(end) < 1 if i < last else edges[piece_of(edges, end)] != end
+            dominated |= (
+                abs(end) < 1
+                if i < last
+                else breakpoints[breakpoint_interval_index(breakpoints, end)] != end
+            )
             shrunk = True
             pinned = pinned + blame
             continue
         width = (high[i] - low[i]) / (high[i] if i == last else 2)
         divisible = width > _NARROWEST
         if i == last:
-            divisible = width > _NARROWEST_BAND and high[i] > _NEAREST_ZERO * edges[-1]
+            divisible = width > _NARROWEST_BAND and high[i] > _NEAREST_ZERO * breakpoints[-1]
         if blame > most or (blame == most and width > most_width):
             chosen = i if divisible else INDIVISIBLE
             most = blame
@@ -370,8 +476,8 @@ def _decide_fate(
 
 
 @kernel
-def _split_entries(
-    system: CompiledSystem, models: TaylorModels, place: Ints
+def _separate_varying_matrix_entries(
+    system: CompiledCircuitEquations, taylor_models: TaylorModels, free_variable_indices: Ints
 ) -> tuple[Any, Floats, Ints, Ints, int]:
     """Separate the matrix entries that vary over a box of parameters from the constant ones.
 
@@ -393,87 +499,104 @@ def _split_entries(
         ports[0, j] = places[count, j]
     for t in range(count):
         re = len(program.code) - 1 - 2 * (count - t)
-        factors[t] = complex(models.centre[re], models.centre[re + 1])
+        factors[t] = complex(taylor_models.centre[re], taylor_models.centre[re + 1])
         moves = False
         for node in (re, re + 1):
-            failed = node if models.rest[node] == math.inf else failed
+            failed = node if taylor_models.rest[node] == math.inf else failed
             for k in range(program.counts[node]):
                 most = (
-                    abs(models.slope[node, k]) + models.turn[node, k] + models.slope_rest[node, k]
+                    abs(taylor_models.slope[node, k])
+                    + taylor_models.turn[node, k]
+                    + taylor_models.slope_rest[node, k]
                 )
-                moves |= place[program.variables[node, k]] >= 0 and most != 0
+                moves |= free_variable_indices[program.variables[node, k]] >= 0 and most != 0
         if moves:
             nodes[m] = re
             m += 1
             for j in range(4):
                 ports[m, j] = places[t, j]
         else:
-            uncertainties[t] = models.rest[re] + models.rest[re + 1]
+            uncertainties[t] = taylor_models.rest[re] + taylor_models.rest[re + 1]
     return factors, uncertainties, nodes[:m], ports[: m + 1], failed
 
 
 @kernel
-def bound_cells(
-    system: CompiledSystem,
-    function: ErrorFunction,
-    models: TaylorModels,
-    enough: float,
-    cells: Floats,
+def bound_violation_in_subboxes(
+    system: CompiledCircuitEquations,
+    violation_function: LimitViolationFunction,
+    taylor_models: TaylorModels,
+    sufficient_bound: float,
+    subboxes: Floats,
     errors: Floats,
     points: Floats,
-    fates: Ints,
+    next_actions_out: Ints,
 ) -> None:
-    """Bound a limit's error in each of the `cells`, which are boxes of parameters and frequency.
+    """Bound how far a response can violate its limit, in each of several subboxes.
 
-    `cells` (boxes, 2, variables) holds the low and high ends of each box. Each variable lies within
-    -1 to 1, except the last, which is the frequency. The results are written to the arguments.
-    `errors` (boxes, 2) gets an upper bound on the error, and the error that is actually reached at
-    `points` (boxes, variables). `cells` are shrunk in place, and `fates` gets the result of
-    `_decide_fate`. A bound that is no more than `enough` is not improved further.
+    A subbox is a part of the box of tolerances and frequencies. `subboxes` (boxes, 2, variables)
+    holds the low and high ends of each. Each variable lies within -1 to 1, except the last, which
+    is the frequency. A bound that is no more than `sufficient_bound` is not improved further.
+
+    The results are written to the arguments. `errors` (boxes, 2) gets an upper bound on the
+    violation, and the violation that is actually reached at `points` (boxes, variables). `subboxes`
+    are shrunk in place. `next_actions_out` gets the variable along which to halve each box next, or
+    one of the codes of `_shrink_subbox_and_choose_split`.
     """
     program = system.program
-    edges = function.edges
-    place = np.empty(cells.shape[2], np.int64)
-    for k in range(len(cells)):
-        low = cells[k, 0]
-        high = cells[k, 1]
+    edges = violation_function.edges
+    place = np.empty(subboxes.shape[2], np.int64)
+    for k in range(len(subboxes)):
+        low = subboxes[k, 0]
+        high = subboxes[k, 1]
         n = 0
         for i in range(len(low)):
             place[i] = n if high[i] > low[i] else -1
             n += high[i] > low[i]
         room = np.zeros((6, max(n, 3)))
-        findings = _CellFindings(
+        findings = _SubboxBoundsInProgress(
             room[0], room[1, :n], room[2, :n], room[3, :n], room[4, :n], room[5, :n]
         )
         findings.errors[_BOUND] = math.inf
         findings.errors[_REACHED] = -math.inf
-        level = cell_level(edges, function.levels, low[-1], high[-1])
+        level = linearise_limit_over_band(edges, violation_function.levels, low[-1], high[-1])
 
-        expand(program, low, high, models)
-        factors, uncertainties, nodes, ports, failed = _split_entries(system, models, place)
+        compute_taylor_models(program, low, high, taylor_models)
+        factors, uncertainties, nodes, ports, failed = _separate_varying_matrix_entries(
+            system, taylor_models, place
+        )
         capped = math.inf
         if failed:
-            culprit = models.culprit[failed]
+            culprit = taylor_models.culprit[failed]
             if culprit >= 0 and place[culprit] >= 0:
                 findings.blame[place[culprit]] = 1.0
         else:
-            capped = _passive_bound(function, level, models)
-        if not failed and (capped > enough or capped == math.inf):
-            regular, direct = transfers_of(
+            capped = _error_bound_from_passivity(violation_function, level, taylor_models)
+        if not failed and (capped > sufficient_bound or capped == math.inf):
+            regular, direct = solve_transfer_function_table(
                 system.size, system.places[:-1], factors, uncertainties, ports
             )
             if regular:
-                changes = changes_of(program, models, nodes, place, n)
-                if function.readout == Readout.REGULARITY:
-                    _bound_regularity(direct, changes, findings)
+                changes = collect_matrix_entry_deviations(program, taylor_models, nodes, place, n)
+                if violation_function.readout == ProvableResponseKind.REGULARITY:
+                    _try_to_prove_nonsingular(direct, changes, findings)
                 else:
-                    centre = cell_level(edges, function.centres, low[-1], high[-1])
-                    _bound_response(function, level, centre, direct, changes, enough, findings)
+                    centre = linearise_limit_over_band(
+                        edges, violation_function.centres, low[-1], high[-1]
+                    )
+                    _bound_response_error(
+                        violation_function,
+                        level,
+                        centre,
+                        direct,
+                        changes,
+                        sufficient_bound,
+                        findings,
+                    )
 
         errors[k, 0] = min(findings.errors[_BOUND], capped)
         errors[k, 1] = findings.errors[_REACHED]
         for i in range(len(low)):
-            middle, radius = middle_of(low[i], high[i])
+            middle, radius = interval_centre_and_radius(low[i], high[i])
             x = findings.point[place[i]] if place[i] >= 0 else 0.0
             points[k, i] = min(max(middle + radius * x, low[i]), high[i])
         if (
@@ -481,4 +604,4 @@ def bound_cells(
             and findings.errors[_FROM_TILT]
         ):
             findings.blame[-1] = math.inf  # the level's tilt is most of the doubt
-        fates[k] = _decide_fate(edges, low, high, place, findings)
+        next_actions_out[k] = _shrink_subbox_and_choose_split(edges, low, high, place, findings)

@@ -9,16 +9,22 @@ from typing import NamedTuple
 from design.arrays import Floats
 from design.compiled import kernel
 from design.responses import POWER_FLOOR
-from design.symbolic.taylor import EPSILON, SLACK, middle_of, piece_of
+from design.symbolic.taylor import (
+    EPSILON,
+    SLACK,
+    breakpoint_interval_index,
+    interval_centre_and_radius,
+)
 
 _LOG_FLOOR = 0.5 * math.log(POWER_FLOOR)
 
 
-class Readout(IntEnum):
-    """The kinds of response, such as dB or VSWR, that a proof gets from a transfer function.
+class ProvableResponseKind(IntEnum):
+    """The kinds of response, such as dB or VSWR, for which guaranteed bounds can be computed.
 
-    Each kind rises with one quantity of the complex transfer function H, and the proof bounds that
-    quantity. For the first three kinds, the quantity is log |H|.
+    Each kind rises with the log-magnitude, the phase or the real part of the complex transfer
+    function H. So a bound on that quantity gives a bound on the response. For the first three
+    kinds, the quantity is log |H|.
     """
 
     DECIBELS = 0
@@ -29,7 +35,7 @@ class Readout(IntEnum):
     REGULARITY = 5  # no response: the error is -1 where the equations have one solution
 
 
-class ErrorFunction(NamedTuple):
+class LimitViolationFunction(NamedTuple):
     """The data that define how much a response violates a limit, for use in a proof.
 
     The violation is factor * (scale * response - level). `readout` says how the response follows
@@ -48,7 +54,7 @@ class ErrorFunction(NamedTuple):
     centres: Floats  # at the edges: a phase is taken within half a turn of these, in degrees
 
 
-class CellLevel(NamedTuple):
+class LinearisedSpecLimit(NamedTuple):
     """The value of a specification's limit over a range of frequencies, as a straight line.
 
     The value is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1 over the
@@ -61,55 +67,83 @@ class CellLevel(NamedTuple):
 
 
 @kernel
-def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLevel:
+def linearise_limit_over_band(
+    breakpoints: Floats, levels: Floats, low: float, high: float
+) -> LinearisedSpecLimit:
     """Return a piecewise-linear limit, from frequency `low` to `high`, as one straight line.
 
-    The limit has the values `levels` at the frequencies `edges`.
+    The limit has the values `levels` at the frequencies `breakpoints`.
     """
-    k = piece_of(edges, low)
-    if low == high == edges[k] or levels[k] == levels[k + 1]:
-        return CellLevel(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))
-    centre, radius = middle_of(low, high)
-    slope = (levels[k + 1] - levels[k]) / (edges[k + 1] - edges[k])
+    k = breakpoint_interval_index(breakpoints, low)
+    if low == high == breakpoints[k] or levels[k] == levels[k + 1]:
+        return LinearisedSpecLimit(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))
+    centre, radius = interval_centre_and_radius(low, high)
+    slope = (levels[k + 1] - levels[k]) / (breakpoints[k + 1] - breakpoints[k])
     uncertainty = SLACK * (abs(levels[k]) + abs(levels[k + 1]))
-    return CellLevel(levels[k] + slope * (centre - edges[k]), slope * radius, uncertainty)
+    return LinearisedSpecLimit(
+        levels[k] + slope * (centre - breakpoints[k]), slope * radius, uncertainty
+    )
 
 
 @kernel
-def error_slope_sign(function: ErrorFunction) -> float:
-    """Return 1 if the error rises with the bounded quantity, and -1 if it falls.
+def violation_sign_versus_response(violation_function: LimitViolationFunction) -> float:
+    """Return 1 if a limit's violation grows with the response's underlying quantity, else -1.
 
     That quantity is the log-magnitude, the phase or the real part of the transfer function.
     """
-    return math.copysign(1.0, function.factor * function.scale * (function.characteristic or 1.0))
+    return math.copysign(
+        1.0,
+        violation_function.factor
+        * violation_function.scale
+        * (violation_function.characteristic or 1.0),
+    )
 
 
 @kernel
-def error_at(function: ErrorFunction, height: float, level: CellLevel, tilted: bool) -> float:
-    """Convert a bound on a log-magnitude, phase or real part to a bound on a limit's error.
+def error_bound_from_response_bound(
+    violation_function: LimitViolationFunction,
+    response_bound: float,
+    limit_line: LinearisedSpecLimit,
+    includes_limit_slope: bool,
+) -> float:
+    """Convert a bound on a log-magnitude, phase or real part to one on a limit's violation.
 
-    `height` is an upper bound on that quantity times `error_slope_sign(function)`. `level` is the
-    limit over the same frequencies. `tilted` says that `height` already allows for the limit's
-    slope in frequency.
+    `response_bound` is an upper bound on that quantity, or on its negative if lower values are
+    worse. `limit_line` is the limit over the same frequencies, as a straight line.
+    `includes_limit_slope` says that `response_bound` already allows for the limit's slope in
+    frequency.
     """
-    if not height < math.inf and (function.readout > Readout.STANDING_WAVE or height != math.inf):
+    if not response_bound < math.inf and (
+        violation_function.readout > ProvableResponseKind.STANDING_WAVE
+        or response_bound != math.inf
+    ):
         return math.inf
-    sense = error_slope_sign(function)
-    scale = function.scale
-    value = sense * height
-    if function.characteristic:
-        value = -0.5 * math.log1p(math.exp(-2 * function.characteristic * (value + sense * SLACK)))
-        sense *= function.characteristic
-    if function.readout <= Readout.STANDING_WAVE:
-        value = max(value, _LOG_FLOOR + (sense * abs(level.tilt / scale) if tilted else 0.0))
+    sense = violation_sign_versus_response(violation_function)
+    scale = violation_function.scale
+    value = sense * response_bound
+    if violation_function.characteristic:
+        value = -0.5 * math.log1p(
+            math.exp(-2 * violation_function.characteristic * (value + sense * SLACK))
+        )
+        sense *= violation_function.characteristic
+    if violation_function.readout <= ProvableResponseKind.STANDING_WAVE:
+        value = max(
+            value,
+            _LOG_FLOOR + (sense * abs(limit_line.tilt / scale) if includes_limit_slope else 0.0),
+        )
         value += sense * 8 * EPSILON * (1 + abs(value)) if value < math.inf else 0.0
-    if function.readout == Readout.MAGNITUDE:
+    if violation_function.readout == ProvableResponseKind.MAGNITUDE:
         value = math.exp(value)
-    elif function.readout == Readout.STANDING_WAVE:
+    elif violation_function.readout == ProvableResponseKind.STANDING_WAVE:
         value = math.exp(value)
         value = (1 + value) / max(1 - value, POWER_FLOOR / (1 + value))
     uncertainty = (
-        level.uncertainty + 8 * EPSILON * abs(scale * value) + (0.0 if tilted else abs(level.tilt))
+        limit_line.uncertainty
+        + 8 * EPSILON * abs(scale * value)
+        + (0.0 if includes_limit_slope else abs(limit_line.tilt))
     )
-    error = function.factor * (scale * value - level.middle) + abs(function.factor) * uncertainty
+    error = (
+        violation_function.factor * (scale * value - limit_line.middle)
+        + abs(violation_function.factor) * uncertainty
+    )
     return error if error < math.inf else math.inf

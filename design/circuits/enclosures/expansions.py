@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.enclosures.transfers import Transfers, magnitude
+from design.circuits.enclosures.transfers import TransferFunctionTable, magnitude
 from design.compiled import kernel
 from design.symbolic.taylor import SLACK, UP, TaylorModels, TaylorProgram
 
 
-class EntryChanges(NamedTuple):
+class MatrixEntryDeviations(NamedTuple):
     """Taylor models of how the circuit's matrix entries change over a box of parameters.
 
     There is one complex model for each of the m entries that vary. Each change is measured from the
@@ -38,10 +38,10 @@ class EntryChanges(NamedTuple):
     reach: Floats  # (m,) the largest magnitude of the whole change
 
 
-class ChangeSeries(NamedTuple):
-    """A second-order expansion of a function in the changes of m matrix entries.
+class MatrixPerturbationSeries(NamedTuple):
+    """A second-order expansion of a response in the changes of m circuit matrix entries.
 
-    `rest` and `slope_rest` bound the remainders of the function and of its first derivatives.
+    `rest` and `slope_rest` bound the remainders of the response and of its first derivatives.
     """
 
     value: complex
@@ -51,7 +51,7 @@ class ChangeSeries(NamedTuple):
     slope_rest: Floats  # (m,)
 
 
-class CellModel(NamedTuple):
+class SubboxTaylorModel(NamedTuple):
     """A second-order Taylor model, with remainder bounds, over a box of n variables.
 
     `value` is the value at the centre, `slope` the gradient and `bend` the Hessian. These three may
@@ -66,16 +66,20 @@ class CellModel(NamedTuple):
 
 
 @kernel
-def changes_of(
-    program: TaylorProgram, models: TaylorModels, nodes: Ints, place: Ints, size: int
-) -> EntryChanges:
+def collect_matrix_entry_deviations(
+    program: TaylorProgram,
+    taylor_models: TaylorModels,
+    entry_nodes: Ints,
+    free_variable_indices: Ints,
+    variable_count: int,
+) -> MatrixEntryDeviations:
     """Collect the Taylor models of the matrix entries that vary over a box of parameters.
 
-    `nodes` holds the node number in `program` of each entry's real part. The imaginary part is the
-    next node. The box has `size` variables that are not fixed. `place` gives each variable's index
-    among those, or -1 for a fixed variable.
+    `entry_nodes` holds the node number in `program` of each entry's real part. The imaginary part
+    is the next node. The box has `variable_count` variables that are not fixed.
+    `free_variable_indices` gives each variable's index among those, or -1 for a fixed variable.
     """
-    m = len(nodes)
+    m = len(entry_nodes)
     width = program.variables.shape[1]
     counts = np.zeros(m, np.int64)
     variables = np.zeros((m, width), np.int64)
@@ -89,57 +93,80 @@ def changes_of(
     reach = np.zeros(m)
     slots = np.zeros(width, np.int64)
     for t in range(m):
-        re, im = nodes[t], nodes[t] + 1
+        re, im = entry_nodes[t], entry_nodes[t] + 1
         for k in range(program.counts[re]):
-            if place[program.variables[re, k]] >= 0:
+            if free_variable_indices[program.variables[re, k]] >= 0:
                 slots[counts[t]] = k
-                variables[t, counts[t]] = place[program.variables[re, k]]
+                variables[t, counts[t]] = free_variable_indices[program.variables[re, k]]
                 counts[t] += 1
-        beyond[t] = rest[t] = magnitude(complex(models.rest[re], models.rest[im]))
+        beyond[t] = rest[t] = magnitude(complex(taylor_models.rest[re], taylor_models.rest[im]))
         for i in range(counts[t]):
             k = slots[i]
-            slope[t, i] = complex(models.slope[re, k], models.slope[im, k])
+            slope[t, i] = complex(taylor_models.slope[re, k], taylor_models.slope[im, k])
             for j in range(counts[t]):
-                bend[t, i, j] = complex(models.bend[re, k, slots[j]], models.bend[im, k, slots[j]])
+                bend[t, i, j] = complex(
+                    taylor_models.bend[re, k, slots[j]], taylor_models.bend[im, k, slots[j]]
+                )
                 turn[t, i] += magnitude(bend[t, i, j])
             linear[t] += magnitude(slope[t, i])
             beyond[t] += 0.5 * turn[t, i]
             slope_rest[t, i] = magnitude(
-                complex(models.slope_rest[re, k], models.slope_rest[im, k])
+                complex(taylor_models.slope_rest[re, k], taylor_models.slope_rest[im, k])
             )
             turn[t, i] += slope_rest[t, i]
         reach[t] = (linear[t] + beyond[t]) * UP
-    return EntryChanges(
-        size, counts, variables, slope, bend, rest, slope_rest, turn, linear, beyond, reach
+    return MatrixEntryDeviations(
+        variable_count,
+        counts,
+        variables,
+        slope,
+        bend,
+        rest,
+        slope_rest,
+        turn,
+        linear,
+        beyond,
+        reach,
     )
 
 
 @kernel
-def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats:
+def _bound_neumann_series_terms(
+    transfer_magnitudes: Floats,
+    rounding_errors: Floats,
+    series_sum_bound: Floats,
+    max_deviations: Floats,
+) -> Floats:
     """Return a table of bounds on the terms of the Neumann series of (I + M D)^-1 b.
 
     The diagonal matrix D holds the changes of the circuit's matrix entries. M holds the transfer
-    functions among those entries, and b those from the input, as in `Transfers`. Rows 0 and 1 of
-    the result bound the terms of order 0 and 1 as computed. Rows 2 and 3 bound the same two terms
-    with their rounding errors. Row 4 bounds all higher orders together.
+    functions among those entries, and b those from the input, as in `TransferFunctionTable`. Rows 0
+    and 1 of the result bound the terms of order 0 and 1 as computed. Rows 2 and 3 bound the same
+    two terms with their rounding errors. Row 4 bounds all higher orders together.
     """
-    m = len(reach)
+    m = len(max_deviations)
     orders = np.zeros((5, m))
     for t in range(m):
-        orders[0, t] = size[1 + t, 0]
-        orders[2, t] = size[1 + t, 0] + error[1 + t, 0]
+        orders[0, t] = transfer_magnitudes[1 + t, 0]
+        orders[2, t] = transfer_magnitudes[1 + t, 0] + rounding_errors[1 + t, 0]
     for t in range(m):
         for s in range(m):
-            orders[1, t] += size[1 + t, 1 + s] * reach[s] * orders[0, s]
-            orders[3, t] += (size[1 + t, 1 + s] + error[1 + t, 1 + s]) * reach[s] * orders[2, s]
+            orders[1, t] += transfer_magnitudes[1 + t, 1 + s] * max_deviations[s] * orders[0, s]
+            orders[3, t] += (
+                (transfer_magnitudes[1 + t, 1 + s] + rounding_errors[1 + t, 1 + s])
+                * max_deviations[s]
+                * orders[2, s]
+            )
     for t in range(m):
         for s in range(m):
-            orders[4, t] += paths[t, s] * orders[3, s]
+            orders[4, t] += series_sum_bound[t, s] * orders[3, s]
     return orders
 
 
 @kernel
-def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSeries:
+def transfer_function_series(
+    transfers: TransferFunctionTable, series_sum_bound: Floats, max_deviations: Floats
+) -> MatrixPerturbationSeries:
     """Expand the transfer function to second order in the changes of the matrix entries.
 
     With those changes in the diagonal matrix D, the transfer function is H = H0 - c' D (I + M D)^-1
@@ -149,14 +176,14 @@ def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSe
     + M D)^-1 b and element t of c' (I + D M)^-1.
     """
     W, size, error = transfers
-    m = len(reach)
+    m = len(max_deviations)
     back = np.empty((m, m))  # the paths of the transposed equations
     for t in range(m):
         for s in range(m):
-            back[t, s] = paths[s, t] * reach[s] / reach[t]
+            back[t, s] = series_sum_bound[s, t] * max_deviations[s] / max_deviations[t]
     b, c = (
-        _order_bounds(size, error, paths, reach),
-        _order_bounds(size.T.copy(), error.T.copy(), back, reach),
+        _bound_neumann_series_terms(size, error, series_sum_bound, max_deviations),
+        _bound_neumann_series_terms(size.T.copy(), error.T.copy(), back, max_deviations),
     )
     first = np.empty(m, np.complex128)
     second = np.empty((m, m), np.complex128)
@@ -174,55 +201,67 @@ def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSe
         higher = c[2, t] * b[4, t] + c[3, t] * (b[3, t] + b[4, t])
         higher += c[4, t] * (b[2, t] + b[3, t] + b[4, t])
         slope_rest[t] = (uncertainty + higher * UP) * UP
-        rest += reach[t] * (
-            uncertainty + higher * UP / 3
-        )  # along a ray, `higher` grows as a square
-    return ChangeSeries(W[0, 0], first, second, rest * UP, slope_rest)
+        # Along a ray, `higher` grows as a square.
+        rest += max_deviations[t] * (uncertainty + higher * UP / 3)
+    return MatrixPerturbationSeries(W[0, 0], first, second, rest * UP, slope_rest)
 
 
 @kernel
-def log_series(
-    direct: Transfers, paths: Floats, inverse: Transfers, inverse_paths: Floats, reach: Floats
-) -> ChangeSeries:
+def log_transfer_function_series(
+    transfer_table: TransferFunctionTable,
+    series_sum_bound: Floats,
+    reciprocal_table: TransferFunctionTable,
+    inverse_sum_bound: Floats,
+    max_deviations: Floats,
+) -> MatrixPerturbationSeries:
     """Expand the log of the transfer function H to second order in the matrix entries' changes.
 
     With those changes in the diagonal matrix D, log H = log H0 + log det(I + M' D) - log det(I + M
-    D). H0 is the value without changes. M holds the transfer functions among the entries, from the
-    table `direct`. M' is the same from the table `inverse`, which describes 1 / H. Only loops among
-    the entries contribute, so the effects of stages that do not load each other simply add.
+    D). H0 is the value without changes. M holds the transfer functions among the entries, from
+    `transfer_table`. M' is the same from `reciprocal_table`, which describes 1 / H. Only loops
+    among the entries contribute, so the effects of stages that do not load each other simply add.
     """
-    m = len(reach)
-    centre = direct.value[0, 0]
+    m = len(max_deviations)
+    centre = transfer_table.value[0, 0]
     first = np.zeros(m, np.complex128)
     second = np.zeros((m, m), np.complex128)
     value = complex(math.log(abs(centre)), math.atan2(centre.imag, centre.real))
-    rest = direct.error[0, 0] / (abs(centre) - direct.error[0, 0]) + SLACK * abs(value)
+    rest = transfer_table.error[0, 0] / (abs(centre) - transfer_table.error[0, 0]) + SLACK * abs(
+        value
+    )
     slope_rest = np.zeros(m)
     for sign in (1.0, -1.0):
-        W, size, error = inverse if sign > 0 else direct
-        closed = inverse_paths if sign > 0 else paths
+        W, size, error = reciprocal_table if sign > 0 else transfer_table
+        closed = inverse_sum_bound if sign > 0 else series_sum_bound
         for t in range(1, m + 1):
             first[t - 1] += sign * W[t, t]
             kept = size[t, t]
             most = size[t, t] + error[t, t]
             for s in range(1, m + 1):
                 second[t - 1, s - 1] -= sign * (W[t, s] * W[s, t])
-                kept += size[t, s] * size[s, t] * reach[s - 1]
-                most += (size[t, s] + error[t, s]) * (size[s, t] + error[s, t]) * reach[s - 1]
+                kept += size[t, s] * size[s, t] * max_deviations[s - 1]
+                most += (
+                    (size[t, s] + error[t, s]) * (size[s, t] + error[s, t]) * max_deviations[s - 1]
+                )
             uncertainty = most * UP * UP - kept
-            higher = closed[t - 1, t - 1] / reach[t - 1] * UP * UP - most
+            higher = closed[t - 1, t - 1] / max_deviations[t - 1] * UP * UP - most
             slope_rest[t - 1] += (uncertainty + higher) * UP
-            rest += reach[t - 1] * (uncertainty + higher / 3)
-    return ChangeSeries(value, first, second, rest * UP, slope_rest)
+            rest += max_deviations[t - 1] * (uncertainty + higher / 3)
+    return MatrixPerturbationSeries(value, first, second, rest * UP, slope_rest)
 
 
 @kernel
-def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
+def series_to_taylor_model(
+    series: MatrixPerturbationSeries, entry_deviations: MatrixEntryDeviations
+) -> SubboxTaylorModel:
     """Return a Taylor model in the parameters, from a `series` in the matrix entries' changes.
 
-    `changes` holds the Taylor model of each entry's change, which is substituted into the series.
+    `entry_deviations` holds the Taylor model of each entry's change, which is substituted into the
+    series.
     """
-    n, counts, variables, slopes, bends, rests, slope_rests, turn, linear, beyond, reach = changes
+    n, counts, variables, slopes, bends, rests, slope_rests, turn, linear, beyond, reach = (
+        entry_deviations
+    )
     m = len(reach)
     first = series.first
     second = series.second
@@ -260,59 +299,72 @@ def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
         for j in range(i):
             bend[i, j] = bend[j, i]
         slope_rest[i] *= UP
-    return CellModel(series.value, slope, bend, rest * UP, slope_rest)
+    return SubboxTaylorModel(series.value, slope, bend, rest * UP, slope_rest)
 
 
 @kernel
-def real_part(model: CellModel, direction: complex) -> CellModel:
-    """Return the Taylor model of Re(direction * f), given the complex Taylor `model` of f.
+def taylor_model_of_rotated_real_part(
+    taylor_model: SubboxTaylorModel, direction: complex
+) -> SubboxTaylorModel:
+    """Return the Taylor model of Re(direction * f), given the complex `taylor_model` of f.
 
     `direction` is a complex number of magnitude 1.
     """
-    n = len(model.slope)
+    n = len(taylor_model.slope)
     slope = np.empty(n)
     bend = np.empty((n, n))
     slope_rest = np.empty(n)
-    rest = model.rest + SLACK * magnitude(model.value)
+    rest = taylor_model.rest + SLACK * magnitude(taylor_model.value)
     for i in range(n):
-        slope[i] = (direction * model.slope[i]).real
-        most = magnitude(model.slope[i])
+        slope[i] = (direction * taylor_model.slope[i]).real
+        most = magnitude(taylor_model.slope[i])
         for j in range(n):
-            bend[i, j] = (direction * model.bend[i, j]).real
-            most += abs(model.bend[i, j].real) + abs(model.bend[i, j].imag)
-        slope_rest[i] = model.slope_rest[i] * UP + SLACK * most
+            bend[i, j] = (direction * taylor_model.bend[i, j]).real
+            most += abs(taylor_model.bend[i, j].real) + abs(taylor_model.bend[i, j].imag)
+        slope_rest[i] = taylor_model.slope_rest[i] * UP + SLACK * most
         rest += SLACK * most
-    return CellModel((direction * model.value).real, slope, bend, rest * UP, slope_rest)
+    return SubboxTaylorModel(
+        (direction * taylor_model.value).real, slope, bend, rest * UP, slope_rest
+    )
 
 
 @kernel
-def squared_magnitude(model: CellModel, sign: float) -> CellModel:
-    """Return the Taylor model of sign * |f|², given the complex Taylor `model` of f."""
-    n = len(model.slope)
-    size = magnitude(model.value)
-    back = model.value.conjugate()
+def taylor_model_of_squared_magnitude(
+    taylor_model: SubboxTaylorModel, sign: float
+) -> SubboxTaylorModel:
+    """Return the Taylor model of sign * |f|², given the complex `taylor_model` of f."""
+    n = len(taylor_model.slope)
+    size = magnitude(taylor_model.value)
+    back = taylor_model.value.conjugate()
     slope = np.empty(n)
     bend = np.empty((n, n))
     slope_rest = np.empty(n)
     turn = np.zeros(n)
     linear = 0.0
-    beyond = model.rest
+    beyond = taylor_model.rest
     for i in range(n):
-        slope[i] = 2 * sign * (back * model.slope[i]).real
+        slope[i] = 2 * sign * (back * taylor_model.slope[i]).real
         for j in range(i + 1):
-            both = back * model.bend[i, j] + model.slope[i].conjugate() * model.slope[j]
+            both = (
+                back * taylor_model.bend[i, j]
+                + taylor_model.slope[i].conjugate() * taylor_model.slope[j]
+            )
             bend[i, j] = bend[j, i] = 2 * sign * both.real
-            amount = magnitude(model.bend[i, j])
+            amount = magnitude(taylor_model.bend[i, j])
             turn[i] += amount
             turn[j] += amount if j < i else 0.0
     for i in range(n):
-        linear += magnitude(model.slope[i])
+        linear += magnitude(taylor_model.slope[i])
         beyond += 0.5 * turn[i]
     rounding = SLACK * (size + linear + beyond)
     for i in range(n):
-        moves = turn[i] + model.slope_rest[i]
-        total = size * model.slope_rest[i] + linear * moves
-        slope_rest[i] = 2 * UP * (total + (beyond + rounding) * (magnitude(model.slope[i]) + moves))
-    rest = 2 * size * model.rest + beyond * (2 * linear + beyond)
+        moves = turn[i] + taylor_model.slope_rest[i]
+        total = size * taylor_model.slope_rest[i] + linear * moves
+        slope_rest[i] = (
+            2 * UP * (total + (beyond + rounding) * (magnitude(taylor_model.slope[i]) + moves))
+        )
+    rest = 2 * size * taylor_model.rest + beyond * (2 * linear + beyond)
     rest += rounding * (size + linear + beyond)
-    return CellModel(sign * (back * model.value).real, slope, bend, rest * UP, slope_rest)
+    return SubboxTaylorModel(
+        sign * (back * taylor_model.value).real, slope, bend, rest * UP, slope_rest
+    )

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from design.arrays import Floats
-from design.circuits.enclosures.expansions import CellModel
+from design.circuits.enclosures.expansions import SubboxTaylorModel
 from design.circuits.enclosures.transfers import magnitude
 from design.compiled import kernel
 from design.symbolic.taylor import SLACK, UP
@@ -19,64 +19,75 @@ _SWEEPS = 4  # of the climb to a good point. More would only tighten a bound tha
 
 
 @kernel
-def pin_monotonic(model: CellModel, side: Floats, barred: float) -> None:
-    """Fix each variable in which a Taylor `model` is monotonic, at the end that maximises it.
+def fix_monotonic_variables(
+    taylor_model: SubboxTaylorModel, fixed_ends: Floats, barred_frequency_end: float
+) -> None:
+    """Fix each variable in which `taylor_model` is monotonic, at the end that maximises it.
 
-    The variable's entry in `side` is set to -1 for the low end or 1 for the high end. The last
-    variable is the frequency, and its entry is never given the same sign as `barred`.
+    The variable's entry in `fixed_ends` is set to -1 for the low end or 1 for the high end. The
+    last variable is the frequency, and its entry is never given the same sign as
+    `barred_frequency_end`.
     """
-    _, slopes, bend, _, slope_rest = model
-    n = len(side)
+    _, slopes, bend, _, slope_rest = taylor_model
+    n = len(fixed_ends)
     changed = True
     while changed:
         changed = False
         for i in range(n):
-            if side[i]:
+            if fixed_ends[i]:
                 continue
             slope = slopes[i]
             uncertainty = slope_rest[i]
             for j in range(n):
-                slope += bend[i, j] * side[j]
-                uncertainty += abs(bend[i, j]) * (SLACK if side[j] else UP)
-            if abs(slope) > uncertainty * UP * UP and not (i == n - 1 and slope * barred > 0):
-                side[i] = math.copysign(1.0, slope)
+                slope += bend[i, j] * fixed_ends[j]
+                uncertainty += abs(bend[i, j]) * (SLACK if fixed_ends[j] else UP)
+            if abs(slope) > uncertainty * UP * UP and not (
+                i == n - 1 and slope * barred_frequency_end > 0
+            ):
+                fixed_ends[i] = math.copysign(1.0, slope)
                 changed = True
 
 
 @kernel
-def _parabola_maximum(slope: float, bend: float, low: float, high: float) -> tuple[float, float]:
-    """Return the maximum of slope * x + bend * x² / 2 from `low` to `high`, and the x there."""
-    if bend < 0:
-        x = min(max(-slope / bend, low), high)
+def _parabola_maximum(
+    slope: float, curvature: float, low: float, high: float
+) -> tuple[float, float]:
+    """Return the maximum of slope * x + curvature * x² / 2 from `low` to `high`, and its x."""
+    if curvature < 0:
+        x = min(max(-slope / curvature, low), high)
     else:
-        x = high if slope + 0.5 * bend * (low + high) > 0 else low
-    return x * (slope + 0.5 * bend * x), x
+        x = high if slope + 0.5 * curvature * (low + high) > 0 else low
+    return x * (slope + 0.5 * curvature * x), x
 
 
 @kernel
-def bound_maximum(
-    model: CellModel, side: Floats, tilt: float, point: Floats, blame: Floats
+def bound_taylor_model_maximum(
+    taylor_model: SubboxTaylorModel,
+    fixed_ends: Floats,
+    frequency_slope: float,
+    point: Floats,
+    split_scores: Floats,
 ) -> tuple[float, float]:
     """Return an upper and a lower bound on the maximum of a Taylor model over its box.
 
-    Each variable whose `side` is -1 or 1 is held at its low or high end. `tilt` is added to the
-    slope by the last variable, the frequency. Two arguments are outputs. `point` is set to where
-    the lower bound is reached. `blame` is set to how much each variable adds to the gap between the
-    two bounds.
+    Each variable whose entry in `fixed_ends` is -1 or 1 is held at its low or high end.
+    `frequency_slope` is added to the slope by the last variable, the frequency. Two arguments are
+    outputs. `point` is set to where the lower bound is reached. `split_scores` is set to how much
+    each variable adds to the gap between the two bounds.
     """
-    value, slopes, bend, rest, slope_rest = model
-    n = len(side)
-    size = abs(value) + abs(tilt)
+    value, slopes, bend, rest, slope_rest = taylor_model
+    n = len(fixed_ends)
+    size = abs(value) + abs(frequency_slope)
     slope = slopes.copy()
     turn = np.zeros(n)
     if n:
-        slope[-1] += tilt
+        slope[-1] += frequency_slope
     for i in range(n):
         point[i] = 0.0
         size += abs(slope[i])
         for j in range(n):
             size += abs(bend[i, j])
-            turn[i] += 0.0 if side[i] or side[j] else abs(bend[i, j])
+            turn[i] += 0.0 if fixed_ends[i] or fixed_ends[j] else abs(bend[i, j])
     if not size + rest < math.inf:
         return math.inf, -math.inf
 
@@ -85,8 +96,8 @@ def bound_maximum(
     upper = math.inf
     for sweep in range(1 + _SWEEPS):
         for i in range(n):
-            step = side[i] - point[i]
-            if sweep and not side[i]:
+            step = fixed_ends[i] - point[i]
+            if sweep and not fixed_ends[i]:
                 step = _parabola_maximum(slope[i], bend[i, i], -1 - point[i], 1 - point[i])[1]
             if step:
                 value += step * (slope[i] + 0.5 * bend[i, i] * step)
@@ -96,7 +107,7 @@ def bound_maximum(
         if not sweep:
             upper = value
             for i in range(n):
-                if not side[i]:
+                if not fixed_ends[i]:
                     upper += _parabola_maximum(slope[i], bend[i, i], -1.0, 1.0)[0]
                     upper += 0.5 * (turn[i] - abs(bend[i, i]))
 
@@ -105,10 +116,10 @@ def bound_maximum(
     local = value
     turns = 0.0
     for i in range(n):
-        if not side[i]:
+        if not fixed_ends[i]:
             curvature = bend[i, i]
             for j in range(n):
-                if j != i and not side[j]:
+                if j != i and not fixed_ends[j]:
                     ends = point[i] * point[j]
                     at_ends = abs(point[i]) == 1 and abs(point[j]) == 1
                     curvature += max(0.0, bend[i, j] * ends) if at_ends else abs(bend[i, j])
@@ -116,30 +127,34 @@ def bound_maximum(
             turns += turn[i]
     upper = min(upper, local)
     for i in range(n):
-        blame[i] = slope_rest[i] / 3 + (max(upper - value, 0.0) * turn[i] / turns if turns else 0.0)
+        split_scores[i] = slope_rest[i] / 3 + (
+            max(upper - value, 0.0) * turn[i] / turns if turns else 0.0
+        )
     return upper + rest * UP + SLACK * size, value - rest
 
 
 @kernel
-def separating_direction(model: CellModel, side: Floats, point: Floats) -> tuple[complex, float]:
+def direction_furthest_from_zero(
+    taylor_model: SubboxTaylorModel, fixed_ends: Floats, point: Floats
+) -> tuple[complex, float]:
     """Find the direction in the complex plane along which a function f stays furthest from 0.
 
-    `model` is the Taylor model of f. Returns a complex number a of magnitude 1, and the least value
-    of Re(a f) for the model's linear part. The values of that linear part fill a polygon. So the
-    best direction is normal to an edge of the polygon, or points at the corner nearest to zero.
-    `point` should give that corner.
+    `taylor_model` is the Taylor model of f. Returns a complex number a of magnitude 1, and the
+    least value of Re(a f) for the model's linear part. The values of that linear part fill a
+    polygon. So the best direction is normal to an edge of the polygon, or points at the corner
+    nearest to zero. `point` should give that corner.
     """
-    n = len(side)
-    centre = model.value
-    corner = model.value
+    n = len(fixed_ends)
+    centre = taylor_model.value
+    corner = taylor_model.value
     for i in range(n):
-        centre += model.slope[i] * side[i]
-        corner += model.slope[i] * point[i]
+        centre += taylor_model.slope[i] * fixed_ends[i]
+        corner += taylor_model.slope[i] * point[i]
     best = 1.0 + 0j
     clearance = -math.inf
     for k in range(n + 2):
-        along = 1j * model.slope[k] if k < n else corner if k == n else centre
-        if not 0 < abs(along) < math.inf or (k < n and side[k]):
+        along = 1j * taylor_model.slope[k] if k < n else corner if k == n else centre
+        if not 0 < abs(along) < math.inf or (k < n and fixed_ends[k]):
             continue
         direction = along.conjugate() * (1 / magnitude(along))
         least = (direction * centre).real
@@ -147,7 +162,7 @@ def separating_direction(model: CellModel, side: Floats, point: Floats) -> tuple
             direction = -direction
             least = -least
         for i in range(n):
-            least -= 0.0 if side[i] else abs((direction * model.slope[i]).real)
+            least -= 0.0 if fixed_ends[i] else abs((direction * taylor_model.slope[i]).real)
         if least > clearance:
             best = direction
             clearance = least

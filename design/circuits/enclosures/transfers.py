@@ -27,7 +27,7 @@ _WEIGHTINGS = 8
 _LARGEST_RESIDUAL = 0.5  # below this norm, the series of the true inverse sums to at most twice Z
 
 
-class Transfers(NamedTuple):
+class TransferFunctionTable(NamedTuple):
     """The transfer functions among a circuit's input, output and varying matrix entries.
 
     They are computed at the centre of a box of parameters. With m varying entries, they form a
@@ -47,38 +47,48 @@ def magnitude(z: complex) -> float:
 
 
 @kernel
-def _taxicab(z: complex) -> float:
+def _abs_real_plus_abs_imag(z: complex) -> float:
     """Return |Re z| + |Im z|, which is a cheap upper bound on |z|."""
     return abs(z.real) + abs(z.imag)
 
 
 @kernel
-def _subtract_row(matrix: Any, row: int, other: int, share: complex, first: int, end: int) -> None:
-    """Subtract `share` times the `other` row from `row`, in the columns `first` to `end`."""
-    for j in range(np.uint64(first), np.uint64(end)):
-        matrix[row, j] -= share * matrix[other, j]
+def _subtract_scaled_row(
+    matrix: Any, row: int, other_row: int, multiplier: complex, first_column: int, end_column: int
+) -> None:
+    """Subtract `multiplier` times `other_row` from `row`.
+
+    Only the columns from `first_column` up to `end_column` are changed.
+    """
+    for j in range(np.uint64(first_column), np.uint64(end_column)):
+        matrix[row, j] -= multiplier * matrix[other_row, j]
 
 
 @kernel
-def _approximate_inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Floats]:
-    """Invert the matrix by elimination. Return the inverse and the scale of each row."""
+def _approximate_inverse(size: int, stamp_positions: Ints, stamp_values: Any) -> tuple[Any, Floats]:
+    """Invert a circuit's matrix by elimination. Return the inverse and its rows' scales."""
     A = np.zeros((size, size), np.complex128)
     Z = np.zeros((size, size), np.complex128)
-    for t in range(len(places)):
+    for t in range(len(stamp_positions)):
         for i in range(2):
             for j in range(2):
-                A[places[t, i], places[t, 2 + j]] += factors[t] if i == j else -factors[t]
+                A[stamp_positions[t, i], stamp_positions[t, 2 + j]] += (
+                    stamp_values[t] if i == j else -stamp_values[t]
+                )
     weights = np.zeros(size)
     scale = np.zeros(size)
     for i in range(1, size):
         Z[i, i] = 1.0
         for j in range(1, size):
-            scale[i] = max(scale[i], _taxicab(A[i, j]))
+            scale[i] = max(scale[i], _abs_real_plus_abs_imag(A[i, j]))
         weights[i] = scale[i] = 1 / scale[i]
     for k in range(1, size):
         pivot = k
         for i in range(k + 1, size):
-            if _taxicab(A[i, k]) * scale[i] > _taxicab(A[pivot, k]) * scale[pivot]:
+            if (
+                _abs_real_plus_abs_imag(A[i, k]) * scale[i]
+                > _abs_real_plus_abs_imag(A[pivot, k]) * scale[pivot]
+            ):
                 pivot = i
         z = A[pivot, k]
         square = z.real * z.real + z.imag * z.imag
@@ -91,48 +101,52 @@ def _approximate_inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Fl
             end = j if A[k, j] != 0 else end
         for i in range(k + 1, size):
             if A[i, k] != 0:
-                _subtract_row(A, i, k, A[i, k], k + 1, end + 1)
-                _subtract_row(Z, i, k, A[i, k], 0, size)
+                _subtract_scaled_row(A, i, k, A[i, k], k + 1, end + 1)
+                _subtract_scaled_row(Z, i, k, A[i, k], 0, size)
     for k in range(size - 1, 0, -1):
         for i in range(1, k):
             if A[i, k] != 0:
-                _subtract_row(Z, i, k, A[i, k], 0, size)
+                _subtract_scaled_row(Z, i, k, A[i, k], 0, size)
     return Z, weights
 
 
 @kernel
-def _residual_bound(places: Ints, factors: Any, uncertainties: Floats, Z: Any) -> Floats:
+def _bound_inverse_residual(
+    stamp_positions: Ints, stamp_values: Any, uncertainties: Floats, Z: Any
+) -> Floats:
     """Bound each entry of |I - A Z|, where Z is an approximate inverse of the matrix A.
 
-    A is a sum of stamps, whose `factors` are known to within their `uncertainties`.
+    A is a sum of stamps, whose `stamp_values` are known to within their `uncertainties`.
     """
     size = len(Z)
     residual = np.zeros((size, size), np.complex128)
     P = np.zeros((size, size))
     operations = np.full(size, 4.0)
-    for t in range(len(places)):
-        operations[places[t, 0]] += 1
-        operations[places[t, 1]] += 1
-    for t in range(len(places)):
-        plus, minus = places[t, 2], places[t, 3]
+    for t in range(len(stamp_positions)):
+        operations[stamp_positions[t, 0]] += 1
+        operations[stamp_positions[t, 1]] += 1
+    for t in range(len(stamp_positions)):
+        plus, minus = stamp_positions[t, 2], stamp_positions[t, 3]
         for side in range(2):
-            row = places[t, side]
+            row = stamp_positions[t, side]
             if row:
-                factor = -factors[t] if side else factors[t]
-                uncertainty = uncertainties[t] + operations[row] * EPSILON * _taxicab(factor)
+                factor = -stamp_values[t] if side else stamp_values[t]
+                uncertainty = uncertainties[t] + operations[
+                    row
+                ] * EPSILON * _abs_real_plus_abs_imag(factor)
                 for j in range(size):
                     across = Z[plus, j] - Z[minus, j]
                     residual[row, j] += factor * across
-                    P[row, j] += uncertainty * _taxicab(across)
+                    P[row, j] += uncertainty * _abs_real_plus_abs_imag(across)
     for i in range(1, size):
         residual[i, i] -= 1.0
         for j in range(size):
-            P[i, j] = (P[i, j] + _taxicab(residual[i, j])) * UP
+            P[i, j] = (P[i, j] + _abs_real_plus_abs_imag(residual[i, j])) * UP
     return P
 
 
 @kernel
-def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
+def _bound_weighted_matrix_norm(P: Floats, weights: Floats) -> tuple[float, Floats]:
     """Return a bound θ on a weighted norm of the matrix P, and the vector w'P.
 
     w is the vector of positive `weights`, and θ satisfies w'P <= θ w'. The weights are adjusted in
@@ -159,21 +173,21 @@ def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
 
 
 @kernel
-def transfers_of(
-    size: int, places: Ints, factors: Any, uncertainties: Floats, ports: Ints
-) -> tuple[bool, Transfers]:
+def solve_transfer_function_table(
+    size: int, stamp_positions: Ints, stamp_values: Any, uncertainties: Floats, ports: Ints
+) -> tuple[bool, TransferFunctionTable]:
     """Compute a circuit's transfer functions between `ports`, with bounds on rounding error.
 
     Returns whether the circuit's matrix A is surely nonsingular, and the table of transfer
-    functions. A is a sum of stamps with the values `factors`. Each row of `places` (one per stamp)
-    or of `ports` holds two row indices and then two column indices. The bounds use that, for an
-    approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
+    functions. A is a sum of stamps with these `stamp_values`. Each row of `stamp_positions`
+    (one per stamp) or of `ports` holds two row indices and then two column indices. The bounds use
+    that, for an approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
     """
-    Z, weights = _approximate_inverse(size, places, factors)
-    P = _residual_bound(places, factors, uncertainties, Z)
-    share, image = _contraction(P, weights)
+    Z, weights = _approximate_inverse(size, stamp_positions, stamp_values)
+    P = _bound_inverse_residual(stamp_positions, stamp_values, uncertainties, Z)
+    share, image = _bound_weighted_matrix_norm(P, weights)
     count = len(ports)
-    transfers = Transfers(
+    transfers = TransferFunctionTable(
         np.empty((count, count), np.complex128), np.empty((count, count)), np.empty((count, count))
     )
     if not share < _LARGEST_RESIDUAL:
@@ -185,11 +199,13 @@ def transfers_of(
         largest = 0.0
         for j in range(1, size):
             row[j] = Z[ports[t, 2], j] - Z[ports[t, 3], j]
-            largest = max(largest, _taxicab(row[j]) / weights[j])
+            largest = max(largest, _abs_real_plus_abs_imag(row[j]) / weights[j])
         for j in range(size):
-            uncertainty[j] = 2 * largest * share * image[j] + 2 * EPSILON * _taxicab(row[j])
+            uncertainty[j] = 2 * largest * share * image[j] + 2 * EPSILON * _abs_real_plus_abs_imag(
+                row[j]
+            )
         for i in range(1, size):
-            amount = _taxicab(row[i])
+            amount = _abs_real_plus_abs_imag(row[i])
             if amount:
                 for j in range(size):
                     uncertainty[j] += amount * P[i, j]
@@ -202,16 +218,20 @@ def transfers_of(
 
 
 @kernel
-def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
-    """Convert the `Transfers` table of a transfer function H into the table of 1 / H.
+def table_for_reciprocal_response(
+    table: TransferFunctionTable,
+) -> tuple[bool, TransferFunctionTable]:
+    """Convert the table of how matrix changes affect a response H into that for 1 / H.
 
-    Returns whether H0, the unperturbed value of H, is surely not zero, and the new table. The table
-    [[H0, c'], [b, M]] becomes [[1, -c'], [b, H0 M - b c']] / H0.
+    Returns whether H0, the unperturbed value of H, is surely not zero, and the new table. A table
+    is [[H0, c'], [b, M]], where b holds the transfer functions from the input to the varying matrix
+    entries, c those from the entries to the output, and M those among the entries. It becomes [[1,
+    -c'], [b, H0 M - b c']] / H0.
     """
-    W, sizes, errors = given
+    W, sizes, errors = table
     count = len(W)
     least = abs(W[0, 0]) / UP - errors[0, 0] * UP
-    transfers = Transfers(np.empty_like(W), np.empty_like(sizes), np.empty_like(sizes))
+    transfers = TransferFunctionTable(np.empty_like(W), np.empty_like(sizes), np.empty_like(sizes))
     if not (least > errors[0, 0] and _SQUARABLE < least * least < 1 / _SQUARABLE):
         return False, transfers
     value, size, error = transfers
@@ -236,22 +256,24 @@ def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
 
 
 @kernel
-def path_sums(transfers: Transfers, reach: Floats) -> tuple[bool, Floats]:
+def bound_perturbation_series(
+    transfers: TransferFunctionTable, max_deviations: Floats
+) -> tuple[bool, Floats]:
     """Return whether a circuit's perturbation series converges, and a bound on its sum.
 
-    The series is B + B² + ..., where B = |M| diag(reach). M holds the transfer functions among the
-    varying matrix entries, and `reach` holds the largest change of each entry. If the series
-    converges, no such changes can make the circuit's matrix singular. The sum is taken by Kleene's
-    algorithm, which only adds and multiplies nonnegative numbers. So rounding is covered by raising
-    the numbers a little at each step.
+    The series is B + B² + ..., where B = |M| diag(max_deviations). M holds the transfer functions
+    among the varying matrix entries, and `max_deviations` holds the largest change of each entry.
+    If the series converges, no such changes can make the circuit's matrix singular. The sum is
+    taken by Kleene's algorithm, which only adds and multiplies nonnegative numbers. So rounding is
+    covered by raising the numbers a little at each step.
     """
-    count = len(reach)
+    count = len(max_deviations)
     paths = np.empty((count, count))
     row = np.empty(count)
     for t in range(count):
         for s in range(count):
             most = transfers.size[1 + t, 1 + s] + transfers.error[1 + t, 1 + s]
-            paths[t, s] = most * reach[s] * UP * UP
+            paths[t, s] = most * max_deviations[s] * UP * UP
     for k in range(count):
         if not paths[k, k] * UP < 1:
             return False, paths

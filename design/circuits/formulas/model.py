@@ -11,39 +11,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.formulas.sheet import DomainRestriction, SheetGraph
+from design.circuits.formulas.sheet import DomainRestriction, UserFormulaGraph
 from design.circuits.formulas.terms import Formula
-from design.circuits.formulas.vertex_search import MonotoneVertexSearch, SlopeSigns
-from design.combined import MAIN, CombinedModel
+from design.circuits.formulas.vertex_search import MonotoneVertexSearch, MonotonicityAnalysis
+from design.combined import MAIN, MultiBenchModel
 from design.model import (
     UNUSED,
     Derivatives,
-    Hazard,
+    FormulaDomainHazard,
     Model,
     ModelError,
-    ModelUsage,
-    NoEnclosure,
-    OutcomeBounds,
-    PoleEvidence,
-    Values,
-    VertexOracle,
+    ModelEvaluationRanges,
+    NoProvableBounds,
+    ParameterRangesForProof,
+    ResonanceIndicators,
+    ValuesAndDerivatives,
+    WorstCornerSearch,
 )
-from design.poles import Stability
+from design.poles import StabilityModel
 from design.responses import Response
 from design.specs.measurements import Measurement
-from design.specs.measurements.formula import FormulaCurve, FormulaValue
+from design.specs.measurements.formula import FrequencyFormulaMeasurement, ScalarFormulaMeasurement
 from design.symbolic.adjoint import gradient
-from design.symbolic.expressions import Ref, Value
+from design.symbolic.expressions import ParameterReference, Value
 from design.symbolic.graph import Real
 from design.symbolic.intervals import IntervalProgram
-from design.symbolic.systems import Contour, LinearSystem
+from design.symbolic.systems import LinearSystem, SPlaneContour
 from design.symbolic.tape import Tape
 
 _SWITCH = "switch"  # the `of` of a response that is one
 _COPY_SECONDS = 1e-9  # to lay out one parameter of one outcome
 
 
-class CircuitReading(NamedTuple):
+class MeasurementAtFrequency(NamedTuple):
     """A circuit measurement at one frequency, used as an input to the user's formulas."""
 
     measurement: Measurement
@@ -55,8 +55,8 @@ class NoCircuit(Model):
     """An empty circuit, which is the placeholder in a problem that has only formulas."""
 
     @property
-    def stability(self) -> Stability:
-        return Stability(passive=True)
+    def stability(self) -> StabilityModel:
+        return StabilityModel(passive=True)
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -68,10 +68,10 @@ class NoCircuit(Model):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         raise ModelError(f"a problem without a circuit has no {response.name}")
 
-    def cost(self, response: Response) -> float:
+    def seconds_per_evaluation(self, response: Response) -> float:
         return 0.0
 
 
@@ -81,24 +81,24 @@ class CompiledFormula:
     Its inputs are the `size` parameters, followed by the measurements taken from the circuit.
     """
 
-    def __init__(self, sheet: SheetGraph, value: Real, size: int) -> None:
+    def __init__(self, sheet: UserFormulaGraph, value: Real, size: int) -> None:
         self._graph = sheet.graph
         self.value = value
-        inputs = np.array(self._graph.parameters_in([value]), np.int64)
+        inputs = np.array(self._graph.parameter_indices_used_by([value]), np.int64)
         self.parameters: Ints = inputs[inputs < size]
         self.readings: list[int] = (inputs[inputs >= size] - size).tolist()
         self._inputs = [self._graph.parameters[index] for index in inputs]
 
     @cached_property
     def uses_frequency(self) -> bool:
-        return self._graph.frequency in self._graph.upstream([self.value])
+        return self._graph.frequency in self._graph.dependencies_in_order([self.value])
 
     @cached_property
-    def tape(self) -> Tape:
+    def compiled_value(self) -> Tape:
         return Tape(self._graph, [self.value])
 
     @cached_property
-    def tape_with_slopes(self) -> Tape:
+    def compiled_value_and_derivatives(self) -> Tape:
         """The compiled program for the formula's value and its derivatives.
 
         The derivatives are by the frequency, then by the parameters that the formula uses, and then
@@ -108,72 +108,79 @@ class CompiledFormula:
         return Tape(self._graph, [self.value, *slopes])
 
     @cached_property
-    def slope_signs(self) -> SlopeSigns:
-        return SlopeSigns(self._graph, self.value)
+    def monotonicity_analysis(self) -> MonotonicityAnalysis:
+        return MonotonicityAnalysis(self._graph, self.value)
 
 
 @dataclass(frozen=True)
-class SheetModel(CombinedModel):
+class ModelWithFormulas(MultiBenchModel):
     """A model that adds the user's named `formulas` to a circuit's responses.
 
-    Requests for other responses go to the circuit. `members` holds the circuit's model for each
-    test bench. A formula is requested as a custom `Response` with the formula's name.
+    A formula is requested as a custom `Response` with the formula's name. Requests for other
+    responses go to the circuit. `members` holds the circuit's model for each test bench.
 
-    A nonzero `channel` in that response selects an intermediate value of the formula instead. This
-    is an operand that must stay in a domain (a `DomainRestriction`), or a quantity whose sign
-    decides a conditional (see `switches_of`).
+    A formula's intermediate values can be requested too, by giving their number in
+    `Response.channel`. These are operands that must stay in a domain, such as divisors (see
+    `DomainRestriction`), and quantities whose sign decides a conditional (see
+    `branch_boundary_formulas`).
     """
 
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # each after those that it uses
     values: Mapping[str, Value] = field(default_factory=dict)  # parameters and parts, by name
-    readings: Mapping[str, CircuitReading] = field(default_factory=dict)  # by name
+    readings: Mapping[str, MeasurementAtFrequency] = field(default_factory=dict)  # by name
     size: int = 0  # the number of parameters
-    usage: ModelUsage = UNUSED
+    usage: ModelEvaluationRanges = UNUSED
 
     @cached_property
-    def stability(self) -> Stability:
+    def stability(self) -> StabilityModel:
         return super().stability if len(self.members) > 1 else self.members[MAIN].stability
 
-    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
+    def contours_for_stability_proof(
+        self, parameter_ranges: ParameterRangesForProof
+    ) -> list[SPlaneContour]:
         if len(self.members) > 1:
-            return super().pole_contours(extent)
-        return self.members[MAIN].pole_contours(extent)
+            return super().contours_for_stability_proof(parameter_ranges)
+        return self.members[MAIN].contours_for_stability_proof(parameter_ranges)
 
-    def measurement_of(self, name: str) -> Measurement:
+    def measurement_for_formula(self, name: str) -> Measurement:
         """Return a `Measurement` that evaluates the user's formula called `name`."""
         response = Response(name, custom=True)
         compiled = self._compile(response)
-        readings = [self._readings[index].measurement for index in compiled.readings]
-        inputs = tuple(dict.fromkeys(r for reading in readings for r in reading.responses))
-        kind = FormulaCurve if compiled.uses_frequency else FormulaValue
+        readings = [self._circuit_measurements[index].measurement for index in compiled.readings]
+        inputs = tuple(dict.fromkeys(r for reading in readings for r in reading.required_responses))
+        kind = FrequencyFormulaMeasurement if compiled.uses_frequency else ScalarFormulaMeasurement
         return kind(response, self.formulas[name].unit, inputs)
 
-    def member_for(self, response: Response) -> Model:
+    def bench_model_for_response(self, response: Response) -> Model:
         if not self._is_formula(response):
-            return super().member_for(response)
+            return super().bench_model_for_response(response)
         readings = self._compile(response).readings
-        benches = frozenset(self._readings[index].measurement.response.bench for index in readings)
+        benches = frozenset(
+            self._circuit_measurements[index].measurement.response.bench for index in readings
+        )
         if len(benches) == 1:
-            return self.member(*benches)
-        if benches not in self._joint_members:
+            return self.model_of_bench(*benches)
+        if benches not in self._model_cache_by_bench_names:
             members = {bench: self.members[bench] for bench in self.members if bench in benches}
-            joint = CombinedModel({MAIN: NoCircuit()} | members) if benches else NoCircuit()
-            self._joint_members[benches] = joint
-        return self._joint_members[benches]
+            joint = MultiBenchModel({MAIN: NoCircuit()} | members) if benches else NoCircuit()
+            self._model_cache_by_bench_names[benches] = joint
+        return self._model_cache_by_bench_names[benches]
 
     def unit_of(self, response: Response) -> str:
         if self._is_formula(response):
             return self.formulas[response.name].unit
         return super().unit_of(response)
 
-    def prepare_for(self, usage: ModelUsage) -> SheetModel:
-        of_circuit = tuple(r for r in usage.responses if not self._is_formula(r))
-        members = super().prepare_for(usage._replace(responses=of_circuit)).members
-        return replace(self, members=members, usage=usage)
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> ModelWithFormulas:
+        of_circuit = tuple(r for r in evaluation_ranges.responses if not self._is_formula(r))
+        members = super().prepare_for(evaluation_ranges._replace(responses=of_circuit)).members
+        return replace(self, members=members, usage=evaluation_ranges)
 
-    def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
-        connected = super().connect_to(backend, store, bench)
-        is_same = all(connected.member(name) is one for name, one in self.members.items())
+    def with_workers_and_result_store(
+        self, backend: Any, store: Any, bench: str = MAIN
+    ) -> MultiBenchModel:
+        connected = super().with_workers_and_result_store(backend, store, bench)
+        is_same = all(connected.model_of_bench(name) is one for name, one in self.members.items())
         return self if is_same else connected  # which would compile every formula again
 
     def evaluate(
@@ -182,13 +189,14 @@ class SheetModel(CombinedModel):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         if not self._is_formula(response):
             return super().evaluate(response, points, frequencies, derivatives)
         compiled = self._compile(response)
         wanted: Derivatives = "all" if derivatives == "all" else "none"
         readings = [
-            self._evaluate_reading(i, response.state, points, wanted) for i in compiled.readings
+            self._evaluate_circuit_measurement(i, response.state, points, wanted)
+            for i in compiled.readings
         ]
         inputs = points
         if self.readings:
@@ -196,81 +204,104 @@ class SheetModel(CombinedModel):
         for index, reading in zip(compiled.readings, readings, strict=True):
             inputs[:, self.size + index] = reading.value[:, 0]
         if derivatives == "none":
-            return Values(_finite_or_nan(compiled.tape(inputs, frequencies)[0]))
-        out = compiled.tape_with_slopes(inputs, frequencies)
-        value = _finite_or_nan(out[0])
+            return ValuesAndDerivatives(
+                _replace_infinities_by_nan(compiled.compiled_value(inputs, frequencies)[0])
+            )
+        out = compiled.compiled_value_and_derivatives(inputs, frequencies)
+        value = _replace_infinities_by_nan(out[0])
         if derivatives == "frequency":
-            return Values(value, out[1])
+            return ValuesAndDerivatives(value, out[1])
         by_parameters, by_readings = np.split(out[2:], [len(compiled.parameters)])
         slopes = np.zeros((*value.shape, self.size))
         slopes[..., compiled.parameters] = by_parameters.transpose(1, 2, 0)
         for by_reading, reading in zip(by_readings, readings, strict=True):
             slopes += by_reading[..., None] * reading.by_parameter
-        return Values(value, out[1], slopes)
+        return ValuesAndDerivatives(value, out[1], slopes)
 
-    def cost(self, response: Response) -> float:
+    def seconds_per_evaluation(self, response: Response) -> float:
         if not self._is_formula(response):
-            return super().cost(response)
+            return super().seconds_per_evaluation(response)
         compiled = self._compile(response)
-        circuit = sum(self._readings[index].measurement.cost(self) for index in compiled.readings)
-        return compiled.tape.cost + self.size * _COPY_SECONDS + circuit
+        circuit = sum(
+            self._circuit_measurements[index].measurement.seconds_per_evaluation(self)
+            for index in compiled.readings
+        )
+        return compiled.compiled_value.cost + self.size * _COPY_SECONDS + circuit
 
-    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
+    def simulated_frequency_grids(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
         if response and self._is_formula(response):
             return None
-        return super().sweep_grids(points, response)
+        return super().simulated_frequency_grids(points, response)
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
         if self._is_formula(response):
             return self.evaluate(response, points, frequencies, "frequency"), None
-        return super().with_poles(response, points, frequencies)
+        return super().values_and_resonance_indicators(response, points, frequencies)
 
-    def netlist(
-        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    def netlist_for_measurement(
+        self,
+        point: Floats,
+        measurement: Any,
+        band: tuple[float, float],
+        frequency_or_time: float | None,
     ) -> str | None:
         if self._is_formula(measurement.response):
             return None
-        return super().netlist(point, measurement, band, at)
+        return super().netlist_for_measurement(point, measurement, band, frequency_or_time)
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
-    ) -> VertexOracle | None:
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
+    ) -> WorstCornerSearch | None:
         if not self._is_formula(response):
-            return super().vertex_oracle(response, sign, varied, sure)
+            return super().make_worst_corner_searcher(
+                response, sign, toleranced_mask, must_not_give_up
+            )
         compiled = self._compile(response)
         if compiled.readings:
             return None
-        signs = compiled.slope_signs
-        low, high = self._pad_for_readings(self.usage.low, self.usage.high)
-        if sure:
-            expected = int(varied[compiled.parameters].sum())
+        signs = compiled.monotonicity_analysis
+        low, high = self._pad_bounds_for_measurements(self.usage.low, self.usage.high)
+        if must_not_give_up:
+            expected = int(toleranced_mask[compiled.parameters].sum())
         else:
-            bands = [(f, f) for f in self._sample_frequencies(compiled)]
-            faces = [signs.narrow(low, high, band, sign) for band in bands]
+            bands = [(f, f) for f in self._typical_frequencies(compiled)]
+            faces = [signs.fix_monotonic_parameters(low, high, band, sign) for band in bands]
             expected = max(len(signs.unfixed_parameters(*face)) for face in faces)
-        return MonotoneVertexSearch(signs, compiled.tape, sign, len(low), expected)
+        return MonotoneVertexSearch(signs, compiled.compiled_value, sign, len(low), expected)
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
         if not self._is_formula(response):
-            return super().enclosure(response, extent)
+            return super().linear_system_for_proof(response, parameter_ranges)
         compiled = self._compile(response)
         if compiled.readings:
-            raise NoEnclosure("a proof does not cover a formula that uses the circuit's results")
-        sheet = self._sheet_for_bounds
-        return LinearSystem.of(sheet.graph, 1, (), (), (), sheet.values[response.name])
+            raise NoProvableBounds(
+                "a proof does not cover a formula that uses the circuit's results"
+            )
+        sheet = self._formula_graph_for_proofs
+        return LinearSystem.from_sources_and_probes(
+            sheet.graph, 1, (), (), (), sheet.values[response.name]
+        )
 
-    def hazards(self, low: Floats, high: Floats, bands: Mapping[str, Floats]) -> list[Hazard]:
-        operands = self._sheet.operands
-        frequencies = self._frequencies_of_formulas(bands)
+    def formula_domain_hazards(
+        self, low: Floats, high: Floats, bands: Mapping[str, Floats]
+    ) -> list[FormulaDomainHazard]:
+        operands = self._formula_graph.operands
+        frequencies = self._needed_frequencies_by_formula(bands)
         every_frequency = np.concatenate([[0.0] if not bands else [], *bands.values()])
-        least, most = self._operand_ranges(*self._box_of_inputs(low, high, every_frequency))
+        least, most = self._domain_check_interval_program(
+            *self._formula_input_bounds(low, high, every_frequency)
+        )
         hazards = []
         seen = set()
         for number, operand in enumerate(operands):
             key = operand.value, operand.requirement, operand.is_taken
-            if _is_safe(operand, least[number], most[number]) or key in seen:
+            if _stays_in_domain(operand, least[number], most[number]) or key in seen:
                 continue
             response = Response(operand.formula, number + 1, custom=True)
             compiled = self._compile(response)
@@ -281,24 +312,28 @@ class SheetModel(CombinedModel):
                 at = np.zeros(1)
                 seen.add(key)
             assert at is not None
-            hazards.append(Hazard(response, operand.requirement, operand.consequence, at))
+            hazards.append(
+                FormulaDomainHazard(response, operand.requirement, operand.consequence, at)
+            )
         return hazards
 
-    def switches(
+    def discontinuity_indicator_responses(
         self, response: Response, low: Floats, high: Floats, frequencies: Floats
     ) -> list[Response]:
-        if not self._is_formula(response) or not any(self._sheet.switches.values()):
+        if not self._is_formula(response) or not any(self._formula_graph.switches.values()):
             return []
         switches = [
             Response(name, number, of=_SWITCH, custom=True)
-            for name in self._frequencies_of_formulas({response.name: frequencies})
-            for number in range(1, 1 + len(self._sheet.switches.get(name, ())))
+            for name in self._needed_frequencies_by_formula({response.name: frequencies})
+            for number in range(1, 1 + len(self._formula_graph.switches.get(name, ())))
         ]
-        ranges = IntervalProgram(self._sheet.graph, [self._compile(s).value for s in switches])
-        least, most = ranges(*self._box_of_inputs(low, high, frequencies))
+        ranges = IntervalProgram(
+            self._formula_graph.graph, [self._compile(s).value for s in switches]
+        )
+        least, most = ranges(*self._formula_input_bounds(low, high, frequencies))
         return list(compress(switches, (least <= 0) & (most >= 0)))
 
-    def _box_of_inputs(
+    def _formula_input_bounds(
         self, low: Floats, high: Floats, frequencies: Floats
     ) -> tuple[Floats, Floats]:
         """Return the low and high ends of the formulas' inputs, for interval arithmetic.
@@ -309,7 +344,7 @@ class SheetModel(CombinedModel):
         unknown = np.full(len(self.readings), np.inf)
         return np.r_[low, -unknown, frequencies.min()], np.r_[high, unknown, frequencies.max()]
 
-    def _frequencies_of_formulas(self, bands: Mapping[str, Floats]) -> dict[str, Floats]:
+    def _needed_frequencies_by_formula(self, bands: Mapping[str, Floats]) -> dict[str, Floats]:
         """Map each formula's name to the frequencies at which the formula must be evaluated.
 
         `bands` gives those frequencies for the formulas that specifications name directly. If one
@@ -317,27 +352,27 @@ class SheetModel(CombinedModel):
         """
         frequencies = dict(bands)
         for name, formula in reversed(list(self.formulas.items())):
-            for used in formula.names if name in frequencies else ():
+            for used in formula.referenced_names if name in frequencies else ():
                 frequencies[used] = np.union1d(frequencies.get(used, []), frequencies[name])
         return frequencies
 
-    def _sample_frequencies(self, compiled: CompiledFormula) -> list[float]:
+    def _typical_frequencies(self, compiled: CompiledFormula) -> list[float]:
         """Return a few frequencies that are typical of where the formula will be evaluated."""
         low, high = self.usage.span
         if not compiled.uses_frequency:
             return [0.0]
         return [low, (low * high) ** 0.5, (low + high) / 2, high]
 
-    def _pad_for_readings(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    def _pad_bounds_for_measurements(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Pad the parameter bounds `low` and `high` with a zero for each circuit measurement."""
         zeros = np.zeros(len(self.readings))
         return np.append(low, zeros), np.append(high, zeros)
 
-    def _evaluate_reading(
-        self, index: int, state: int, points: Floats, derivatives: Derivatives
-    ) -> Values:
-        measurement, frequency = self._readings[index]
-        return measurement.in_state(state).evaluate(
+    def _evaluate_circuit_measurement(
+        self, index: int, operating_point_index: int, points: Floats, derivatives: Derivatives
+    ) -> ValuesAndDerivatives:
+        measurement, frequency = self._circuit_measurements[index]
+        return measurement.at_operating_point(operating_point_index).evaluate(
             self, points, np.array([frequency]), derivatives
         )
 
@@ -346,48 +381,50 @@ class SheetModel(CombinedModel):
 
     def _compile(self, response: Response) -> CompiledFormula:
         key = response._replace(state=0)
-        if key not in self._compiled:
-            sheet = self._sheet
+        if key not in self._compiled_formula_cache:
+            sheet = self._formula_graph
             value = sheet.values[response.name]
             if response.of == _SWITCH:
                 value = sheet.switches[response.name][response.channel - 1]
             elif response.channel:
-                value = sheet.operands[response.channel - 1].value_where_taken
-            self._compiled[key] = CompiledFormula(sheet, value, self.size)
-        return self._compiled[key]
+                value = sheet.operands[response.channel - 1].value_or_nan_in_unused_branch
+            self._compiled_formula_cache[key] = CompiledFormula(sheet, value, self.size)
+        return self._compiled_formula_cache[key]
 
     @cached_property
-    def _sheet(self) -> SheetGraph:
-        return self._record_sheet(for_bounds=False)
+    def _formula_graph(self) -> UserFormulaGraph:
+        return self._build_formula_graph(for_bounds=False)
 
     @cached_property
-    def _sheet_for_bounds(self) -> SheetGraph:
-        return self._record_sheet(for_bounds=True)
+    def _formula_graph_for_proofs(self) -> UserFormulaGraph:
+        return self._build_formula_graph(for_bounds=True)
 
-    def _record_sheet(self, for_bounds: bool) -> SheetGraph:
-        readings = {name: Ref(self.size + index) for index, name in enumerate(self.readings)}
+    def _build_formula_graph(self, for_bounds: bool) -> UserFormulaGraph:
+        readings = {
+            name: ParameterReference(self.size + index) for index, name in enumerate(self.readings)
+        }
         inputs = {**self.values, **readings}
-        return SheetGraph(self.formulas, inputs, self.size + len(readings), for_bounds)
+        return UserFormulaGraph(self.formulas, inputs, self.size + len(readings), for_bounds)
 
     @cached_property
-    def _readings(self) -> list[CircuitReading]:
+    def _circuit_measurements(self) -> list[MeasurementAtFrequency]:
         return list(self.readings.values())
 
     @cached_property
-    def _operand_ranges(self) -> IntervalProgram:
-        sheet = self._sheet
+    def _domain_check_interval_program(self) -> IntervalProgram:
+        sheet = self._formula_graph
         return IntervalProgram(sheet.graph, [operand.value for operand in sheet.operands])
 
     @cached_property
-    def _compiled(self) -> dict[Response, CompiledFormula]:
+    def _compiled_formula_cache(self) -> dict[Response, CompiledFormula]:
         return {}
 
     @cached_property
-    def _joint_members(self) -> dict[frozenset[str], Model]:
+    def _model_cache_by_bench_names(self) -> dict[frozenset[str], Model]:
         return {}
 
 
-def _is_safe(operand: DomainRestriction, least: float, most: float) -> bool:
+def _stays_in_domain(operand: DomainRestriction, least: float, most: float) -> bool:
     """Say whether all values from `least` to `most` lie in the domain that `operand` needs.
 
     The domain is "not zero", "not negative" or "positive".
@@ -397,6 +434,6 @@ def _is_safe(operand: DomainRestriction, least: float, most: float) -> bool:
     return least > 0 or (least == 0 and operand.requirement == "not negative")
 
 
-def _finite_or_nan(values: Floats) -> Floats:
+def _replace_infinities_by_nan(values: Floats) -> Floats:
     """Replace each infinity by NaN, so that the value fails both upper and lower limits."""
     return np.where(np.isinf(values), np.nan, values)

@@ -12,14 +12,14 @@ from design.circuits.formulas.terms import (
     NUMBER,
     Formula,
     FormulaTerm,
-    branches_of,
-    switches_of,
+    branch_boundary_formulas,
+    enclosing_branches_per_term,
 )
 from design.model import Requirement
 from design.symbolic import composites
 from design.symbolic.catalogue import CATALOGUE
-from design.symbolic.expressions import Value, bind
-from design.symbolic.functions import choose, cos, gate
+from design.symbolic.expressions import Value, expression_to_graph_node
+from design.symbolic.functions import cos, if_else, value_if_positive_else_zero
 from design.symbolic.graph import Graph, Node, Op, Real
 
 # An outcome at the very end of a table may lie beyond it by rounding, which is far below this share
@@ -41,12 +41,12 @@ class DomainRestriction(NamedTuple):
     is_taken: Real  # 0 in the outcomes where a conditional passes the operation over, and else 1
 
     @property
-    def value_where_taken(self) -> Real:
+    def value_or_nan_in_unused_branch(self) -> Real:
         """The operand's value, or NaN where it lies in a conditional's unused branch."""
-        return self.value + gate(1.0 - self.is_taken, math.nan)
+        return self.value + value_if_positive_else_zero(1.0 - self.is_taken, math.nan)
 
 
-class SheetGraph:
+class UserFormulaGraph:
     """The user's named formulas, recorded as nodes of one expression graph.
 
     `formulas` must be ordered so that each comes after the formulas it uses. The graph has `size`
@@ -62,19 +62,22 @@ class SheetGraph:
         size: int,
         for_bounds: bool = False,
     ) -> None:
-        self._choose = composites.choose_by_difference if for_bounds else choose
+        self._choose = composites.if_else_for_interval_bounds if for_bounds else if_else
         self.graph = Graph(size)
         self.values: dict[str, Real] = {FREQUENCY: self.graph.frequency}
-        self.values |= {name: bind(value, self.graph) for name, value in inputs.items()}
+        self.values |= {
+            name: expression_to_graph_node(value, self.graph) for name, value in inputs.items()
+        }
         self.operands: list[DomainRestriction] = []
-        self.switches: dict[str, list[Real]] = {}  # of each formula, as `switches_of` gives them
+        # The switches of each formula, as `branch_boundary_formulas` gives them.
+        self.switches: dict[str, list[Real]] = {}
         for name, formula in formulas.items():
-            self.values[name] = self._record(name, formula.terms)
+            self.values[name] = self._add_formula(name, formula.terms)
 
-    def _record(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
+    def _add_formula(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
         """Add one formula to the graph, note its domain restrictions, and return its node."""
         values: list[Real] = []
-        for term, branches in zip(terms, branches_of(terms), strict=True):
+        for term, branches in zip(terms, enclosing_branches_per_term(terms), strict=True):
             if term.function in (NUMBER, NAME):
                 value = term.value if term.function == NUMBER else self.values[term.text]
                 values.append(value * term.scale)
@@ -88,7 +91,7 @@ class SheetGraph:
                     test = composites.is_true if if_true else composites.is_false
                     is_taken = is_taken * test(values[condition])
                 texts = [terms[index].text for index in term.operands]
-                for operand, requirement, clause in _requirements(term, arguments, texts):
+                for operand, requirement, clause in _domain_restrictions_of(term, arguments, texts):
                     self.operands.append(
                         DomainRestriction(name, operand, requirement, clause, is_taken)
                     )
@@ -99,11 +102,11 @@ class SheetGraph:
                 ]
             formula = self._choose if function.units == "choice" else function.formula
             values.append(formula(*arguments) * term.scale)
-        self.switches[name] = list(dict.fromkeys(switches_of(terms, values)))
+        self.switches[name] = list(dict.fromkeys(branch_boundary_formulas(terms, values)))
         return values[-1]
 
 
-def _requirements(
+def _domain_restrictions_of(
     term: FormulaTerm, arguments: list[Real], texts: list[str]
 ) -> Iterator[tuple[Real, Requirement, str]]:
     """Yield the domain restrictions of one operation, such as that a divisor is not zero.
@@ -114,14 +117,14 @@ def _requirements(
     place = f"in '{term.text}',"
     domain = CATALOGUE[term.function].domain
     if domain == "divisor":
-        for factor in _factors_of(arguments[1]):
+        for factor in _split_product_into_factors(arguments[1]):
             yield factor, "not zero", f"{place} the divisor '{texts[1]}' is zero"
     elif domain == "not zero" or (domain == "power" and _is_negative_power(arguments[1])):
-        for factor in _factors_of(first):
+        for factor in _split_product_into_factors(first):
             yield factor, "not zero", f"{place} '{texts[0]}' is zero"
     elif domain == "sum":
         for count in range(1, len(arguments)):
-            total = composites.parallel(*arguments[:count]) + arguments[count]
+            total = composites.parallel_resistance(*arguments[:count]) + arguments[count]
             yield total, "not zero", f"{place} the values cancel"
     elif domain == "cosine":
         yield cos(first), "not zero", f"{place} '{texts[0]}' is a right angle"
@@ -135,7 +138,7 @@ def _requirements(
     if domain == "positive":
         yield first, "positive", f"{place} '{texts[0]}' is not above zero"
     elif domain == "not negative" or (
-        domain == "power" and not composites.is_whole_power(arguments[1])
+        domain == "power" and not composites.is_small_integer_exponent(arguments[1])
     ):
         yield first, "not negative", f"{place} '{texts[0]}' is negative"
 
@@ -144,7 +147,7 @@ def _is_negative_power(exponent: Real) -> bool:
     return isinstance(exponent, float) and exponent < 0
 
 
-def _factors_of(value: Real) -> list[Real]:
+def _split_product_into_factors(value: Real) -> list[Real]:
     """Return the factors of the formula `value`, so that its zeros can be sought in each one.
 
     Wherever `value` is zero, at least one factor is. A square such as x * x only touches zero, so a

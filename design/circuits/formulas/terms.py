@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from design.symbolic.catalogue import CATALOGUE
-from design.symbolic.composites import least, most
+from design.symbolic.composites import maximum_of_all, minimum_of_all
 from design.symbolic.graph import Real
 
 NUMBER = "number"
@@ -35,12 +35,12 @@ class Formula(NamedTuple):
     unit: str = ""
 
     @property
-    def names(self) -> list[str]:
+    def referenced_names(self) -> list[str]:
         """The names of the variables and other formulas that this formula uses."""
         return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
 
 
-def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
+def enclosing_branches_per_term(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
     """For each term of a parsed formula, return the if/else branches that enclose the term.
 
     A branch is a pair: the index of the condition's term, and the truth value that selects the
@@ -57,7 +57,7 @@ def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
     return branches
 
 
-def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
+def branch_boundary_formulas(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
     """Yield continuous formulas that change sign where a conditional changes its branch.
 
     Each condition gives two formulas: one is positive where the condition is true, and the other
@@ -78,39 +78,43 @@ def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[
         elif term.function in ("sign", "sgn"):
             margins[index] = operands[0]
         elif term.function in ("And", "Or") and inner:
-            margins[index] = least(*inner) if term.function == "And" else most(*inner)
+            margins[index] = (
+                minimum_of_all(*inner) if term.function == "And" else maximum_of_all(*inner)
+            )
         elif term.function == "Invert" and inner:
             margins[index] = -inner[0]
-    branches = branches_of(terms)
+    branches = enclosing_branches_per_term(terms)
     for index, margin in margins.items():
         around = [
             margins[condition] if is_true else -margins[condition]
             for condition, is_true in branches[index]
             if condition in margins
         ]
-        yield least(margin, *around)
-        yield least(-margin, *around)
+        yield minimum_of_all(margin, *around)
+        yield minimum_of_all(-margin, *around)
     for term in terms:
         if term.function == "interp":
             x, *points = (values[operand] for operand in term.operands)
-            yield from (x - turning_point for turning_point in _turning_points(points))
+            yield from (
+                x - turning_point for turning_point in _table_peak_and_dip_positions(points)
+            )
 
 
-def _turning_points(points: list[Real]) -> Iterator[Real]:
+def _table_peak_and_dip_positions(xy_table: list[Real]) -> Iterator[Real]:
     """Yield each x at which the table x1, y1, x2, y2 and so on may have a peak or a dip."""
-    heights = points[1::2]
+    heights = xy_table[1::2]
     for x, before, height, after in zip(
-        points[2::2], heights, heights[1:], heights[2:], strict=False
+        xy_table[2::2], heights, heights[1:], heights[2:], strict=False
     ):
-        if not _passes_through(before, height, after):
+        if not _are_three_values_monotonic(before, height, after):
             yield x
 
 
-def _passes_through(before: Real, height: Real, after: Real) -> bool:
+def _are_three_values_monotonic(before: Real, middle: Real, after: Real) -> bool:
     """Say whether three successive y values of a table are sure to form no peak or dip.
 
     That is so if they are constants that strictly rise, strictly fall or are all equal.
     """
-    if isinstance(before, float) and isinstance(height, float) and isinstance(after, float):
-        return before < height < after or before > height > after or before == height == after
+    if isinstance(before, float) and isinstance(middle, float) and isinstance(after, float):
+        return before < middle < after or before > middle > after or before == middle == after
     return False

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.model import TooManyVertices, Values
+from design.model import TooManyVertices, ValuesAndDerivatives
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph, Op, Real
 from design.symbolic.intervals import IntervalProgram
@@ -25,21 +25,23 @@ _PASS_SECONDS = 2e-5  # of bounding the slopes, besides the arithmetic
 _COPY_SECONDS = 1e-9  # to lay out one parameter of one vertex
 
 
-class SlopeSigns:
+class MonotonicityAnalysis:
     """Finds, by interval arithmetic, the parameters in which a formula is monotonic."""
 
     def __init__(self, graph: Graph, value: Real) -> None:
-        self.used = np.array(graph.parameters_in([value]), np.int64)
+        self.used = np.array(graph.parameter_indices_used_by([value]), np.int64)
         slopes = gradient(value, [graph.parameters[index] for index in self.used])
         # A slope says nothing of a jump, so the place of each jump is bounded too.
-        jumps = [node for node in graph.upstream([value]) if node.op in (Op.GATE, Op.FLOOR)]
+        jumps = [
+            node for node in graph.dependencies_in_order([value]) if node.op in (Op.GATE, Op.FLOOR)
+        ]
         self._program = IntervalProgram(graph, [*slopes, *(node.a for node in jumps)])
         self._is_floor = np.array([node.op is Op.FLOOR for node in jumps], bool)
         self._moves_jump = np.array(
-            [np.isin(self.used, graph.parameters_in([node.a])) for node in jumps], bool
+            [np.isin(self.used, graph.parameter_indices_used_by([node.a])) for node in jumps], bool
         ).reshape(len(jumps), len(self.used))
 
-    def narrow(
+    def fix_monotonic_parameters(
         self, low: Floats, high: Floats, band: tuple[float, float], sign: int
     ) -> tuple[Floats, Floats]:
         """Fix each monotonic parameter at the end that maximises `sign` times the formula.
@@ -74,33 +76,40 @@ class SlopeSigns:
 class MonotoneVertexSearch:
     """Finds a formula's worst corner, trying both ends only of non-monotonic parameters.
 
-    It is a `VertexOracle`. About `expected` parameters are taken to be non-monotonic, and it raises
-    TooManyVertices if there turn out to be many more.
+    It is a `WorstCornerSearch`. About `expected` parameters are taken to be non-monotonic, and it
+    raises TooManyVertices if there turn out to be many more.
     """
 
     uses_floor = False
     slices = 1
 
-    def __init__(self, signs: SlopeSigns, tape: Tape, sign: int, size: int, expected: int) -> None:
+    def __init__(
+        self, signs: MonotonicityAnalysis, tape: Tape, sign: int, size: int, expected: int
+    ) -> None:
         self._signs = signs
         self._tape = tape
         self._sign = sign
         self._most_open = max(expected + _SPARE_PARAMETERS, _FEW_PARAMETERS)
         self.cost = _PASS_SECONDS + (tape.cost + size * _COPY_SECONDS) * vertex_count(expected)
 
-    def worst(
+    def find_worst_corners(
         self,
         low: Floats,
         high: Floats,
         frequencies: Floats,
-        piece: int,
-        floor: Floats | None = None,
+        piece_index: int,
+        pruning_bound: Floats | None = None,
     ) -> Bools:
-        rows = [self._worst_at(low, high, frequency) for frequency in frequencies.tolist()]
+        rows = [
+            self._worst_corner_at_frequency(low, high, frequency)
+            for frequency in frequencies.tolist()
+        ]
         return np.array(rows, bool).reshape(len(frequencies), len(low))
 
-    def _worst_at(self, low: Floats, high: Floats, frequency: float) -> Bools:
-        face_low, face_high = self._signs.narrow(low, high, (frequency, frequency), self._sign)
+    def _worst_corner_at_frequency(self, low: Floats, high: Floats, frequency: float) -> Bools:
+        face_low, face_high = self._signs.fix_monotonic_parameters(
+            low, high, (frequency, frequency), self._sign
+        )
         undecided = self._signs.unfixed_parameters(face_low, face_high)
         if len(undecided) > self._most_open:
             raise TooManyVertices
@@ -109,13 +118,16 @@ class MonotoneVertexSearch:
             return is_high
         at = np.array([frequency])
         search = ExhaustiveVertexSearch(
-            lambda points, at: Values(self._tape(points, at)[0]),
+            lambda points, at: ValuesAndDerivatives(self._tape(points, at)[0]),
             self._tape.cost,
             self._sign,
             np.isin(np.arange(len(low)), undecided),
         )
         winners = np.concatenate(
-            [search.worst(face_low, face_high, at, piece) for piece in range(search.slices)]
+            [
+                search.find_worst_corners(face_low, face_high, at, piece)
+                for piece in range(search.slices)
+            ]
         )
         values = self._tape(np.where(winners, face_high, face_low), at)[0, :, 0]
         return np.asarray(is_high | winners[np.argmax(self._sign * values)])

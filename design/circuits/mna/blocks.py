@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.mna.equations import Term
+from design.circuits.mna.equations import RankOneStamp
 from design.circuits.mna.graphs import perfect_matching, strong_components
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph
-from design.symbolic.signs import signs_of
+from design.symbolic.signs import infer_formula_signs
 from design.symbolic.tape import Tape
 
 _ANY_FREQUENCY = np.zeros(1)  # a term's constant, reactive and delay do not depend on it
@@ -27,7 +27,7 @@ _LARGEST_DENSE = 120  # unknowns. Beyond these, a sparse factorisation repays th
 _MOST_NUMBERS = 1 << 20  # in one batch of matrices, which bounds the memory
 
 
-class _Pattern(NamedTuple):
+class _SparsityPattern(NamedTuple):
     """The sparsity pattern of an MNA matrix: its E nonzero entries, listed row by row."""
 
     rows: Ints
@@ -38,7 +38,7 @@ class _Pattern(NamedTuple):
     first_terms: Ints  # where each entry's share of those two arrays begins
 
     @staticmethod
-    def of(U: Floats, V: Floats) -> _Pattern:
+    def from_incidence_matrices(U: Floats, V: Floats) -> _SparsityPattern:
         """Return the sparsity pattern of U D V', where D is any diagonal matrix.
 
         U and V are the incidence matrices that place each stamp in the rows and the columns.
@@ -48,7 +48,7 @@ class _Pattern(NamedTuple):
         entries, terms = np.nonzero(stamps)
         firsts = rows.searchsorted(range(len(U)))
         first_terms = entries.searchsorted(range(len(rows)))
-        return _Pattern(rows, columns, firsts, terms, stamps[entries, terms], first_terms)
+        return _SparsityPattern(rows, columns, firsts, terms, stamps[entries, terms], first_terms)
 
     def entries(self, factors: Any) -> Any:
         """Return the nonzero entries (P, E) of the matrix for each row of stamp values."""
@@ -83,7 +83,9 @@ class EquationBlock:
     V have one column for each stamp.
     """
 
-    def __init__(self, graph: Graph, terms: Sequence[Term], rows: Ints, columns: Ints) -> None:
+    def __init__(
+        self, graph: Graph, terms: Sequence[RankOneStamp], rows: Ints, columns: Ints
+    ) -> None:
         self._graph = graph
         self.rows = rows
         self.columns = columns
@@ -93,55 +95,62 @@ class EquationBlock:
         self.size = len(rows)
 
     @cached_property
-    def parameters(self) -> list[int]:
+    def parameter_indices(self) -> list[int]:
         """The indices of the circuit parameters that this part of the MNA matrix depends on."""
-        return self._graph.parameters_in(self._formulas)
+        return self._graph.parameter_indices_used_by(self._coefficient_formulas)
 
     @cached_property
-    def incidence(self) -> tuple[Floats, Floats]:
+    def incidence_matrices(self) -> tuple[Floats, Floats]:
         """The incidence matrices of the stamps: U for the rows, and V for the columns.
 
         Each is shaped (unknowns, stamps), and has entries of 1, -1 and 0.
         """
         unknowns = np.arange(self.size)[:, None]
-        U, V = ((unknowns == plus) * 1.0 - (unknowns == minus) for plus, minus in self._ends)
+        U, V = (
+            (unknowns == plus) * 1.0 - (unknowns == minus)
+            for plus, minus in self._zero_based_stamp_indices
+        )
         return U, V
 
     @cached_property
-    def places(self) -> Ints:
+    def stamp_rows_and_columns(self) -> Ints:
         """A (stamps, 4) array of each stamp's two row numbers and two column numbers.
 
         They count from 1 within this submatrix. A row or a column outside the submatrix is 0.
         """
-        return np.ascontiguousarray((self._ends.reshape(4, -1).T + 1) % (self.size + 1))
+        return np.ascontiguousarray(
+            (self._zero_based_stamp_indices.reshape(4, -1).T + 1) % (self.size + 1)
+        )
 
-    def solve(self, factors: Any, sides: Floats, transposed: bool = False) -> Any:
+    def solve(self, stamp_values: Any, right_hand_sides: Floats, transposed: bool = False) -> Any:
         """Solve the block's equations, or their transpose, for P sets of stamp values.
 
-        Each row of `factors` gives one matrix U diag(factors) V', and the columns of `sides` are
-        the right-hand sides. The result is (P, size, right-hand sides). A singular matrix gives
-        NaN.
+        Each row of `stamp_values` gives one matrix U diag(that row) V', and the columns of
+        `right_hand_sides` are the right-hand sides. The result is (P, size, right-hand sides). A
+        singular matrix gives NaN.
         """
-        pattern = self._patterns[transposed]
-        entries = pattern.entries(factors)
+        pattern = self._sparsity_patterns[transposed]
+        entries = pattern.entries(stamp_values)
         # Siemens and gains share the matrix, so each row is scaled.
         scale = 1 / np.maximum.reduceat(np.abs(entries), pattern.firsts, axis=1)
         entries = np.nan_to_num(entries * scale[:, pattern.rows])
-        sides = sides * scale[:, :, None]
+        right_hand_sides = right_hand_sides * scale[:, :, None]
         if self.size > _LARGEST_DENSE:
-            return np.array(list(map(pattern.solve_sparse, entries, sides))).reshape(sides.shape)
+            return np.array(list(map(pattern.solve_sparse, entries, right_hand_sides))).reshape(
+                right_hand_sides.shape
+            )
         matrices = pattern.matrices(entries)
         try:
-            return np.linalg.solve(matrices, sides)
+            return np.linalg.solve(matrices, right_hand_sides)
         except np.linalg.LinAlgError:
             singular = np.linalg.slogdet(matrices).sign == 0
             matrices[singular] = np.eye(self.size)
-            sides[singular] = np.nan
-            return np.linalg.solve(matrices, sides)
+            right_hand_sides[singular] = np.nan
+            return np.linalg.solve(matrices, right_hand_sides)
 
     def log_determinants(self, factors: Any) -> tuple[Any, Floats]:
         """Return the sign and log magnitude of the determinant for each row of stamp values."""
-        pattern = self._patterns[0]
+        pattern = self._sparsity_patterns[0]
         step = max(1, _MOST_NUMBERS // self.size**2)
         parts = [
             np.linalg.slogdet(pattern.matrices(pattern.entries(factors[i : i + step])))
@@ -150,25 +159,29 @@ class EquationBlock:
         signs, magnitudes = map(np.concatenate, zip(*parts, strict=True))
         return signs, magnitudes
 
-    def across(self, x: Any, terms: Any = slice(None), transposed: bool = False) -> Any:
-        """Return the voltage across each stamp in `terms`, or the current that controls it.
+    def voltages_across_stamps(
+        self, x: Any, stamp_indices: Any = slice(None), transposed: bool = False
+    ) -> Any:
+        """Return the voltage across each stamp in `stamp_indices`, or the current that controls it.
 
         `x` holds solutions of the equations. The result is V' x, shaped (points, stamps, right-hand
         sides), where V is the incidence matrix of the columns. If `transposed`, the incidence
         matrix U of the rows is used instead.
         """
-        plus, minus = self._ends[0 if transposed else 1][:, terms]
+        plus, minus = self._zero_based_stamp_indices[0 if transposed else 1][:, stamp_indices]
         padded = np.concatenate([x, np.zeros((len(x), 1, x.shape[2]))], axis=1)
         return padded[:, plus] - padded[:, minus]
 
     @cached_property
-    def _patterns(self) -> tuple[_Pattern, _Pattern]:
+    def _sparsity_patterns(self) -> tuple[_SparsityPattern, _SparsityPattern]:
         """The sparsity patterns of the submatrix and of its transpose."""
-        U, V = self.incidence
-        return _Pattern.of(U, V), _Pattern.of(V, U)
+        U, V = self.incidence_matrices
+        return _SparsityPattern.from_incidence_matrices(
+            U, V
+        ), _SparsityPattern.from_incidence_matrices(V, U)
 
     @cached_property
-    def _ends(self) -> Ints:
+    def _zero_based_stamp_indices(self) -> Ints:
         """The two row and two column indices of each stamp, shaped (2, 2, terms).
 
         They count from 0, and a row or a column outside the block has the index `size`.
@@ -179,37 +192,41 @@ class EquationBlock:
             ends.append([[place.get(k, self.size) for k in getattr(t, side)] for t in self.terms])
         return np.array(ends, np.int64).transpose(0, 2, 1)
 
-    def coefficients(self, points: Floats) -> Floats:
-        """Return each stamp's constant part, coefficient of s and delay at each of the points.
+    def stamp_coefficients(self, points: Floats) -> Floats:
+        """Return each MNA stamp's constant part, coefficient of s and delay.
 
-        The result is shaped (3, points, terms).
+        The result is shaped (3, points, stamps), for the parameter vectors `points`.
         """
-        table = self._tape(points, _ANY_FREQUENCY)[:, :, 0]
+        table = self._compiled_stamp_coefficients(points, _ANY_FREQUENCY)[:, :, 0]
         return table.reshape(len(self.terms), 3, len(points)).transpose(1, 2, 0)
 
-    def slopes(self, points: Floats) -> tuple[Ints, Ints, Floats]:
+    def stamp_coefficient_derivatives(self, points: Floats) -> tuple[Ints, Ints, Floats]:
         """Return the nonzero derivatives of the stamps' values with respect to the parameters.
 
         The result is three arrays: the stamp index of each derivative, its parameter index, and the
         values. The values are shaped (2, points, derivatives). They are those of the stamp's
         constant part, and then those of its coefficient of s.
         """
-        terms, parameters, tape = self._slopes
+        terms, parameters, tape = self._compiled_sparse_derivatives
         table = tape(points, _ANY_FREQUENCY)[:, :, 0].reshape(len(terms), 2, len(points))
         return terms, parameters, table.transpose(1, 2, 0)
 
-    def is_passive(self, nodes: int, positive: Bools, point: Floats) -> bool:
+    def is_passive(self, node_count: int, positive_parameter_mask: Bools, point: Floats) -> bool:
         """Say whether these equations describe only passive parts, at all parameter values.
 
-        The unknowns with an index below `nodes` are node voltages. `positive` is a mask of the
-        parameters that stay above 0. Coupled inductors are checked at the parameter values `point`.
+        The unknowns with an index below `node_count` are node voltages. `positive_parameter_mask`
+        is a mask of the parameters that stay above 0. Coupled inductors are checked at the
+        parameter values `point`.
         """
         if not all(t.passive for t in self.terms) or set(self.rows) != set(self.columns):
             return False
-        signs = np.reshape(signs_of(self._graph, self._formulas, positive), (-1, 3))
+        signs = np.reshape(
+            infer_formula_signs(self._graph, self._coefficient_formulas, positive_parameter_mask),
+            (-1, 3),
+        )
         for term, (constant, reactive, delay) in zip(self.terms, signs, strict=True):
             # An admittance adds to a node's equation, and an impedance takes from a branch's.
-            wanted = 1 if max(term.rows) < nodes else -1
+            wanted = 1 if max(term.rows) < node_count else -1
             absorbs = (term.constant == 0 or constant == wanted) and (
                 term.reactive == 0 or reactive == wanted
             )
@@ -231,30 +248,34 @@ class EquationBlock:
             i for i, t in enumerate(self.terms) if t.rows == t.columns and t.rows in coils
         ]
         used, allowed = (
-            {*self._graph.parameters_in([self.terms[i].reactive for i in terms_of_kind])}
+            {
+                *self._graph.parameter_indices_used_by(
+                    [self.terms[i].reactive for i in terms_of_kind]
+                )
+            }
             for terms_of_kind in (mutual, coil_terms)
         )
-        U, V = self.incidence
+        U, V = self.incidence_matrices
         both = coil_terms + mutual
-        inductance = -(U[:, both] * self.coefficients(point[None])[1, 0, both]) @ V[:, both].T
+        inductance = -(U[:, both] * self.stamp_coefficients(point[None])[1, 0, both]) @ V[:, both].T
         scale = np.sqrt(np.where(inductance.diagonal() > 0, inductance.diagonal(), 1.0))
         lowest = np.linalg.eigvalsh(inductance / np.outer(scale, scale))[0]
         return used <= allowed and lowest > _ROUNDED_ZERO
 
     @cached_property
-    def _formulas(self) -> list[Any]:
+    def _coefficient_formulas(self) -> list[Any]:
         return [x for term in self.terms for x in (term.constant, term.reactive, term.delay)]
 
     @cached_property
-    def _tape(self) -> Tape:
-        return Tape(self._graph, self._formulas)
+    def _compiled_stamp_coefficients(self) -> Tape:
+        return Tape(self._graph, self._coefficient_formulas)
 
     @cached_property
-    def _slopes(self) -> tuple[Ints, Ints, Tape]:
+    def _compiled_sparse_derivatives(self) -> tuple[Ints, Ints, Tape]:
         places = []
         outputs = []
         for row, term in enumerate(self.terms):
-            for i in self._graph.parameters_in([term.constant, term.reactive]):
+            for i in self._graph.parameter_indices_used_by([term.constant, term.reactive]):
                 by = [self._graph.parameters[i]]
                 places.append((row, i))
                 outputs += [*gradient(term.constant, by), *gradient(term.reactive, by)]
@@ -262,12 +283,12 @@ class EquationBlock:
         return terms, parameters, Tape(self._graph, outputs)
 
 
-def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[EquationBlock]:
+def diagonal_blocks(graph: Graph, stamps: Sequence[RankOneStamp], size: int) -> list[EquationBlock]:
     """Return the diagonal blocks of the MNA matrix in its finest block triangular form.
 
     The matrix must not be structurally singular.
     """
-    live = [term for term in terms if not term.constant == term.reactive == 0]
+    live = [term for term in stamps if not term.constant == term.reactive == 0]
     columns_of: list[list[int]] = [[] for _ in range(size)]
     columns_of[0] = [0]  # the ground's equation says only that its voltage is zero
     for term in live:

@@ -26,7 +26,7 @@ from design.compiled import kernel
 ValueAndSlope = tuple[complex, complex]
 
 
-class BoundWorkspace(NamedTuple):
+class BranchBoundScratchArrays(NamedTuple):
     """Scratch arrays for the bounds of a branch-and-bound search, allocated only once.
 
     The first axis of `matrices`, `weights` and `radii` is 0 for the transfer function's numerator
@@ -42,14 +42,14 @@ class BoundWorkspace(NamedTuple):
     sizes: Floats  # the matrix in absolute values, and its slope
 
     @staticmethod
-    def of(terms: int, variants: int) -> BoundWorkspace:
-        return BoundWorkspace(
-            np.zeros((2, terms, terms, 2), complex),
-            np.zeros((2, terms, variants, 2), complex),
-            np.empty((terms, variants)),
-            np.empty(terms, np.int64),
-            np.empty((2, terms)),
-            np.empty((2, terms, terms)),
+    def allocate(part_count: int, most_values_per_part: int) -> BranchBoundScratchArrays:
+        return BranchBoundScratchArrays(
+            np.zeros((2, part_count, part_count, 2), complex),
+            np.zeros((2, part_count, most_values_per_part, 2), complex),
+            np.empty((part_count, most_values_per_part)),
+            np.empty(part_count, np.int64),
+            np.empty((2, part_count)),
+            np.empty((2, part_count, part_count)),
         )
 
 
@@ -66,94 +66,120 @@ def complex_inverse(z: complex) -> complex:
 
 
 @kernel
-def adds_at_most(
-    room: float, m: Any, t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace
+def is_response_rise_at_most(
+    allowed_rise: float,
+    transfers: Any,
+    free_count: int,
+    part_changes: Any,
+    value_counts: Ints,
+    sign: float,
+    workspace: BranchBoundScratchArrays,
 ) -> bool:
-    """Say whether the t parts not yet fixed can raise sign * log |y| by at most `room`.
+    """Say whether every corner of the free parts raises the response by at most `allowed_rise`.
 
-    y is the circuit's transfer function. A true answer is certain, but a false one may be too
-    cautious. `m` holds the transfer functions among the input, the output and those parts, shaped
-    at least (1 or 2, 1 + t, 1 + t). `d` holds each part's possible changes. If `m` has a second
-    slice, that holds derivatives by frequency, and the quantity bounded is the group delay, sign *
-    -Im(y'/y).
+    The free parts are the `free_count` parts that branch and bound has not yet fixed at a tolerance
+    limit. The response is sign * log |y|, where y is the circuit's transfer function. A true answer
+    is certain, but a false one may be too cautious. `part_changes` holds each part's possible
+    changes.
+
+    `transfers` holds the transfer functions among the input, the output and the free parts. It is
+    shaped at least (1 or 2, 1 + `free_count`, 1 + `free_count`). If it has a second slice, that
+    holds derivatives by frequency, and the response is the group delay, sign * -Im(y'/y).
     """
-    with_slopes = len(m) == 2
-    _set_matrices(m, t, workspace.matrices)
-    singles = _set_singles(t, d, variants, sign, workspace)
-    if not singles <= room:
+    with_slopes = len(transfers) == 2
+    _fill_determinant_ratio_matrices(transfers, free_count, workspace.matrices)
+    singles = _compute_single_part_effects(free_count, part_changes, value_counts, sign, workspace)
+    if not singles <= allowed_rise:
         return False
     pairs = 0.0
     for side in (1, 0):
-        short, long = _closed_path_sums(side, t, variants, with_slopes, workspace)
+        short, long = _bound_part_interactions(
+            side, free_count, value_counts, with_slopes, workspace
+        )
         pairs = pairs + short
-        room = room - long
-        if not singles <= room:
+        allowed_rise = allowed_rise - long
+        if not singles <= allowed_rise:
             return False
     return (
-        singles + pairs <= room
-        or _bound_with_pairs(t, variants, sign, with_slopes, workspace) <= room
+        singles + pairs <= allowed_rise
+        or _bound_single_and_pair_effects(free_count, value_counts, sign, with_slopes, workspace)
+        <= allowed_rise
     )
 
 
 @kernel
-def _pair_product(a: ValueAndSlope, b: ValueAndSlope) -> ValueAndSlope:
+def _multiply_dual_numbers(a: ValueAndSlope, b: ValueAndSlope) -> ValueAndSlope:
     return a[0] * b[0], a[1] * b[0] + a[0] * b[1]
 
 
 @kernel
-def _pair_at(table: Any, side: int, i: int, j: int) -> ValueAndSlope:
-    return table[side, i, j, 0], table[side, i, j, 1]
+def _read_dual_number(table: Any, denominator_flag: int, i: int, j: int) -> ValueAndSlope:
+    return table[denominator_flag, i, j, 0], table[denominator_flag, i, j, 1]
 
 
 @kernel
-def _set_matrices(m: Any, t: int, matrices: Any) -> None:
-    """Fill `matrices` with the transfer functions among the t parts not yet fixed at a corner.
+def _fill_determinant_ratio_matrices(transfers: Any, free_count: int, matrices: Any) -> None:
+    """Fill in two matrices whose determinants' ratio gives the circuit's transfer function.
 
-    `matrices[0]` gets the matrix whose determinant is the numerator of the circuit's transfer
-    function, and `matrices[1]` the matrix for the denominator. Both are computed from the table
-    `m`. Derivatives by frequency are filled in too if `m` has them.
+    `matrices[0]` is for the numerator, and `matrices[1]` for the denominator. They hold transfer
+    functions among the `free_count` parts that the corner search has not yet fixed, and are
+    computed from the table `transfers`. Derivatives by frequency are filled in too if `transfers`
+    has them.
     """
-    inverse = complex_inverse(m[0, 0, 0])
-    for i in range(t):
-        share = m[0, i + 1, 0] * inverse
-        for j in range(t):
-            matrices[1, i, j, 0] = m[0, i + 1, j + 1]
-            matrices[0, i, j, 0] = m[0, i + 1, j + 1] - share * m[0, 0, j + 1]
-        if len(m) == 2:
-            moved = (m[1, i + 1, 0] - share * m[1, 0, 0]) * inverse
-            for j in range(t):
-                matrices[1, i, j, 1] = slope = m[1, i + 1, j + 1]
-                matrices[0, i, j, 1] = slope - moved * m[0, 0, j + 1] - share * m[1, 0, j + 1]
+    inverse = complex_inverse(transfers[0, 0, 0])
+    for i in range(free_count):
+        share = transfers[0, i + 1, 0] * inverse
+        for j in range(free_count):
+            matrices[1, i, j, 0] = transfers[0, i + 1, j + 1]
+            matrices[0, i, j, 0] = transfers[0, i + 1, j + 1] - share * transfers[0, 0, j + 1]
+        if len(transfers) == 2:
+            moved = (transfers[1, i + 1, 0] - share * transfers[1, 0, 0]) * inverse
+            for j in range(free_count):
+                matrices[1, i, j, 1] = slope = transfers[1, i + 1, j + 1]
+                matrices[0, i, j, 1] = (
+                    slope - moved * transfers[0, 0, j + 1] - share * transfers[1, 0, j + 1]
+                )
 
 
 @kernel
-def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace) -> float:
-    """Compute how the response changes when each of t parts alone moves to a tolerance limit.
+def _compute_single_part_effects(
+    free_count: int,
+    part_changes: Any,
+    value_counts: Ints,
+    sign: float,
+    workspace: BranchBoundScratchArrays,
+) -> float:
+    """Compute how the response changes when each free part alone moves to a tolerance limit.
 
-    `d` holds each part's possible changes. The effect of each change, and its weight in
-    interactions with other parts, are stored in the `workspace`. Returns the sum over the parts of
-    each part's largest effect.
+    There are `free_count` parts that the corner search has not yet fixed, and `part_changes` holds
+    their possible changes. The effect of each change, and its weight in interactions with other
+    parts, are stored in the `workspace`. Returns the sum over the parts of each part's largest
+    effect.
     """
     matrices, weights, single, best, radii, _ = workspace
     total = 0.0
-    for i in range(t):
+    for i in range(free_count):
         best[i] = radii[0, i] = radii[1, i] = 0
-        for v in range(variants[i]):
-            change = d[0, i, v]
+        for v in range(value_counts[i]):
+            change = part_changes[0, i, v]
             ratio = 1 + 0j
             delay = 0.0
             for side in range(2):
-                diagonal, slope = _pair_at(matrices, side, i, i)
+                diagonal, slope = _read_dual_number(matrices, side, i, i)
                 inverse = complex_inverse(1 + change * diagonal)
                 weights[side, i, v, 0] = change * inverse
                 radii[side, i] = max(radii[side, i], complex_abs(change * inverse))
                 ratio *= inverse if side else 1 + change * diagonal
-                if len(d) == 2:
-                    weights[side, i, v, 1] = (d[1, i, v] - change * change * slope) * inverse**2
+                if len(part_changes) == 2:
+                    weights[side, i, v, 1] = (
+                        part_changes[1, i, v] - change * change * slope
+                    ) * inverse**2
                     delay += (2 * side - 1) * (
-                        (d[1, i, v] * diagonal + change * slope) * inverse
+                        (part_changes[1, i, v] * diagonal + change * slope) * inverse
                     ).imag
-            single[i, v] = sign * (delay if len(d) == 2 else math.log(complex_abs(ratio)))
+            single[i, v] = sign * (
+                delay if len(part_changes) == 2 else math.log(complex_abs(ratio))
+            )
             if single[i, v] > single[i, best[i]]:
                 best[i] = v
             total += 0 * single[i, v]  # so that a NaN is not lost
@@ -162,45 +188,55 @@ def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWo
 
 
 @kernel
-def _bound_with_pairs(
-    t: int, variants: Ints, sign: float, with_slopes: bool, workspace: BoundWorkspace
+def _bound_single_and_pair_effects(
+    free_count: int,
+    value_counts: Ints,
+    sign: float,
+    with_slopes: bool,
+    workspace: BranchBoundScratchArrays,
 ) -> float:
-    """Return an upper bound on the sum of t parts' single effects and pairwise interactions.
+    """Bound how much `free_count` parts can change the response by single and pairwise effects.
 
-    The sum is first taken with every part at the tolerance limit that has the largest effect alone.
-    To that is added the most that each part could gain by moving to another limit. A gain that
-    needs two parts to move together is split evenly between the two.
+    The sum of those effects is first taken with every part at the tolerance limit that has the
+    largest effect alone. To that is added the most that each part could gain by moving to another
+    limit. A gain that needs two parts to move together is split evenly between the two.
     """
     matrices, weights, single, best, _, _ = workspace
 
     def pair_effect(
         i: int, v: int, j: int, u: int, numerator: ValueAndSlope, denominator: ValueAndSlope
     ) -> float:
-        one = _pair_product(
-            _pair_product(numerator, _pair_at(weights, 0, i, v)), _pair_at(weights, 0, j, u)
+        one = _multiply_dual_numbers(
+            _multiply_dual_numbers(numerator, _read_dual_number(weights, 0, i, v)),
+            _read_dual_number(weights, 0, j, u),
         )
-        other = _pair_product(
-            _pair_product(denominator, _pair_at(weights, 1, i, v)), _pair_at(weights, 1, j, u)
+        other = _multiply_dual_numbers(
+            _multiply_dual_numbers(denominator, _read_dual_number(weights, 1, i, v)),
+            _read_dual_number(weights, 1, j, u),
         )
         return sign * ((one[1] - other[1]).imag if with_slopes else (other[0] - one[0]).real)
 
     total = 0.0
     gains = single
-    for i in range(t):
+    for i in range(free_count):
         best_effect = single[i, best[i]]
         total += best_effect
-        for v in range(variants[i]):
+        for v in range(value_counts[i]):
             gains[i, v] -= best_effect
-    for i in range(t):
+    for i in range(free_count):
         for j in range(i):
-            numerator = _pair_product(_pair_at(matrices, 0, i, j), _pair_at(matrices, 0, j, i))
-            denominator = _pair_product(_pair_at(matrices, 1, i, j), _pair_at(matrices, 1, j, i))
+            numerator = _multiply_dual_numbers(
+                _read_dual_number(matrices, 0, i, j), _read_dual_number(matrices, 0, j, i)
+            )
+            denominator = _multiply_dual_numbers(
+                _read_dual_number(matrices, 1, i, j), _read_dual_number(matrices, 1, j, i)
+            )
             both = pair_effect(i, best[i], j, best[j], numerator, denominator)
             total += both
-            for v in range(1, variants[i]):
+            for v in range(1, value_counts[i]):
                 first = pair_effect(i, v ^ best[i], j, best[j], numerator, denominator) - both
                 gains[i, v ^ best[i]] += first
-                for u in range(1, variants[j]):
+                for u in range(1, value_counts[j]):
                     second = pair_effect(i, best[i], j, u ^ best[j], numerator, denominator) - both
                     gains[j, u ^ best[j]] += second * (v == 1)
                     joint = (
@@ -209,39 +245,47 @@ def _bound_with_pairs(
                     shared = max(joint - first - second, 0.0) / 2
                     gains[i, v ^ best[i]] += shared
                     gains[j, u ^ best[j]] += shared
-    for i in range(t):
-        total += gains[i, : variants[i]].max()
+    for i in range(free_count):
+        total += gains[i, : value_counts[i]].max()
     return total
 
 
 @kernel
-def _closed_path_sums(
-    side: int, t: int, variants: Ints, with_slopes: bool, workspace: BoundWorkspace
+def _bound_part_interactions(
+    denominator_flag: int,
+    free_count: int,
+    value_counts: Ints,
+    with_slopes: bool,
+    workspace: BranchBoundScratchArrays,
 ) -> tuple[float, float]:
-    """Bound the interactions among t parts, as sums of absolute loop gains between them.
+    """Bound how much the changes of `free_count` parts interact in their effect on the response.
 
-    `side` is 0 for the transfer function's numerator, and 1 for its denominator. Returns the sum
-    over loops through two parts, and the sum over longer loops. If `with_slopes` is set, the two
-    numbers bound the derivatives by frequency instead.
+    The bounds are sums of absolute loop gains between the parts. `denominator_flag` is 0 for the
+    transfer function's numerator, and 1 for its denominator. Returns the sum over loops through two
+    parts, and the sum over longer loops. If `with_slopes` is set, the two numbers bound the
+    derivatives by frequency instead.
     """
     matrices, weights, _, _, radii, a = workspace
-    for j in range(t):
-        radius = radii[side, j]
+    for j in range(free_count):
+        radius = radii[denominator_flag, j]
         pace = 0.0
-        for v in range(variants[j] if with_slopes else 0):
-            pace = max(pace, complex_abs(weights[side, j, v, 1]))
-        for i in range(t):
-            size = complex_abs(matrices[side, i, j, 0]) * (i != j)
+        for v in range(value_counts[j] if with_slopes else 0):
+            pace = max(pace, complex_abs(weights[denominator_flag, j, v, 1]))
+        for i in range(free_count):
+            size = complex_abs(matrices[denominator_flag, i, j, 0]) * (i != j)
             a[0, i, j] = size * radius
             if with_slopes:
-                a[1, i, j] = complex_abs(matrices[side, i, j, 1]) * (i != j) * radius + size * pace
+                a[1, i, j] = (
+                    complex_abs(matrices[denominator_flag, i, j, 1]) * (i != j) * radius
+                    + size * pace
+                )
     short = total = 0.0
-    for i in range(t):
+    for i in range(free_count):
         for j in range(i):
             short += a[0, i, j] * a[int(with_slopes), j, i] + (
                 a[1, i, j] * a[0, j, i] if with_slopes else 0
             )
-    for k in range(t - 1, -1, -1):
+    for k in range(free_count - 1, -1, -1):
         if not a[0, k, k] < 1:
             return short, math.inf
         loops = 1 / (1 - a[0, k, k])

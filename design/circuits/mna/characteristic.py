@@ -11,15 +11,19 @@ from design.arrays import Floats, Ints
 Polynomial = list[Fraction]  # by rising power
 
 
-def characteristic(size: int, places: Ints, constant: Floats, reactive: Floats) -> Polynomial:
+def characteristic_polynomial(
+    size: int, stamp_positions: Ints, constant: Floats, reactive: Floats
+) -> Polynomial:
     """Return the exact coefficients of a circuit's characteristic polynomial det(G + s C).
 
     They come by rising power, and the last is not zero. `constant` and `reactive` hold each stamp's
-    contribution to G and to C. Each row of `places` holds one stamp's two rows and two columns.
-    These count from 1, and 0 is the ground.
+    contribution to G and to C. Each row of `stamp_positions` holds one stamp's two rows and two
+    columns. These count from 1, and 0 is the ground.
     """
     pencil: list[dict[int, tuple[Fraction, Fraction]]] = [{} for _ in range(size)]
-    for place, g, c in zip(places.tolist(), constant.tolist(), reactive.tolist(), strict=True):
+    for place, g, c in zip(
+        stamp_positions.tolist(), constant.tolist(), reactive.tolist(), strict=True
+    ):
         for i, j in ((0, 2), (0, 3), (1, 2), (1, 3)):
             if place[i] and place[j]:
                 row = pencil[place[i] - 1]
@@ -86,7 +90,7 @@ def is_hurwitz(polynomial: Polynomial) -> bool:
     return True
 
 
-def root_bound(polynomial: Polynomial) -> float:
+def root_magnitude_bound(polynomial: Polynomial) -> float:
     """Return Fujiwara's bound on the magnitude of the roots."""
     logs = [math.log(abs(x.numerator)) - math.log(x.denominator) for x in reversed(polynomial)]
     return 2 * math.exp(max((log - logs[0]) / k for k, log in enumerate(logs) if k))

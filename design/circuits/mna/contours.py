@@ -13,14 +13,19 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
-from design.circuits.mna.characteristic import Polynomial, characteristic, is_hurwitz, root_bound
+from design.circuits.mna.characteristic import (
+    Polynomial,
+    characteristic_polynomial,
+    is_hurwitz,
+    root_magnitude_bound,
+)
 from design.circuits.mna.enclosure import is_passive
 from design.circuits.mna.equations import Equations
-from design.model import ModelUsage, NoEnclosure, OutcomeBounds
+from design.model import ModelEvaluationRanges, NoProvableBounds, ParameterRangesForProof
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import cos, sin
 from design.symbolic.graph import Graph
-from design.symbolic.systems import Contour, LinearSystem, MatrixEntry
+from design.symbolic.systems import LinearSystem, RankOneMatrixTerm, SPlaneContour
 
 # The largest feedback loop that is proven. Its exact arithmetic already takes seconds.
 _MOST_REACTANCES = 32
@@ -31,37 +36,43 @@ _CLEAR = 1e3
 _HALF_TURN = 3.1416  # a little more than π. The lower half of the plane mirrors the upper
 
 
-def contours_of(
-    equations: Equations, nodes: int, graph: Graph, usage: ModelUsage, extent: OutcomeBounds
-) -> list[Contour]:
+def stability_proof_contours(
+    equations: Equations,
+    node_count: int,
+    graph: Graph,
+    evaluation_ranges: ModelEvaluationRanges,
+    parameter_ranges: ParameterRangesForProof,
+) -> list[SPlaneContour]:
     """Return the s-plane paths that must be free of poles for the netlist to be stable.
 
     The MNA equations are split into subcircuits with no feedback between them, and each that is not
-    passive gives its paths. Raises NoEnclosure if a subcircuit's stability cannot be proven this
-    way.
+    passive gives its paths. Raises NoProvableBounds if a subcircuit's stability cannot be proven
+    this way.
     """
-    if is_passive(equations, nodes, graph, usage):
+    if is_passive(equations, node_count, graph, evaluation_ranges):
         return []
     return [
         contour
         for block in diagonal_blocks(graph, equations.terms, equations.size)
-        if not block.is_passive(nodes, usage.positive, extent.centre)
-        for contour in _block_contours(block, graph, extent)
+        if not block.is_passive(node_count, evaluation_ranges.positive, parameter_ranges.centre)
+        for contour in _stability_contours_of_block(block, graph, parameter_ranges)
     ]
 
 
-def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -> list[Contour]:
+def _stability_contours_of_block(
+    block: EquationBlock, graph: Graph, parameter_ranges: ParameterRangesForProof
+) -> list[SPlaneContour]:
     """Return the s-plane paths that must be free of poles for one subcircuit to be stable.
 
     They are a stretch of the imaginary axis, a small half circle and a large half circle.
     """
     if any(term.delay != 0 for term in block.terms):
-        raise NoEnclosure("a feedback loop holds a transmission line")
+        raise NoProvableBounds("a feedback loop holds a transmission line")
     reactances = sum(term.reactive != 0 for term in block.terms)
     if not reactances:
         return []
     if reactances > _MOST_REACTANCES or block.size > _MOST_EQUATIONS:
-        raise NoEnclosure(
+        raise NoProvableBounds(
             f"a feedback loop has more than {_MOST_REACTANCES} reactive parts or "
             f"{_MOST_EQUATIONS} equations"
         )
@@ -74,21 +85,23 @@ def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -
             for t in block.terms
         ]
     )
-    polynomial = _stable_polynomial(block, graph, places, extent)
+    polynomial = _stable_characteristic_polynomial(block, graph, places, parameter_ranges)
     if len(polynomial) == 1:
         smallest = largest = 1.0
     else:
-        low, high = (end[block.parameters] for end in (extent.low, extent.high))
+        low, high = (
+            end[block.parameter_indices] for end in (parameter_ranges.low, parameter_ranges.high)
+        )
         clear = _CLEAR * np.max(high[low > 0] / low[low > 0], initial=1.0) ** 2
-        smallest = 1 / (clear * root_bound(polynomial[::-1]))
-        largest = clear * root_bound(polynomial)
+        smallest = 1 / (clear * root_magnitude_bound(polynomial[::-1]))
+        largest = clear * root_magnitude_bound(polynomial)
 
-    def contour_along(s: Complex, start: float, end: float) -> Contour:
+    def contour_along(s: Complex, start: float, end: float) -> SPlaneContour:
         entries = (
-            MatrixEntry((a, b), (c, d), s * term.reactive + term.constant)
+            RankOneMatrixTerm((a, b), (c, d), s * term.reactive + term.constant)
             for term, (a, b, c, d) in zip(block.terms, places.tolist(), strict=True)
         )
-        return Contour(LinearSystem(graph, block.size + 1, tuple(entries), 1, 1), start, end)
+        return SPlaneContour(LinearSystem(graph, block.size + 1, tuple(entries), 1, 1), start, end)
 
     turn = Complex(cos(graph.frequency), sin(graph.frequency))
     return [
@@ -97,20 +110,26 @@ def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -
     ]
 
 
-def _stable_polynomial(
-    block: EquationBlock, graph: Graph, places: Ints, extent: OutcomeBounds
+def _stable_characteristic_polynomial(
+    block: EquationBlock,
+    graph: Graph,
+    stamp_positions: Ints,
+    parameter_ranges: ParameterRangesForProof,
 ) -> Polynomial:
     """Return the characteristic polynomial at the centre of the tolerance box.
 
-    Its roots at the origin are divided out. Raises NoEnclosure if the circuit is not stable there,
-    or if it may have more poles elsewhere in the box.
+    Its roots at the origin are divided out. Raises NoProvableBounds if the circuit is not stable
+    there, or if it may have more poles elsewhere in the box.
     """
-    coefficients: Floats = block.coefficients(extent.centre[None])[:2, 0]
+    coefficients: Floats = block.stamp_coefficients(parameter_ranges.centre[None])[:2, 0]
     if not np.isfinite(coefficients).all():
-        raise NoEnclosure("a part has no finite value")
-    scatters = extent.high > extent.low
+        raise NoProvableBounds("a part has no finite value")
+    scatters = parameter_ranges.high > parameter_ranges.low
     varies = [
-        [scatters[graph.parameters_in([x])].any() for x in (term.constant, term.reactive)]
+        [
+            scatters[graph.parameter_indices_used_by([x])].any()
+            for x in (term.constant, term.reactive)
+        ]
         for term in block.terms
     ]
     # A coefficient that is zero for random values is zero for all, but for a chance of 1 in 1e14.
@@ -118,18 +137,19 @@ def _stable_polynomial(
         np.array(varies).T, np.random.default_rng(0).uniform(1, 2, coefficients.shape), coefficients
     )
     central, general = (
-        characteristic(block.size, places, *values) for values in (coefficients, random_numbers)
+        characteristic_polynomial(block.size, stamp_positions, *values)
+        for values in (coefficients, random_numbers)
     )
     if not central or (len(central), _count_roots_at_origin(central)) != (
         len(general),
         _count_roots_at_origin(general),
     ):
-        raise NoEnclosure(
+        raise NoProvableBounds(
             "a pole passes through the origin or through infinity within the tolerances"
         )
     polynomial = central[_count_roots_at_origin(central) :]
     if not is_hurwitz(polynomial):
-        raise NoEnclosure("an outcome has a pole on the imaginary axis or to the right of it")
+        raise NoProvableBounds("an outcome has a pole on the imaginary axis or to the right of it")
     return polynomial
 
 

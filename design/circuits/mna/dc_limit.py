@@ -24,7 +24,7 @@ _OF_HIGHEST = 1e-12
 _OF_SLOWEST = 1e-6
 
 
-class DcLimit(NamedTuple):
+class NearDcFrequency(NamedTuple):
     """The tiny frequency used in place of 0 Hz, and the range of a circuit's poles and zeros."""
 
     frequency: float  # Hz: stands in for 0 Hz
@@ -33,18 +33,20 @@ class DcLimit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def dc_limit_of(equations: Equations, graph: Graph, point: Floats, highest: float) -> DcLimit:
+def choose_near_dc_frequency(
+    equations: Equations, graph: Graph, point: Floats, highest_frequency: float
+) -> NearDcFrequency:
     """Choose the tiny frequency at which the circuit is solved in place of 0 Hz.
 
     It lies far below the circuit's corner frequencies, which are estimated from the part values at
-    `point`. `highest` is the highest specified frequency.
+    `point`. `highest_frequency` is the highest specified frequency.
     """
-    usual = _OF_HIGHEST * highest
+    usual = _OF_HIGHEST * highest_frequency
     unknowns = np.arange(1, equations.size)
     whole = EquationBlock(graph, equations.terms, unknowns, unknowns)
     if not any(term.reactive != 0 for term in whole.terms):
-        return DcLimit(usual, math.inf, 0.0)
-    constant, reactive, _ = np.abs(whole.coefficients(point[None])[:, 0])
+        return NearDcFrequency(usual, math.inf, 0.0)
+    constant, reactive, _ = np.abs(whole.stamp_coefficients(point[None])[:, 0])
     weakest = constant[constant > 0].min(initial=1.0)
     strongest = constant.max(initial=1.0)
     # The slowest corner pairs the largest reactance with the weakest conductance, and the
@@ -52,5 +54,5 @@ def dc_limit_of(equations: Equations, graph: Graph, point: Floats, highest: floa
     slowest = weakest / strongest / reactive.max() / (2 * math.pi)
     fastest = strongest / reactive[reactive > 0].min(initial=math.inf) / (2 * math.pi)
     if not slowest > 0:  # a part has no finite value, which the caller reports
-        return DcLimit(usual, math.inf, 0.0)
-    return DcLimit(float(min(usual, _OF_SLOWEST * slowest)), float(slowest), float(fastest))
+        return NearDcFrequency(usual, math.inf, 0.0)
+    return NearDcFrequency(float(min(usual, _OF_SLOWEST * slowest)), float(slowest), float(fastest))

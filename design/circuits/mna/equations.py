@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from design.symbolic.complexes import Complex
-from design.symbolic.expressions import Value, bind
+from design.symbolic.expressions import Value, expression_to_graph_node
 from design.symbolic.functions import cos, sin
 from design.symbolic.graph import Graph, Real
 
@@ -36,7 +36,7 @@ class Part(ABC):
 
 
 @dataclass(frozen=True)
-class Term:
+class RankOneStamp:
     """One stamp of rank one in the MNA matrix, such as a conductance between two nodes.
 
     With x for the unknowns, it adds factor * (x[columns[0]] - x[columns[1]]) to equation rows[0],
@@ -53,8 +53,8 @@ class Term:
     omega: Real  # the graph's angular frequency
 
     @property
-    def factor(self) -> Complex:
-        """The term's complex factor at s = jω, as a formula."""
+    def complex_value_formula(self) -> Complex:
+        """The stamp's complex value, such as an admittance, as a formula at s = jω."""
         angle = self.omega * self.delay
         return Complex(self.constant, self.omega * self.reactive) * Complex(cos(angle), -sin(angle))
 
@@ -76,7 +76,7 @@ class Equations:
     ) -> None:
         nodes = [part.nodes for part in parts] + [pair for pair, _ in loads]
         self.size = 1 + max(node for some in nodes for node in some)
-        self.terms: list[Term] = []
+        self.terms: list[RankOneStamp] = []
         self.drives: list[tuple[Pair, complex]] = []  # b: each adds to one row, takes from another
         self._graph = graph
         self._omega = 2 * math.pi * graph.frequency
@@ -90,47 +90,52 @@ class Equations:
         if at_dc:
             self.unit = (self.size, 0)
             self.size += 1
-        self.add(self.unit, self.unit, 1.0)
+        self.add_stamp(self.unit, self.unit, 1.0)
         self.terms_of: dict[str, range] = {}  # the numbers of the terms that each part has added
         for part in parts:
             first = len(self.terms)
             part.stamp(self)
             self.terms_of[part.name] = range(first, len(self.terms))
         for pair, resistance in loads:
-            self.add(pair, pair, 1 / resistance)
+            self.add_stamp(pair, pair, 1 / resistance)
 
-    def part(self, name: str) -> Part:
+    def part_by_name(self, name: str) -> Part:
         """Return the part of this name."""
         return self._parts[name]
 
-    def value(self, name: str, index: int = 0) -> Real:
+    def part_value_formula(self, name: str, index: int = 0) -> Real:
         """Return one of the named part's values as a formula."""
-        return bind(self._parts[name].values[index], self._graph)
+        return expression_to_graph_node(self._parts[name].values[index], self._graph)
 
-    def current(self, name: str, index: int = 0) -> Pair:
+    def branch_current_index_pair(self, name: str, index: int = 0) -> Pair:
         """Return the pair (i, 0), where unknown i is one of the named part's branch currents.
 
         `index` chooses among that part's currents. The 0 is the ground, which lets the pair serve
-        as the rows or the columns of a `Term`.
+        as the rows or the columns of a `RankOneStamp`.
         """
         return self._current[name] + index, 0
 
-    def branch(self, ends: Pair, current: Pair) -> Pair:
-        """Stamp a branch that carries the unknown `current` between the two nodes `ends`.
+    def stamp_branch(self, node_pair: Pair, current: Pair) -> Pair:
+        """Stamp a branch that carries the unknown `current` between the nodes of `node_pair`.
 
         The branch's equation is given the voltage between those nodes as its first term, and the
         caller may add more. Returns `current` unchanged.
         """
-        self.add(ends, current, 1.0)
-        self.add(current, ends, 1.0)
+        self.add_stamp(node_pair, current, 1.0)
+        self.add_stamp(current, node_pair, 1.0)
         return current
 
-    def bias(self, rows: Pair, amount: Value, factor: Real = 1.0) -> None:
+    def stamp_dc_source(self, rows: Pair, amount: Value, factor: Real = 1.0) -> None:
         """Stamp a DC source of `amount` * `factor` into `rows`. AC equations ignore it."""
         if self.at_dc and amount != 0:
-            self.add(rows, self.unit, factor * bind(amount, self._graph), passive=False)
+            self.add_stamp(
+                rows,
+                self.unit,
+                factor * expression_to_graph_node(amount, self._graph),
+                passive=False,
+            )
 
-    def add(
+    def add_stamp(
         self, rows: Pair, columns: Pair, constant: Real = 0.0, reactive: Real = 0.0,
         delay: Real = 0.0, passive: bool = True,
     ) -> None:  # fmt: skip
@@ -144,4 +149,6 @@ class Equations:
                 return
             reactive = delay = 0.0
         if rows[0] != rows[1] and columns[0] != columns[1]:
-            self.terms.append(Term(rows, columns, constant, reactive, delay, passive, self._omega))
+            self.terms.append(
+                RankOneStamp(rows, columns, constant, reactive, delay, passive, self._omega)
+            )

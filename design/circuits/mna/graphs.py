@@ -59,16 +59,16 @@ def reverse_cuthill_mckee(neighbours: Neighbours) -> list[int]:
     return list(reversed(order))
 
 
-def perfect_matching(columns_of: Neighbours) -> list[int]:
+def perfect_matching(columns_by_row: Neighbours) -> list[int]:
     """Return a distinct column for each row of a sparse square matrix, from its nonzeros.
 
-    `columns_of` lists the columns in which each row has an entry. Raises ValueError if there is no
-    such matching, which means that the matrix is structurally singular.
+    `columns_by_row` lists the columns in which each row has an entry. Raises ValueError if there is
+    no such matching, which means that the matrix is structurally singular.
     """
-    column_of = [-1] * len(columns_of)
-    row_of = [-1] * len(columns_of)
-    for start in range(len(columns_of)):
-        column, reached_from = _path_to_free_column(columns_of, row_of, start)
+    column_of = [-1] * len(columns_by_row)
+    row_of = [-1] * len(columns_by_row)
+    for start in range(len(columns_by_row)):
+        column, reached_from = _find_augmenting_path(columns_by_row, row_of, start)
         while column >= 0:  # each row on the path takes the next column, and gives up its own
             row = reached_from[column]
             row_of[column] = row
@@ -76,8 +76,8 @@ def perfect_matching(columns_of: Neighbours) -> list[int]:
     return column_of
 
 
-def _path_to_free_column(
-    columns_of: Neighbours, row_of: list[int], start: int
+def _find_augmenting_path(
+    columns_by_row: Neighbours, row_by_column: list[int], start: int
 ) -> tuple[int, dict[int, int]]:
     """Search breadth first from the row `start` for an augmenting path of the matching.
 
@@ -87,12 +87,12 @@ def _path_to_free_column(
     rows = deque([start])
     while rows:
         row = rows.popleft()
-        for column in columns_of[row]:
+        for column in columns_by_row[row]:
             if column not in reached_from:
                 reached_from[column] = row
-                if row_of[column] < 0:
+                if row_by_column[column] < 0:
                     return column, reached_from
-                rows.append(row_of[column])
+                rows.append(row_by_column[column])
     raise ValueError("the circuit's equations have no single solution")
 
 

@@ -1,7 +1,7 @@
 """Many voltages, currents and powers of one linear circuit at DC, from one set of equations.
 
-A `BiasedCircuit` adds an ammeter for its one current, so each level costs it a new order of
-elimination. Here a part's current is the sum of the terms that the part has stamped:
+An `OperatingPointCircuit` adds an ammeter for its one current, so each level costs it a new order
+of elimination. Here a part's current is the sum of the terms that the part has stamped:
 
     I = sum of f (x[c] - x[d]),    dI = sum of df (x[c] - x[d]) + f (dx[c] - dx[d])
 
@@ -19,13 +19,13 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.equations import Equations, Pair
-from design.circuits.mna.lu import adjoint_products
+from design.circuits.mna.lu import add_adjoint_derivatives
 from design.circuits.mna.model import MnaCircuit
 
 _DC = np.zeros(1)  # the one frequency
 
 
-class LevelProbe(NamedTuple):
+class DcQuantityProbe(NamedTuple):
     """A DC quantity to read: a voltage, a current, or their product, a power.
 
     The voltage is that between the nodes `ends`. The current is the sum of those in the stamps
@@ -36,11 +36,12 @@ class LevelProbe(NamedTuple):
     terms: tuple[int, ...] | None
 
 
-class _ProbeTable(NamedTuple):
-    """A list of L DC voltages, currents or powers to be computed, packed into arrays.
+class _PackedDcProbes(NamedTuple):
+    """The definitions of L DC voltages, currents or powers to be read, packed into arrays.
 
-    Row i describes the quantity to read from solution number i. The rows of `terms` and of `slopes`
-    are padded with -1.
+    Quantity i is read from the circuit's solution for parameter vector i. `terms` lists the MNA
+    stamps that carry each current, and `slopes` the indices of those stamps' derivatives. Both are
+    padded with -1.
     """
 
     ends: Ints  # (L, 2)
@@ -50,7 +51,7 @@ class _ProbeTable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LevelCircuit(MnaCircuit):
+class DcProbeCircuit(MnaCircuit):
     """A linear circuit at DC, from which any voltage, current or power can be read.
 
     Within one batch, a different quantity can be read for each set of part values.
@@ -58,26 +59,30 @@ class LevelCircuit(MnaCircuit):
 
     @cached_property
     def _equations(self) -> Equations:
-        return Equations(self.parts, self.ports, self._graph, at_dc=True)
+        return Equations(self.parts, self.ports, self._expression_graph, at_dc=True)
 
-    def current_terms(self, node: int, metered: Collection[str]) -> tuple[int, ...]:
-        """Return the indices of the stamps that carry current from `node` to `metered` parts."""
+    def current_carrying_stamp_indices(
+        self, node: int, metered_parts: Collection[str]
+    ) -> tuple[int, ...]:
+        """Return the indices of the stamps that carry current from `node` to `metered_parts`."""
         equations = self._equations
         return tuple(
             number
-            for part in (equations.part(name) for name in metered)
+            for part in (equations.part_by_name(name) for name in metered_parts)
             for number in equations.terms_of[part.name]
             if part.nodes[0] == node and equations.terms[number].rows == part.nodes[:2]
         )
 
-    def level(self, probe: LevelProbe, points: Floats) -> Floats:
+    def evaluate_probe(self, probe: DcQuantityProbe, points: Floats) -> Floats:
         """Return one DC voltage, current or power for each row of parameters in `points`.
 
         The solution is kept, so reading another `probe` at the same points needs no solving.
         """
         last = self._last_solution
         if not (last and np.array_equal(last[0], points)):
-            pieces = [self._solve(points[rows]) for rows, _, _ in self._batches(points, _DC)]
+            pieces = [
+                self._solve(points[rows]) for rows, _, _ in self._split_into_batches(points, _DC)
+            ]
             factors = np.concatenate([factors[::2] for factors, _ in pieces], axis=1)
             last[:] = points.copy(), factors, np.concatenate([x.real for _, x in pieces], axis=1)
         _, factors, x = last
@@ -86,19 +91,23 @@ class LevelCircuit(MnaCircuit):
             level = x[probe.ends[0]] - x[probe.ends[1]]
         if probe.terms is not None:
             terms = list(probe.terms)
-            c, d = self._system.places[terms, 2:].T
+            c, d = self._solver_ignoring_floating_nodes.places[terms, 2:].T
             level = level * (factors[terms] * (x[c] - x[d])).sum(axis=0)
         return level
 
-    def levels(self, probes: Sequence[LevelProbe], points: Floats) -> tuple[Floats, Floats]:
+    def evaluate_paired_probes_and_points(
+        self, probes: Sequence[DcQuantityProbe], points: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the DC quantity `probes[i]` at the parameters `points[i]`, for every i.
 
         The result is the values (points,) and their gradients (points, parameters).
         """
         values = np.empty(len(points))
         gradients = np.empty(points.shape)
-        for rows, _, _ in self._batches(points, _DC):
-            values[rows], gradients[rows] = self._levels_and_gradients(probes[rows], points[rows])
+        for rows, _, _ in self._split_into_batches(points, _DC):
+            values[rows], gradients[rows] = self._probe_values_and_gradients(
+                probes[rows], points[rows]
+            )
         return values, gradients
 
     @cached_property
@@ -108,16 +117,16 @@ class LevelCircuit(MnaCircuit):
 
     def _solve(self, points: Floats) -> tuple[Floats, Any]:
         """Solve the DC equations. Return the stamp values and unknowns, a column per point."""
-        factors = self._factors(points, _DC)[:, :, 0]
-        drive = np.zeros((1, self._system.size), complex)
+        factors = self._compiled_stamp_values(points, _DC)[:, :, 0]
+        drive = np.zeros((1, self._solver_ignoring_floating_nodes.size), complex)
         drive[0, self._equations.unit[0]] = 1
-        return factors, self._system.solve(factors, drive)[0]
+        return factors, self._solver_ignoring_floating_nodes.solve(factors, drive)[0]
 
-    def _levels_and_gradients(
-        self, probes: Sequence[LevelProbe], points: Floats
+    def _probe_values_and_gradients(
+        self, probes: Sequence[DcQuantityProbe], points: Floats
     ) -> tuple[Floats, Floats]:
         table = self._pack_probes(probes)
-        places = self._system.places
+        places = self._solver_ignoring_floating_nodes.places
         lanes = np.arange(len(points))[:, None]
         factors, x = self._solve(points)
 
@@ -135,37 +144,40 @@ class LevelCircuit(MnaCircuit):
         np.add.at(observed, (places[table.terms, 2], lanes), voltage[:, None] * weights)
         np.add.at(observed, (places[table.terms, 3], lanes), -voltage[:, None] * weights)
         observed[0] = 0
-        adjoint = self._system.solve_adjoints(factors, observed)
+        adjoint = self._solver_ignoring_floating_nodes.solve_adjoints(factors, observed)
 
-        tape, terms, slope_places, inputs = self._slopes["all"]
+        tape, terms, slope_places, inputs = self._stamp_derivatives["all"]
         slopes = tape(points, _DC)[:, :, 0]
         gradient = np.zeros((1 + points.shape[1], len(points)), complex)
-        adjoint_products(slopes, slope_places, inputs, np.stack([x, adjoint]), gradient)
+        add_adjoint_derivatives(slopes, slope_places, inputs, np.stack([x, adjoint]), gradient)
         if table.slopes.size:
             direct = slopes[2 * table.slopes, lanes] * across(terms[table.slopes])
             direct = np.where(table.slopes >= 0, voltage[:, None] * direct, 0.0)
             np.add.at(gradient, (inputs[table.slopes], lanes), direct)
         return voltage * current, gradient[1:].real.T
 
-    def _pack_probes(self, probes: Sequence[LevelProbe]) -> _ProbeTable:
+    def _pack_probes(self, probes: Sequence[DcQuantityProbe]) -> _PackedDcProbes:
         terms = [probe.terms or () for probe in probes]
-        slopes = [[row for term in some for row in self._derivative_rows[term]] for some in terms]
-        return _ProbeTable(
+        slopes = [
+            [row for term in some for row in self._derivative_indices_by_stamp[term]]
+            for some in terms
+        ]
+        return _PackedDcProbes(
             np.array([probe.ends or (0, 0) for probe in probes]),
             np.array([(probe.ends is not None, probe.terms is not None) for probe in probes]),
-            _pad_rows(terms),
-            _pad_rows(slopes),
+            _pad_to_rectangular_array(terms),
+            _pad_to_rectangular_array(slopes),
         )
 
     @cached_property
-    def _derivative_rows(self) -> list[list[int]]:
-        """For each stamp, the row numbers of its derivatives in the table of all derivatives."""
+    def _derivative_indices_by_stamp(self) -> list[list[int]]:
+        """For each MNA stamp, the indices of its derivatives among those of all stamps."""
         rows: list[list[int]] = [[] for _ in self._equations.terms]
-        for row, term in enumerate(self._slopes["all"].terms.tolist()):
+        for row, term in enumerate(self._stamp_derivatives["all"].terms.tolist()):
             rows[term].append(row)
         return rows
 
 
-def _pad_rows(rows: Sequence[Sequence[int]]) -> Ints:
+def _pad_to_rectangular_array(rows: Sequence[Sequence[int]]) -> Ints:
     width = max(map(len, rows))
     return np.array([[*row, *[-1] * (width - len(row))] for row in rows], np.int64)

@@ -19,17 +19,17 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.circuits.mna.equations import Pair
-from design.circuits.mna.lu import adjoint_products
+from design.circuits.mna.lu import add_adjoint_derivatives
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.operating_point import Ammeter
-from design.model import NoEnclosure, OutcomeBounds, Response
+from design.model import NoProvableBounds, ParameterRangesForProof, Response
 from design.symbolic.systems import LinearSystem
 
 _INJECTIONS = 2  # each of which costs one plain evaluation
 _SHORT = " injection"  # no part of a netlist has such a name
 
 
-class Injections(NamedTuple):
+class LoopInjectionResponses(NamedTuple):
     """The responses to the test voltage and the test current that measure a loop gain.
 
     The entries may be numbers or arrays. Each test signal splits between the two sides of the
@@ -45,13 +45,13 @@ class Injections(NamedTuple):
     impedance: Any  # the voltage that it causes at p
 
     @property
-    def returned(self) -> Any:
+    def complementary_sensitivity(self) -> Any:
         """The complementary sensitivity T / (1 + T), where T is the loop gain."""
         crossed = self.amps_to_minus * self.volts_at_minus + self.amps_to_plus * self.volts_at_plus
         return crossed + 2 * self.admittance * self.impedance
 
     @property
-    def remaining(self) -> Any:
+    def sensitivity_function(self) -> Any:
         """The sensitivity 1 / (1 + T), where T is the loop gain."""
         direct = self.amps_to_minus * self.volts_at_plus + self.amps_to_plus * self.volts_at_minus
         return direct - 2 * self.admittance * self.impedance
@@ -60,11 +60,11 @@ class Injections(NamedTuple):
     def loop_gain(self) -> Any:
         """The complex loop gain T, with the sign that makes the return difference 1 + T."""
         with np.errstate(all="ignore"):
-            return self.returned / self.remaining
+            return self.complementary_sensitivity / self.sensitivity_function
 
 
 @dataclass(frozen=True)
-class LoopCircuit(MnaCircuit):
+class LoopGainCircuit(MnaCircuit):
     """A linear circuit whose response is the loop gain at the voltage source named `probe`.
 
     A 0 V source is added in series with `probe`, between the nodes in `output`, and the test
@@ -75,7 +75,7 @@ class LoopCircuit(MnaCircuit):
     probe: str = ""
 
     @classmethod
-    def of(cls, circuit: MnaCircuit, probe: str) -> LoopCircuit:
+    def from_circuit(cls, circuit: MnaCircuit, probe: str) -> LoopGainCircuit:
         """Return a model of the loop gain of `circuit` at the voltage source named `probe`.
 
         Neither end of that source may be the ground.
@@ -87,11 +87,11 @@ class LoopCircuit(MnaCircuit):
         parts.append(Ammeter(_SHORT, (inner, minus)))
         return cls(tuple(parts), circuit.ports, (inner, minus), circuit.usage, probe)
 
-    def cost(self, response: Response) -> float:
-        return _INJECTIONS * super().cost(response)
+    def seconds_per_evaluation(self, response: Response) -> float:
+        return _INJECTIONS * super().seconds_per_evaluation(response)
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
     ) -> None:
         """Return None: there is no fast worst-corner search for a loop gain.
 
@@ -100,30 +100,34 @@ class LoopCircuit(MnaCircuit):
         """
         return None
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        raise NoEnclosure("a proof does not cover a loop gain")
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
+        raise NoProvableBounds("a proof does not cover a loop gain")
 
     @cached_property
-    def _injected_sides(self) -> Any:
+    def _injection_right_hand_sides(self) -> Any:
         """The right-hand sides, direct and adjoint, for the test voltage and the test current."""
-        sides = np.zeros((2, 2, self._system.size), complex)
-        sides[0, :, self._equations.current(_SHORT)[0]] = 1
+        sides = np.zeros((2, 2, self._solver_ignoring_floating_nodes.size), complex)
+        sides[0, :, self._equations.branch_current_index_pair(_SHORT)[0]] = 1
         sides[1, :, self.output[0]] = 1
         return sides
 
-    def _inject(self, factors: Floats, with_slopes: bool) -> tuple[Injections, Any, Any]:
+    def _solve_with_test_signals(
+        self, stamp_values: Floats, with_slopes: bool
+    ) -> tuple[LoopInjectionResponses, Any, Any]:
         """Solve the circuit once with the test voltage and once with the test current.
 
         Returns the responses that give the loop gain, and then the two full solutions.
         """
         plus, minus = self.output
-        short = self._equations.current(_SHORT)[0]
-        probe = self._equations.current(self.probe)[0]
+        short = self._equations.branch_current_index_pair(_SHORT)[0]
+        probe = self._equations.branch_current_index_pair(self.probe)[0]
         by_voltage, by_current = (
-            self._solver.solve(factors, sides if with_slopes else sides[:1])
-            for sides in self._injected_sides
+            self._solver.solve(stamp_values, sides if with_slopes else sides[:1])
+            for sides in self._injection_right_hand_sides
         )
-        injections = Injections(
+        injections = LoopInjectionResponses(
             volts_at_plus=by_voltage[0, plus],
             volts_at_minus=-by_voltage[0, minus],
             admittance=by_voltage[0, short],
@@ -134,10 +138,14 @@ class LoopCircuit(MnaCircuit):
         return injections, by_voltage, by_current
 
     @np.errstate(all="ignore")
-    def _solve_transfer(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
-        injections, by_voltage, by_current = self._inject(factors, slopes is not None)
+    def _solve_transfer_function_into(
+        self, port_pair: Pair, stamp_values: Floats, stamp_derivatives: Any, out: Any
+    ) -> None:
+        injections, by_voltage, by_current = self._solve_with_test_signals(
+            stamp_values, stamp_derivatives is not None
+        )
         out[0] = injections.loop_gain
-        if slopes is None:
+        if stamp_derivatives is None:
             return
         # The change of T / (1 + T) is a weighted sum of the changes of the source's current and
         # of the voltage at p, under both injections. Each of the two has its adjoint solution.
@@ -145,23 +153,28 @@ class LoopCircuit(MnaCircuit):
         amps = injections.amps_to_plus - injections.amps_to_minus
         for_current = volts * by_current[0] + 2 * injections.impedance * by_voltage[0]
         for_voltage = amps * by_voltage[0] + 2 * injections.admittance * by_current[0]
-        term_slopes, places, inputs = slopes
+        term_slopes, places, inputs = stamp_derivatives
         for solutions in ([for_current, by_voltage[1]], [for_voltage, by_current[1]]):
-            adjoint_products(term_slopes, places, inputs, np.array(solutions), out[1:])
-        out[1:] /= injections.remaining**2
+            add_adjoint_derivatives(term_slopes, places, inputs, np.array(solutions), out[1:])
+        out[1:] /= injections.sensitivity_function**2
 
-    def _unroll(self, entry: Pair) -> None:
-        """Return None, since an unrolled solver gives one solution and a loop gain takes two."""
+    def _build_unrolled_solver(self, port_pair: Pair) -> None:
+        """Return None: a loop gain cannot use the fast solver that is written out as formulas.
+
+        That solver gives one solution of the circuit, and a loop gain takes two.
+        """
         return None
 
-    def _incident_wave(self, entry: Pair) -> float:
+    def _incident_wave_at_output(self, port_pair: Pair) -> float:
         return 0.0
 
     @np.errstate(all="ignore")
-    def _log_denominator(self, factors: Floats) -> Any:
+    def _log_denominator(self, stamp_values: Floats) -> Any:
         """Return the log determinant of the opened loop, whose zeros are the loop gain's poles.
 
         That determinant is the closed loop's divided by 1 + T, where T is the loop gain.
         """
-        remaining = self._inject(factors, with_slopes=False)[0].remaining
-        return super()._log_denominator(factors) + np.log(remaining)
+        remaining = self._solve_with_test_signals(stamp_values, with_slopes=False)[
+            0
+        ].sensitivity_function
+        return super()._log_denominator(stamp_values) + np.log(remaining)

@@ -16,9 +16,9 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.circuits.mna.equations import Equations, Pair, Part
-from design.circuits.mna.lu import adjoint_products
-from design.circuits.mna.model import MnaCircuit, merge_batch_axes
-from design.model import Derivatives, Response, Values
+from design.circuits.mna.lu import add_adjoint_derivatives
+from design.circuits.mna.model import MnaCircuit, merge_point_and_frequency_axes
+from design.model import Derivatives, Response, ValuesAndDerivatives
 from design.symbolic.expressions import Value
 
 _NAME = "noise sources"  # with a space, like no part of a netlist
@@ -36,17 +36,21 @@ class _NoiseCurrents(Part):
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        unit = equations.current(self.name)
-        equations.add(unit, unit, 1.0)
+        unit = equations.branch_current_index_pair(self.name)
+        equations.add_stamp(unit, unit, 1.0)
         for number, ends in enumerate(zip(self.nodes[::2], self.nodes[1::2], strict=True)):
-            equations.add(ends, unit, equations.value(self.name, number), passive=False)
+            equations.add_stamp(
+                ends, unit, equations.part_value_formula(self.name, number), passive=False
+            )
 
 
 class NoisyCircuit(MnaCircuit):
     """A circuit whose response is the density of the noise at its output, in V/√Hz."""
 
     @classmethod
-    def of(cls, circuit: MnaCircuit, output: Pair, sources: Sequence[tuple[Pair, Value]]) -> Self:
+    def with_noise_sources(
+        cls, circuit: MnaCircuit, output: Pair, sources: Sequence[tuple[Pair, Value]]
+    ) -> Self:
         """Return `circuit` with noise current sources added, observed at the nodes `output`.
 
         Each of the `sources` is a pair of nodes and a power density in A²/Hz.
@@ -61,71 +65,75 @@ class NoisyCircuit(MnaCircuit):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         inputs = {"none": 0, "frequency": 1, "all": 1 + points.shape[1]}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]))
-        for rows, columns, at in self._batches(points, frequencies):
-            powers = self._noise_powers(points[rows], at, derivatives, inputs)
+        for rows, columns, at in self._split_into_batches(points, frequencies):
+            powers = self._output_noise_power_densities(points[rows], at, derivatives, inputs)
             out[:, rows, columns] = powers.reshape(1 + inputs, -1, at.shape[-1])
         density = np.sqrt(out[0])
         slopes = out[1:] / np.where(density > 0, 2 * density, np.inf)
-        return Values(
+        return ValuesAndDerivatives(
             density,
             None if derivatives == "none" else slopes[0],
             slopes[1:].transpose(1, 2, 0) if derivatives == "all" else None,
         )
 
-    def cost(self, response: Response) -> float:
-        return 2 * super().cost(response)  # the solver gives the adjoint beside a direct solution
+    def seconds_per_evaluation(self, response: Response) -> float:
+        # The solver gives the adjoint beside a direct solution.
+        return 2 * super().seconds_per_evaluation(response)
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
     ) -> None:
         """Return None: the fast corner search needs one transfer function, not a sum of powers."""
         return None
 
     @cached_property
-    def _unit_unknown(self) -> int:
-        return self._equations.current(_NAME)[0]
+    def _index_of_unknown_fixed_at_one(self) -> int:
+        return self._equations.branch_current_index_pair(_NAME)[0]
 
     @cached_property
-    def _source_terms(self) -> Ints:
-        places = self._system.places
+    def _noise_source_stamp_indices(self) -> Ints:
+        places = self._solver_ignoring_floating_nodes.places
         return np.flatnonzero(
-            (places[:, 2] == self._unit_unknown) & (places[:, 0] != self._unit_unknown)
+            (places[:, 2] == self._index_of_unknown_fixed_at_one)
+            & (places[:, 0] != self._index_of_unknown_fixed_at_one)
         )
 
-    def _noise_powers(
-        self, points: Floats, at: Floats, derivatives: Derivatives, inputs: int
+    def _output_noise_power_densities(
+        self, points: Floats, frequencies: Floats, derivatives: Derivatives, derivative_count: int
     ) -> Floats:
         """Return an array of the output noise power density (row 0) and its derivatives.
 
-        `inputs` is the number of rows of derivatives. There is one column for each combination of a
-        row of `points` and a frequency in `at`.
+        `derivative_count` is the number of rows of derivatives. There is one column for each
+        combination of a row of `points` and a frequency in `frequencies`.
         """
-        factors = merge_batch_axes(self._factors(points, at)).copy()
-        sides = self._sides((0, 0))
+        factors = merge_point_and_frequency_axes(
+            self._compiled_stamp_values(points, frequencies)
+        ).copy()
+        sides = self._source_and_output_vectors((0, 0))
         sides[0] = 0
         adjoint = self._solver.solve(factors, sides)[1]
-        sources = self._source_terms
-        plus, minus = self._system.places[sources, :2].T
+        sources = self._noise_source_stamp_indices
+        plus, minus = self._solver_ignoring_floating_nodes.places[sources, :2].T
         transfers = adjoint[plus] - adjoint[minus]
         currents = factors[2 * sources] * transfers.conj()
         power = (currents * transfers).real.sum(axis=0)
-        if not inputs:
+        if not derivative_count:
             return np.asarray(power[None])
         factors[2 * sources] = currents.real
         factors[2 * sources + 1] = currents.imag
-        sides[0, self._unit_unknown] = 1
+        sides[0, self._index_of_unknown_fixed_at_one] = 1
         [direct] = self._solver.solve(factors, sides[:1])
-        tape, terms, places, by = self._slopes[derivatives]
-        slopes = merge_batch_axes(tape(points, at)).copy()
+        tape, terms, places, by = self._stamp_derivatives[derivatives]
+        slopes = merge_point_and_frequency_axes(tape(points, frequencies)).copy()
         # With these factors, a source's own term gives half of dq |h|², and the sign of the others.
         of_sources = np.flatnonzero(np.isin(terms, sources))
         transfers = adjoint[places[of_sources, 0]] - adjoint[places[of_sources, 1]]
         halves = slopes[2 * of_sources] * transfers.conj() / 2
         slopes[2 * of_sources] = halves.real
         slopes[2 * of_sources + 1] = halves.imag
-        changes = np.zeros((inputs, len(power)), complex)
-        adjoint_products(slopes, places, by, np.array([direct, adjoint]), changes)
+        changes = np.zeros((derivative_count, len(power)), complex)
+        add_adjoint_derivatives(slopes, places, by, np.array([direct, adjoint]), changes)
         return np.vstack([power, -2 * changes.real])

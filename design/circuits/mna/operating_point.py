@@ -18,8 +18,14 @@ from design.arrays import Bools, Floats
 from design.circuits.mna.equations import Equations, Pair, Part
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.rank_one import RankOneVertexSearch
-from design.circuits.mna.vertex_tree import VertexScore
-from design.model import Derivatives, OutcomeBounds, Response, Values, VertexOracle
+from design.circuits.mna.vertex_tree import CornerSearchQuantity
+from design.model import (
+    Derivatives,
+    ParameterRangesForProof,
+    Response,
+    ValuesAndDerivatives,
+    WorstCornerSearch,
+)
 from design.responses import LEVELS
 from design.symbolic.systems import LinearSystem
 
@@ -34,11 +40,13 @@ class Ammeter(Part):
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        equations.branch((self.nodes[0], self.nodes[1]), equations.current(self.name))
+        equations.stamp_branch(
+            (self.nodes[0], self.nodes[1]), equations.branch_current_index_pair(self.name)
+        )
 
 
 @dataclass(frozen=True)
-class BiasedCircuit(MnaCircuit):
+class OperatingPointCircuit(MnaCircuit):
     """A linear circuit at DC, set up to give one voltage, one current and their product.
 
     The voltage is that between the nodes `output`. The current is that in an added ammeter. The
@@ -46,24 +54,26 @@ class BiasedCircuit(MnaCircuit):
     """
 
     @classmethod
-    def of(cls, circuit: MnaCircuit, ends: Pair, metered: Collection[str] = ()) -> BiasedCircuit:
-        """Return `circuit` at DC, with the voltage between the nodes `ends` as its output.
+    def from_circuit(
+        cls, circuit: MnaCircuit, node_pair: Pair, metered_parts: Collection[str] = ()
+    ) -> OperatingPointCircuit:
+        """Return `circuit` at DC, with the voltage across `node_pair` as its output.
 
         An ammeter is added for the current that flows from the first of those nodes into the
-        `metered` parts.
+        `metered_parts`.
         """
         parts = circuit.parts
-        if metered:
+        if metered_parts:
             pairs = (*(part.nodes for part in parts), *(port.nodes for port in circuit.ports))
             inner = 1 + max(node for nodes in pairs for node in nodes)
             rewired = (
                 replace(part, nodes=(inner, *part.nodes[1:]))
-                if part.name in metered and part.nodes[0] == ends[0]
+                if part.name in metered_parts and part.nodes[0] == node_pair[0]
                 else part
                 for part in parts
             )
-            parts = (*rewired, Ammeter(_AMMETER, (ends[0], inner)))
-        return cls(parts, circuit.ports, ends, circuit.usage)
+            parts = (*rewired, Ammeter(_AMMETER, (node_pair[0], inner)))
+        return cls(parts, circuit.ports, node_pair, circuit.usage)
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -71,18 +81,22 @@ class BiasedCircuit(MnaCircuit):
 
     @cached_property
     def _equations(self) -> Equations:
-        return Equations(self.parts, self.ports, self._graph, at_dc=True)
+        return Equations(self.parts, self.ports, self._expression_graph, at_dc=True)
 
-    def entry(self, response: Response) -> Pair:
+    def output_and_input_port_indices(self, response: Response) -> Pair:
         """Return the (output, input) indices: (1, 0) for the voltage, (2, 0) for the current.
 
         The DC sources together are the only input.
         """
         return (1 if response.type.reads_voltage else 2), 0
 
-    def _sides(self, entry: Pair) -> Any:
-        sides = np.zeros((2, self._system.size), complex)
-        plus, minus = self.output if entry[0] == 1 else self._equations.current(_AMMETER)
+    def _source_and_output_vectors(self, port_pair: Pair) -> Any:
+        sides = np.zeros((2, self._solver_ignoring_floating_nodes.size), complex)
+        plus, minus = (
+            self.output
+            if port_pair[0] == 1
+            else self._equations.branch_current_index_pair(_AMMETER)
+        )
         sides[0, self._equations.unit[0]] = 1
         sides[1, plus] += 1
         sides[1, minus] -= 1
@@ -95,10 +109,12 @@ class BiasedCircuit(MnaCircuit):
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         def solve(level: Response) -> tuple[Floats, Floats]:
             wanted: Derivatives = "all" if derivatives == "all" else "none"
-            y, changes = self._ratio(self.entry(level), points, np.zeros(1), wanted)
+            y, changes = self._evaluate_transfer_function(
+                self.output_and_input_port_indices(level), points, np.zeros(1), wanted
+            )
             return y.real, changes[1:].real
 
         if _is_power(response):
@@ -109,23 +125,31 @@ class BiasedCircuit(MnaCircuit):
         else:
             value, slopes = solve(response)
         count = frequencies.shape[-1]
-        return Values(
+        return ValuesAndDerivatives(
             value.repeat(count, 1),
             None if derivatives == "none" else np.zeros((len(points), count)),
             slopes.transpose(1, 2, 0).repeat(count, 1) if derivatives == "all" else None,
         )
 
-    def vertex_oracle(
-        self, response: Response, sign: int, varied: Bools, sure: bool = False
-    ) -> VertexOracle | None:
+    def make_worst_corner_searcher(
+        self, response: Response, sign: int, toleranced_mask: Bools, must_not_give_up: bool = False
+    ) -> WorstCornerSearch | None:
         if _is_power(response):
             return None
-        return RankOneVertexSearch(self, response, VertexScore.REAL, sign, varied, sure)
+        return RankOneVertexSearch(
+            self, response, CornerSearchQuantity.REAL, sign, toleranced_mask, must_not_give_up
+        )
 
-    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
+    def linear_system_for_proof(
+        self, response: Response, parameter_ranges: ParameterRangesForProof
+    ) -> LinearSystem:
         if _is_power(response):
-            return super().enclosure(_VOLTAGE, extent).times(super().enclosure(_CURRENT, extent))
-        return super().enclosure(response, extent)
+            return (
+                super()
+                .linear_system_for_proof(_VOLTAGE, parameter_ranges)
+                .multiplied_by(super().linear_system_for_proof(_CURRENT, parameter_ranges))
+            )
+        return super().linear_system_for_proof(response, parameter_ranges)
 
 
 def _is_power(response: Response) -> bool:

@@ -20,7 +20,7 @@ _COLUMNS_TRIED = 4  # of the sparsest. Ten times as many are tried if these have
 _MOST_UPDATES = 300_000  # about a millisecond for one solution, which no search could afford
 
 
-class Elimination(NamedTuple):
+class SparseLuPlan(NamedTuple):
     """The precomputed pivot order and update steps of a sparse LU factorisation.
 
     The nonzero entries of the matrix are kept in a flat array, and an index into that array is
@@ -36,11 +36,11 @@ class Elimination(NamedTuple):
     ends: Ints  # (steps + 1, 2): where each step's entries start in `lower` and `upper`
 
 
-def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
+def plan_sparse_lu(size: int, stamp_positions: Ints, sample_stamp_values: Any) -> SparseLuPlan:
     """Plan a sparse LU factorisation of the MNA matrix, choosing the order of its pivots.
 
-    `places` (stamps, 4) holds each stamp's two rows and two columns, and `samples` (stamps,
-    frequencies) holds its values at a few frequencies.
+    `stamp_positions` (stamps, 4) holds each stamp's two rows and two columns, and
+    `sample_stamp_values` (stamps, frequencies) holds its values at a few frequencies.
     """
     slot: dict[tuple[int, int], int] = {}
     columns: dict[int, dict[int, Any]] = {j: {} for j in range(1, size)}
@@ -55,7 +55,7 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
 
     stamps = [
         [add(a, c, values), add(a, d, -values), add(b, c, -values), add(b, d, values)]
-        for (a, b, c, d), values in zip(places.tolist(), samples, strict=True)
+        for (a, b, c, d), values in zip(stamp_positions.tolist(), sample_stamp_values, strict=True)
     ]
     pivots = []
     ends = [(0, 0)]
@@ -81,7 +81,7 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
     def table(entries: Any, width: int) -> Ints:
         return np.array(entries, np.int64).reshape(-1, width)
 
-    return Elimination(
+    return SparseLuPlan(
         slots=len(slot) + 1,
         stamps=table(stamps, 4),
         pivots=table(pivots, 3),

@@ -19,8 +19,8 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock
 from design.circuits.mna.roots import DeterminantRoots
-from design.circuits.mna.small_gain import has_small_gain
-from design.poles import MARGINAL, PoleGroup
+from design.circuits.mna.small_gain import is_stable_by_small_gain
+from design.poles import MARGINAL, SubcircuitPoles
 
 _SHIFTS = 10.0 ** np.arange(-2, 15, 4)  # rad/s. Each shows the poles within 10 decades of it
 _TRIALS = np.array([1.0, 0.37, 1.9, 0.71])  # factors on the shift
@@ -40,7 +40,7 @@ _BESIDE = 1 + 1e-10  # the matrix is solved this near to a pole, to give its nul
 _MOST_NUMBERS = 1 << 21  # in one batch of matrices, which bounds the memory
 
 
-class PencilPoles(PoleGroup):
+class MatrixPencilPoles(SubcircuitPoles):
     """The poles of a lumped subcircuit, computed as the values of s that make G + s C singular.
 
     `probes` holds a few random parameter vectors, so that no two parts cancel by having equal
@@ -51,30 +51,36 @@ class PencilPoles(PoleGroup):
 
     def __init__(self, block: EquationBlock, probes: Floats) -> None:
         self._block = block
-        self.parameters = block.parameters
+        self.parameters = block.parameter_indices
         self._size = probes.shape[1]
         self._reactive = [i for i, term in enumerate(block.terms) if term.reactive != 0]
-        self._driven = block.incidence[0][:, self._reactive]
-        coefficients = block.coefficients(probes)
+        self._driven = block.incidence_matrices[0][:, self._reactive]
+        coefficients = block.stamp_coefficients(probes)
         # The shift that shows the most poles is moved to the middle of them.
         candidates = []
         for shift in _SHIFTS:
-            candidates.append(self._true_poles(coefficients[:, 0], shift))
+            candidates.append(self._drop_spurious_eigenvalues(coefficients[:, 0], shift))
             if len(candidates[-1][1]) == len(self._reactive):  # no other shift can show more
                 break
         self._kept, poles, self._noise = max(candidates, key=lambda candidate: len(candidate[1]))
         self._shift = _SHIFTS[0]
         if len(poles):
             self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
-            self._kept, poles, self._noise = self._true_poles(coefficients[:, 0], self._shift)
+            self._kept, poles, self._noise = self._drop_spurious_eigenvalues(
+                coefficients[:, 0], self._shift
+            )
         self._roots = None
-        if len(self._reactive) >= _LONG_CHAIN and self._are_ill_conditioned(coefficients[:, 0]):
+        if len(self._reactive) >= _LONG_CHAIN and self._are_eigenvalues_ill_conditioned(
+            coefficients[:, 0]
+        ):
             [guesses] = self._eigenvalues(coefficients[0, :1], coefficients[1, :1], self._shift)
             self._roots = DeterminantRoots(block, coefficients[:2, 0], guesses, self._shift)
             self._noise = _ON_AXIS
             poles = self._roots.first
         self.count = len(poles)
-        self._usual_magnitudes = np.median(np.abs(self._poles(coefficients)), axis=0)
+        self._usual_magnitudes = np.median(
+            np.abs(self._poles_from_coefficients(coefficients)), axis=0
+        )
         self.fastest = float(self._usual_magnitudes.max(initial=0.0))
         self.ranks = min(_MOST_RANKS, (self.count + 1) // 2)
         size = block.size
@@ -82,24 +88,24 @@ class PencilPoles(PoleGroup):
         self.cost = 3e-6 + 1e-10 * size**2 * (size + len(block.terms)) + 1e-7 * order**2.2
 
     @np.errstate(all="ignore")
-    def instability(
-        self, points: Floats, ranks: Ints, slopes: bool
+    def instability_measure(
+        self, points: Floats, pole_ranks: Ints, with_gradients: bool
     ) -> tuple[Floats, Floats | None]:
         step = max(
             1, _MOST_NUMBERS // (self._block.size * max(self._block.size, self._driven.shape[1]))
         )
-        value = np.empty(ranks.shape)
-        gradient = np.zeros((*ranks.shape, self._size if slopes else 0))
+        value = np.empty(pole_ranks.shape)
+        gradient = np.zeros((*pole_ranks.shape, self._size if with_gradients else 0))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
-            coefficients = self._block.coefficients(points[rows])
-            poles = self._poles(coefficients)
-            every = self._instability(poles)
+            coefficients = self._block.stamp_coefficients(points[rows])
+            poles = self._poles_from_coefficients(coefficients)
+            every = self._instability_of_poles(poles)
             # Of a conjugate pair, one will do.
-            chosen = np.take_along_axis(np.argsort(-every, axis=1), 2 * ranks[rows], 1)
+            chosen = np.take_along_axis(np.argsort(-every, axis=1), 2 * pole_ranks[rows], 1)
             value[rows] = np.take_along_axis(every, chosen, 1)
-            for column in range(ranks.shape[1] if slopes else 0):
+            for column in range(pole_ranks.shape[1] if with_gradients else 0):
                 pole = np.take_along_axis(poles, chosen[:, [column]], 1)[:, 0]
-                moves = self._pole_slopes(points[rows], coefficients, pole)
+                moves = self._pole_gradients(points[rows], coefficients, pole)
                 usual = self._usual_magnitudes[chosen[:, [column]]]
                 z = pole[:, None] / usual
                 dz = moves / usual
@@ -107,27 +113,27 @@ class PencilPoles(PoleGroup):
                 change = (dz.real - z.real * (z.conj() * dz).real / scale) * np.sqrt(2 / scale)
                 gradient[rows, column] = np.nan_to_num(change, posinf=0, neginf=0)
         gradient[value == MARGINAL] = 0
-        return value, gradient if slopes else None
+        return value, gradient if with_gradients else None
 
     @np.errstate(all="ignore")
     def least_stable_pole(self, point: Floats) -> complex:
-        poles = self._poles(self._block.coefficients(point[None]))
-        pole = poles[0, self._instability(poles)[0].argmax()]
+        poles = self._poles_from_coefficients(self._block.stamp_coefficients(point[None]))
+        pole = poles[0, self._instability_of_poles(poles)[0].argmax()]
         return complex(pole.real, abs(pole.imag))
 
     @np.errstate(all="ignore")
-    def is_surely_stable(self, points: Floats) -> bool:
-        coefficients = self._block.coefficients(points)[:2]
+    def is_surely_stable(self, parameter_vectors: Floats) -> bool:
+        coefficients = self._block.stamp_coefficients(parameter_vectors)[:2]
         low = coefficients.min(axis=1)
         high = coefficients.max(axis=1)
         centre = (low + high) / 2
-        poles = self._poles(centre[:, None])[0]
-        return has_small_gain(self._block, centre, high - centre, poles)
+        poles = self._poles_from_coefficients(centre[:, None])[0]
+        return is_stable_by_small_gain(self._block, centre, high - centre, poles)
 
     def poles(self, points: Floats) -> Any:
-        return self._poles(self._block.coefficients(points))
+        return self._poles_from_coefficients(self._block.stamp_coefficients(points))
 
-    def _instability(self, poles: Any) -> Floats:
+    def _instability_of_poles(self, poles: Any) -> Floats:
         """Return a smooth, bounded measure of how far each pole lies in the right half-plane.
 
         It is negative for a stable pole.
@@ -139,21 +145,30 @@ class PencilPoles(PoleGroup):
         )
         return np.fmin(value, np.inf)  # an outcome that has no equations does not pass
 
-    def _poles(self, coefficients: Floats) -> Any:
-        """Return the poles (points, count) by rising magnitude, without spurious eigenvalues."""
+    def _poles_from_coefficients(self, stamp_coefficients: Floats) -> Any:
+        """Return a row of poles for each set of MNA stamp values, sorted by rising magnitude.
+
+        Spurious eigenvalues, which rounding has made, are left out.
+        """
         if self._roots:
-            return np.array([self._roots.of(each) for each in coefficients.transpose(1, 0, 2)])
-        return self._eigenvalues(coefficients[0], coefficients[1], self._shift)[:, self._kept]
+            return np.array(
+                [self._roots.find_roots(each) for each in stamp_coefficients.transpose(1, 0, 2)]
+            )
+        return self._eigenvalues(stamp_coefficients[0], stamp_coefficients[1], self._shift)[
+            :, self._kept
+        ]
 
     @np.errstate(all="ignore")
-    def _are_ill_conditioned(self, coefficients: Floats) -> bool:
+    def _are_eigenvalues_ill_conditioned(self, stamp_coefficients: Floats) -> bool:
         """Say whether the eigenvalues are too sensitive to rounding to be used as poles.
 
         They are computed by the shift-and-invert method with two different shifts. Eigenvalues near
         the shift should be the most accurate, so the answer is true if even those disagree.
         """
         one, other = (
-            self._eigenvalues(coefficients[[0]], coefficients[[1]], self._shift * factor)[0]
+            self._eigenvalues(
+                stamp_coefficients[[0]], stamp_coefficients[[1]], self._shift * factor
+            )[0]
             for factor in _TRIALS[:2]
         )
         near = one[np.abs(np.log(np.abs(one) / self._shift)) < np.log(_NEAR_SHIFT)]
@@ -167,7 +182,9 @@ class PencilPoles(PoleGroup):
         """
         reactive_terms = self._reactive
         solved = self._block.solve(constant + shift * reactive, self._driven)
-        M = reactive[:, reactive_terms, None] * self._block.across(solved, reactive_terms)
+        M = reactive[:, reactive_terms, None] * self._block.voltages_across_stamps(
+            solved, reactive_terms
+        )
         finite = np.isfinite(M).all(axis=(1, 2))
         mu = np.linalg.eigvals(np.where(finite[:, None, None], M, 0.0)).astype(complex)
         poles = np.where(mu == 0, np.inf, shift - 1 / mu)
@@ -175,7 +192,9 @@ class PencilPoles(PoleGroup):
         return np.take_along_axis(poles, np.argsort(np.abs(poles), axis=1), 1)
 
     @np.errstate(all="ignore")
-    def _true_poles(self, coefficients: Floats, shift: float) -> tuple[slice, Any, float]:
+    def _drop_spurious_eigenvalues(
+        self, stamp_coefficients: Floats, shift: float
+    ) -> tuple[slice, Any, float]:
         """Separate the true poles from spurious eigenvalues that rounding has made.
 
         A true pole stays put when the stamp values and the eigenvalue solver's `shift` are
@@ -183,8 +202,8 @@ class PencilPoles(PoleGroup):
         poles themselves, and their relative rounding error.
         """
         rng = np.random.default_rng(0)
-        perturbed = coefficients[:2, None] * (
-            1 + _LAST_DIGITS * rng.normal(size=(2, len(_TRIALS), coefficients.shape[1]))
+        perturbed = stamp_coefficients[:2, None] * (
+            1 + _LAST_DIGITS * rng.normal(size=(2, len(_TRIALS), stamp_coefficients.shape[1]))
         )
         trials = np.vstack(
             [
@@ -200,19 +219,21 @@ class PencilPoles(PoleGroup):
         scatter = np.ptp(shares[:, np.abs(shares).max(axis=0) < _AGREEMENT**2], axis=0)
         return kept, trials[0, kept], max(_ON_AXIS, _ROUNDING_MARGIN * scatter.max(initial=0.0))
 
-    def _pole_slopes(self, points: Floats, coefficients: Floats, pole: Any) -> Any:
+    def _pole_gradients(self, points: Floats, stamp_coefficients: Floats, pole: Any) -> Any:
         """Return the derivatives of one pole by the parameters, shaped (points, parameters).
 
         For a pole p of the matrix G + s C, they are dp = -y' (dG + p dC) x / y' C x. Here x and y
         are the right and left null vectors of G + p C.
         """
-        factors = coefficients[0] + _BESIDE * pole[:, None] * coefficients[1]
+        factors = stamp_coefficients[0] + _BESIDE * pole[:, None] * stamp_coefficients[1]
         block = self._block
         anything = np.cos(1.0 + np.arange(block.size))[:, None]
-        x = block.across(block.solve(factors, anything))[:, :, 0]
-        y = block.across(block.solve(factors, anything, transposed=True), transposed=True)[:, :, 0]
-        weights = x * y / (x * y * coefficients[1]).sum(axis=1, keepdims=True)
-        terms, parameters, (constant, reactive) = self._block.slopes(points)
+        x = block.voltages_across_stamps(block.solve(factors, anything))[:, :, 0]
+        y = block.voltages_across_stamps(
+            block.solve(factors, anything, transposed=True), transposed=True
+        )[:, :, 0]
+        weights = x * y / (x * y * stamp_coefficients[1]).sum(axis=1, keepdims=True)
+        terms, parameters, (constant, reactive) = self._block.stamp_coefficient_derivatives(points)
         slopes = np.zeros((self._size, len(points)), complex)
         np.add.at(
             slopes, parameters, (-weights[:, terms] * (constant + pole[:, None] * reactive)).T

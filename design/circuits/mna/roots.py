@@ -14,8 +14,8 @@ import numpy as np
 
 from design.arrays import Floats
 from design.circuits.mna.blocks import EquationBlock
-from design.circuits.mna.lu import SparseSystem
-from design.circuits.mna.ordering import eliminate
+from design.circuits.mna.lu import BatchedSparseSolver
+from design.circuits.mna.ordering import plan_sparse_lu
 
 _DIFFERENCE = 1e-8  # of s, for the determinant's slope: midway between rounding and curvature
 _SETTLED = 1e-8  # after a step below this share of it, a root is exact to some 1e-13
@@ -45,14 +45,14 @@ class DeterminantRoots:
     def __init__(
         self, block: EquationBlock, coefficients: Floats, guesses: Any, middle: float
     ) -> None:
-        self._at_origin = _count_roots_within(block, coefficients, middle / _OUTSIDE)
+        self._at_origin = _count_roots_below_magnitude(block, coefficients, middle / _OUTSIDE)
         guesses = guesses[
-            self._at_origin : _count_roots_within(block, coefficients, middle * _OUTSIDE)
+            self._at_origin : _count_roots_below_magnitude(block, coefficients, middle * _OUTSIDE)
         ]
         s = 1j * np.geomspace(abs(guesses[0]), abs(guesses[-1]), _SAMPLES)
         samples = coefficients[0, :, None] + s * coefficients[1, :, None]
-        order = eliminate(block.size + 1, block.places, samples)
-        self._system = SparseSystem(block.size + 1, block.places, order)
+        order = plan_sparse_lu(block.size + 1, block.stamp_rows_and_columns, samples)
+        self._system = BatchedSparseSolver(block.size + 1, block.stamp_rows_and_columns, order)
         self.first = self._settle(coefficients, guesses, 0, _MOST_STEPS)
         if not np.isfinite(self.first).all():
             raise ValueError("the roots do not settle")
@@ -62,14 +62,14 @@ class DeterminantRoots:
         self._paired_starts = np.concatenate([upper, self.first[~is_complex], upper.conj()])
         self._latest: dict[bytes, Any] = {}  # roots, by their stamp values
 
-    def of(self, coefficients: Floats) -> Any:
+    def find_roots(self, stamp_coefficients: Floats) -> Any:
         """Return the roots for these stamp values by rising magnitude, or NaN if they diverge."""
-        key = coefficients.tobytes()
+        key = stamp_coefficients.tobytes()
         roots = self._latest.get(key)
         if roots is None:
             if len(self._latest) >= _REMEMBERED:
                 self._latest.clear()
-            roots = self._latest[key] = self._find_roots(coefficients)
+            roots = self._latest[key] = self._find_roots(stamp_coefficients)
         return roots
 
     def _find_roots(self, coefficients: Floats) -> Any:
@@ -124,13 +124,13 @@ class DeterminantRoots:
         return rise / (s * _DIFFERENCE)
 
 
-def _count_roots_within(block: EquationBlock, coefficients: Floats, s: float) -> int:
+def _count_roots_below_magnitude(block: EquationBlock, stamp_coefficients: Floats, s: float) -> int:
     """Count the roots of a subcircuit's determinant that are smaller in magnitude than `s`.
 
     Raises ValueError if the magnitude of some root is too close to `s` to tell.
     """
     _, (low, high) = block.log_determinants(
-        coefficients[0] + np.outer([s, np.e * s], coefficients[1])
+        stamp_coefficients[0] + np.outer([s, np.e * s], stamp_coefficients[1])
     )
     if not abs(high - low - np.round(high - low)) < _WHOLE:
         raise ValueError("the roots cannot be counted")

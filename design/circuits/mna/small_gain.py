@@ -19,7 +19,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.circuits.mna.blocks import EquationBlock
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 
 # The largest spectral radius that is accepted. The rest of the way to 1 covers what lies between
 # the sampled frequencies, and leaves every circuit of the family some of the central one's damping.
@@ -37,7 +37,9 @@ _PANEL = 64  # pivots that are eliminated together, by one product of matrices
 
 
 @np.errstate(all="ignore")
-def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: Any) -> bool:
+def is_stable_by_small_gain(
+    block: EquationBlock, centre: Floats, radius: Floats, poles: Any
+) -> bool:
     """Say whether the small-gain theorem proves a subcircuit stable over its tolerances.
 
     Each stamp's value may lie within `radius` of `centre`. Both arrays are shaped (2, stamps), for
@@ -46,23 +48,23 @@ def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: 
     """
     if not np.all(poles.real < -_LEAST_DAMPING * np.abs(poles)):
         return False
-    frequencies = _frequencies_among(poles)
+    frequencies = _frequency_grid_dense_near_poles(poles)
     if len(frequencies) > _MOST_FREQUENCIES:
         return False
     varying = np.flatnonzero(radius.any(axis=0))
-    driven = block.incidence[0][:, varying]
+    driven = block.incidence_matrices[0][:, varying]
     step = max(1, _MOST_NUMBERS // (block.size * max(block.size, len(varying))))
     for first in range(0, len(frequencies), step):
         omega = frequencies[first : first + step, None]
         solved = block.solve(centre[0] + 1j * omega * centre[1], driven)
         changes = np.hypot(radius[0, varying], omega * radius[1, varying])
-        gains = changes[:, :, None] * np.abs(block.across(solved, varying))
+        gains = changes[:, :, None] * np.abs(block.voltages_across_stamps(solved, varying))
         if not _have_small_radii(gains):
             return False
     return True
 
 
-def _frequencies_among(poles: Any) -> Floats:
+def _frequency_grid_dense_near_poles(poles: Any) -> Floats:
     """Return a grid of angular frequencies that covers all `poles`, and is densest near them."""
     slowest = np.abs(poles).min()
     fastest = np.abs(poles).max()
@@ -79,15 +81,15 @@ def _have_small_radii(matrices: Floats) -> bool:
     """
     while matrices.shape[1] > _PANEL:
         top, bottom = np.split(matrices, [_PANEL], axis=1)
-        if not _radii_are_below(top[:, :, :_PANEL].copy(), _MOST_GAIN):
+        if not _spectral_radii_are_below(top[:, :, :_PANEL].copy(), _MOST_GAIN):
             return False
         inverse = np.abs(np.linalg.inv(_MOST_GAIN * np.eye(_PANEL) - top[:, :, :_PANEL]))
         matrices = bottom[:, :, _PANEL:] + bottom[:, :, :_PANEL] @ (inverse @ top[:, :, _PANEL:])
-    return _radii_are_below(plain(matrices), _MOST_GAIN)
+    return _spectral_radii_are_below(as_contiguous_floats(matrices), _MOST_GAIN)
 
 
 @kernel
-def _radii_are_below(matrices: Floats, bound: float) -> bool:
+def _spectral_radii_are_below(matrices: Floats, bound: float) -> bool:
     """Say whether each matrix N, which has no negative entry, has a spectral radius below `bound`.
 
     That is so exactly if all pivots of bound * I - N are positive. The matrices are overwritten.

@@ -10,10 +10,10 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.equations import Equations, Part
-from design.circuits.mna.pencil import PencilPoles
-from design.circuits.winding import ON_AXIS, WindingCount
-from design.model import ModelUsage
-from design.poles import PoleGroup, Stability
+from design.circuits.mna.pencil import MatrixPencilPoles
+from design.circuits.winding import ON_AXIS, WindingNumberStability
+from design.model import ModelEvaluationRanges
+from design.poles import StabilityModel, SubcircuitPoles
 from design.symbolic.graph import Graph
 
 _LARGEST_BLOCK = 1000  # unknowns: one outcome then takes some 0.3 s, and a search minutes
@@ -32,26 +32,32 @@ _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifie
 _SURELY_POSITIVE = 1e-3  # a difference from 1 that is far above the rounding of a solution
 
 
-def stability_of(
-    equations: Equations, graph: Graph, parts: Sequence[Part], usage: ModelUsage, ports: bool
-) -> Stability:
-    """Return a `Stability` with a group of poles for each subcircuit that might oscillate.
+def build_stability_model(
+    equations: Equations,
+    graph: Graph,
+    parts: Sequence[Part],
+    evaluation_ranges: ModelEvaluationRanges,
+    ports: bool,
+) -> StabilityModel:
+    """Return a `StabilityModel` with the poles of each subcircuit that might oscillate.
 
     Subcircuits that are surely passive are left out.
     """
     nodes = equations.size - sum(p.currents for p in parts)
     every = np.arange(1, equations.size)
     if EquationBlock(graph, equations.terms, every, every).is_passive(
-        nodes, usage.positive, usage.start
+        nodes, evaluation_ranges.positive, evaluation_ranges.start
     ):
-        return Stability(passive=ports)
-    reach = np.maximum(usage.spread, _PROBE_SHARE * np.abs(usage.start))
-    probes = usage.start + reach * np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(reach)))
-    groups = list[PoleGroup]()
+        return StabilityModel(passive=ports)
+    reach = np.maximum(evaluation_ranges.spread, _PROBE_SHARE * np.abs(evaluation_ranges.start))
+    probes = evaluation_ranges.start + reach * np.random.default_rng(0).uniform(
+        -1, 1, (_PROBES, len(reach))
+    )
+    groups = list[SubcircuitPoles]()
     unknown = ""
     warnings = list[str]()
     for block in diagonal_blocks(graph, equations.terms, equations.size):
-        if block.is_passive(nodes, usage.positive, usage.start):
+        if block.is_passive(nodes, evaluation_ranges.positive, evaluation_ranges.start):
             continue
         has_lines = any(term.delay != 0 for term in block.terms)
         largest = _LARGEST_WITH_LINES if has_lines else _LARGEST_BLOCK
@@ -60,31 +66,31 @@ def stability_of(
             continue
         is_reactive = any(term.reactive != 0 for term in block.terms)
         try:
-            lumped = PencilPoles(block, probes) if is_reactive else None
+            lumped = MatrixPencilPoles(block, probes) if is_reactive else None
         except ValueError:
             unknown = "the poles of one of its feedback loops are lost in rounding"
             continue
         fastest = lumped.fastest if lumped else 0.0
         if has_lines:
-            delayed = DelayedPoles(block, probes[0], usage.span, fastest)
+            delayed = TransmissionLinePoles(block, probes[0], evaluation_ranges.span, fastest)
             groups.append(delayed)
             warnings += delayed.warnings
             continue
         if lumped and lumped.count:
             groups.append(lumped)
-        warnings += _latch_warnings(block, parts, probes[0], _BEYOND**2 * fastest)
-    return Stability(tuple(groups), unknown, tuple(warnings))
+        warnings += _positive_feedback_warnings(block, parts, probes[0], _BEYOND**2 * fastest)
+    return StabilityModel(tuple(groups), unknown, tuple(warnings))
 
 
-class DelayedPoles(WindingCount):
+class TransmissionLinePoles(WindingNumberStability):
     """The poles of a subcircuit with transmission lines, found as zeros of its determinant."""
 
     def __init__(
         self, block: EquationBlock, point: Floats, span: tuple[float, float], fastest: float
     ) -> None:
         self._block = block
-        self.parameters = block.parameters
-        delays = np.unique(np.abs(block.coefficients(point[None])[2]))[1:]
+        self.parameters = block.parameter_indices
+        delays = np.unique(np.abs(block.stamp_coefficients(point[None])[2]))[1:]
         turn = 2 * np.pi / delays.sum()
         wanted = max(fastest, 2 * np.pi * span[1])
         top = float(np.clip(_BEYOND * wanted, _FEWEST_TURNS * turn, _MOST_TURNS * turn))
@@ -114,14 +120,14 @@ class DelayedPoles(WindingCount):
         )
         self.cost = 6 * len(self.contour) * (1e-6 + 4e-10 * block.size**2 * len(block.terms))
 
-    def log_characteristic(self, points: Floats, s: Any) -> Any:
-        constant, reactive, delay = self._block.coefficients(points)
+    def log_characteristic_function(self, points: Floats, s: Any) -> Any:
+        constant, reactive, delay = self._block.stamp_coefficients(points)
         factors = (constant + s[:, None] * reactive) * np.exp(-s[:, None] * delay)
         sign, magnitude = self._block.log_determinants(factors)
         return magnitude + 1j * np.angle(sign)
 
 
-def _latch_warnings(
+def _positive_feedback_warnings(
     block: EquationBlock, parts: Sequence[Part], point: Floats, s: float
 ) -> list[str]:
     """Return a warning for each ideal amplifier that has positive feedback, and would latch up.
@@ -130,7 +136,7 @@ def _latch_warnings(
     subcircuit's poles. The poles cannot reveal this fault: an ideal amplifier has none, and gives
     almost the same solution with its inputs swapped.
     """
-    constant, reactive, _ = block.coefficients(point[None])[:, 0]
+    constant, reactive, _ = block.stamp_coefficients(point[None])[:, 0]
     values = constant + s * reactive
     gains = _gains_that_may_latch(block, values)
     if not len(gains):
@@ -158,6 +164,8 @@ def _gains_that_may_latch(block: EquationBlock, values: Floats) -> Ints:
     That cancels where the loop gain is high, so it serves only to rule terms out.
     """
     gains = np.flatnonzero([not term.passive for term in block.terms])
-    [sensed] = block.across(block.solve(values[None], block.incidence[0][:, gains]), gains)
+    [sensed] = block.voltages_across_stamps(
+        block.solve(values[None], block.incidence_matrices[0][:, gains]), gains
+    )
     reciprocals = 1 - values[gains] * sensed.diagonal()
     return gains[~((reciprocals > _SURELY_POSITIVE) | (reciprocals < 2 / _LATCHING))]

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.mna.lu import BACKWARD_ERROR, UNDERFLOW, SparseSystem
-from design.circuits.mna.ordering import Elimination
+from design.circuits.mna.lu import BACKWARD_ERROR, UNDERFLOW, BatchedSparseSolver
+from design.circuits.mna.ordering import SparseLuPlan
 from design.symbolic.complexes import ZERO, Complex
 from design.symbolic.functions import maximum
 from design.symbolic.graph import Graph, Op, Real
@@ -30,45 +30,64 @@ from design.symbolic.tape import Tape
 _MOST_STEPS = 500
 
 
-class UnrolledSolver(NamedTuple):
-    """A solver that gives one output of one circuit, for many part values and frequencies."""
+class UnrolledLuSolver(NamedTuple):
+    """A fast solver for one circuit, whose LU elimination is written out as compiled formulas.
+
+    It gives one output of the circuit, for many part values and frequencies.
+    """
 
     tape: Tape  # of the output's real part, its imaginary part, and the excess of the residual
 
     @staticmethod
-    def of(
-        graph: Graph, factors: Sequence[Complex], system: SparseSystem, sides: Any, offset: float
-    ) -> UnrolledSolver | None:
-        """Write out the formulas of `offset` + c'x, where A x = b and `sides` holds b and c.
+    def from_stamp_formulas(
+        graph: Graph,
+        stamp_formulas: Sequence[Complex],
+        sparse_solver: BatchedSparseSolver,
+        source_and_output_vectors: Any,
+        offset: float,
+    ) -> UnrolledLuSolver | None:
+        """Build a solver by writing out the LU solution of the MNA equations as formulas.
 
-        `factors` holds the formula of each stamp's value. The result is None if the circuit is too
-        large to gain from this, or if one of its pivots is always zero.
+        The solver's output is `offset` + c'x, where A x = b and `source_and_output_vectors` holds b
+        and c. `stamp_formulas` holds the formula of each stamp's value. The result is None if the
+        circuit is too large to gain from this, or if one of its pivots is always zero.
         """
-        order = system.order
-        if len(factors) + len(order.targets) > _MOST_STEPS:
+        order = sparse_solver.order
+        if len(stamp_formulas) + len(order.targets) > _MOST_STEPS:
             return None
         try:
-            slots = _factorise(factors, order)
+            slots = _symbolic_lu_factors(stamp_formulas, order)
         except ZeroDivisionError:
             return None
-        sources = [Complex(value.real, value.imag) for value in sides[0].tolist()]
-        x = _substitute(slots, order, sources)
-        output = sum((x[row] * weight for row, weight in enumerate(sides[1].real.tolist())), ZERO)
-        excess = _residual_excess(factors, system.places, sources, x)
+        sources = [
+            Complex(value.real, value.imag) for value in source_and_output_vectors[0].tolist()
+        ]
+        x = _symbolic_forward_back_substitute(slots, order, sources)
+        output = sum(
+            (
+                x[row] * weight
+                for row, weight in enumerate(source_and_output_vectors[1].real.tolist())
+            ),
+            ZERO,
+        )
+        excess = _largest_residual_excess(stamp_formulas, sparse_solver.places, sources, x)
 
         # A value that is not finite leaves the circuit without a solution, even where the formulas
         # multiply it by zero and so drop it. The sum of the dropped values times zero is then NaN.
-        checked = set(graph.upstream([excess]))
-        values = [*factors, *(slots[slot] for slot in order.pivots[:, 0])]
+        checked = set(graph.dependencies_in_order([excess]))
+        values = [*stamp_formulas, *(slots[slot] for slot in order.pivots[:, 0])]
         dropped = [part for z in values for part in (z.re, z.im) if part not in checked]
-        excess = maximum(excess, graph.node(Op.MUL, sum(dropped, 0.0), 0.0))
+        excess = maximum(excess, graph.get_or_add_node(Op.MUL, sum(dropped, 0.0), 0.0))
         # Adding zero clears the sign of a zero, which would turn a phase by 360°.
-        real = graph.node(Op.ADD, output.re + offset, 0.0)
-        imaginary = graph.node(Op.ADD, output.im, 0.0)
-        return UnrolledSolver(Tape(graph, [real, imaginary, excess]))
+        real = graph.get_or_add_node(Op.ADD, output.re + offset, 0.0)
+        imaginary = graph.get_or_add_node(Op.ADD, output.im, 0.0)
+        return UnrolledLuSolver(Tape(graph, [real, imaginary, excess]))
 
     def solve(self, points: Floats, frequencies: Floats) -> tuple[Any, Bools]:
-        """Return the complex output (points, frequencies), and a mask of its exact entries."""
+        """Return the complex output (points, frequencies), and a mask of its accurate entries.
+
+        An entry is accurate if the residual of the circuit's equations is small there.
+        """
         real, imaginary, excess = self.tape(points, frequencies)
         output = np.empty(real.shape, complex)
         output.real = real
@@ -76,15 +95,19 @@ class UnrolledSolver(NamedTuple):
         return output, excess <= UNDERFLOW
 
 
-def _factorise(factors: Sequence[Complex], order: Elimination) -> list[Complex]:
-    """Return the formula of each slot of the LU factors. A pivot's slot holds its reciprocal."""
-    slots = [ZERO] * order.slots
-    for factor, stamped in zip(factors, order.stamps.tolist(), strict=True):
+def _symbolic_lu_factors(stamp_formulas: Sequence[Complex], lu_plan: SparseLuPlan) -> list[Complex]:
+    """Return a formula for each nonzero entry of the circuit matrix's LU factors.
+
+    They are in the order in which `lu_plan` stores them. Each pivot is replaced by its
+    reciprocal.
+    """
+    slots = [ZERO] * lu_plan.slots
+    for factor, stamped in zip(stamp_formulas, lu_plan.stamps.tolist(), strict=True):
         for slot, value in zip(stamped, (factor, -factor, -factor, factor), strict=True):
             if slot:
                 slots[slot] += value
-    targets = iter(order.targets.tolist())
-    for (pivot, _, _), lower, upper in _elimination_steps(order):
+    targets = iter(lu_plan.targets.tolist())
+    for (pivot, _, _), lower, upper in _elimination_steps(lu_plan):
         slots[pivot] = slots[pivot].conjugate() * (1.0 / slots[pivot].abs2())
         for below, _ in lower:
             slots[below] *= slots[pivot]
@@ -93,41 +116,55 @@ def _factorise(factors: Sequence[Complex], order: Elimination) -> list[Complex]:
     return slots
 
 
-def _substitute(slots: list[Complex], order: Elimination, sources: list[Complex]) -> list[Complex]:
-    """Return the formulas of x in A x = `sources`, from the LU factors of A in `slots`."""
-    steps = _elimination_steps(order)
+def _symbolic_forward_back_substitute(
+    lu_entries: list[Complex], lu_plan: SparseLuPlan, sources: list[Complex]
+) -> list[Complex]:
+    """Return the formulas of x in A x = `sources`, from the LU factors of A in `lu_entries`."""
+    steps = _elimination_steps(lu_plan)
     b = list(sources)
     for (_, row, _), lower, _ in steps:
         for slot, other_row in lower:
-            b[other_row] -= slots[slot] * b[row]
+            b[other_row] -= lu_entries[slot] * b[row]
     x = [ZERO] * len(b)
     for (pivot, row, column), _, upper in reversed(steps):
         for slot, other_column in upper:
-            b[row] -= slots[slot] * x[other_column]
-        x[column] = b[row] * slots[pivot]
+            b[row] -= lu_entries[slot] * x[other_column]
+        x[column] = b[row] * lu_entries[pivot]
     return x
 
 
-def _elimination_steps(order: Elimination) -> list[tuple[Any, Any, Any]]:
-    """Return each step's row of `order.pivots`, with its rows of `lower` and of `upper`."""
-    lower = order.lower.tolist()
-    upper = order.upper.tolist()
-    spans = pairwise(order.ends.tolist())
+def _elimination_steps(lu_plan: SparseLuPlan) -> list[tuple[Any, Any, Any]]:
+    """Return, for each step of an LU factorisation, its pivot and the entries next to it.
+
+    Those are the nonzero entries below the pivot and to its right, as `lu_plan` lists them
+    in `lower` and `upper`.
+    """
+    lower = lu_plan.lower.tolist()
+    upper = lu_plan.upper.tolist()
+    spans = pairwise(lu_plan.ends.tolist())
     return [
         (pivot, lower[first[0] : end[0]], upper[first[1] : end[1]])
-        for pivot, (first, end) in zip(order.pivots.tolist(), spans, strict=True)
+        for pivot, (first, end) in zip(lu_plan.pivots.tolist(), spans, strict=True)
     ]
 
 
-def _residual_excess(
-    factors: Sequence[Complex], places: Ints, sources: list[Complex], x: list[Complex]
+def _largest_residual_excess(
+    stamp_formulas: Sequence[Complex],
+    stamp_positions: Ints,
+    sources: list[Complex],
+    x: list[Complex],
 ) -> Real:
-    """Return the most by which any row's residual exceeds its allowed share of that row's terms."""
+    """Return a formula for the most by which any residual of A x = b exceeds its tolerance.
+
+    Each equation's tolerance is a fraction of the summed magnitudes of its terms.
+    """
     residuals = list(sources)
-    scales = [_taxicab(source) for source in sources]
-    for factor, (a, b, c, d) in zip(factors, places.tolist(), strict=True):
+    scales = [_abs_real_plus_abs_imag(source) for source in sources]
+    for factor, (a, b, c, d) in zip(stamp_formulas, stamp_positions.tolist(), strict=True):
         flow = factor * (x[c] - x[d])
-        size = _taxicab(factor) * (_taxicab(x[c]) + _taxicab(x[d]))
+        size = _abs_real_plus_abs_imag(factor) * (
+            _abs_real_plus_abs_imag(x[c]) + _abs_real_plus_abs_imag(x[d])
+        )
         for row, change in ((a, -flow), (b, flow)):
             if row:
                 residuals[row] += change
@@ -135,9 +172,9 @@ def _residual_excess(
     excess: Real = 0.0
     for residual, scale in zip(residuals, scales, strict=True):
         if residual != ZERO:
-            excess = maximum(excess, _taxicab(residual) - BACKWARD_ERROR * scale)
+            excess = maximum(excess, _abs_real_plus_abs_imag(residual) - BACKWARD_ERROR * scale)
     return excess
 
 
-def _taxicab(z: Complex) -> Real:
+def _abs_real_plus_abs_imag(z: Complex) -> Real:
     return abs(z.re) + abs(z.im)

@@ -7,10 +7,16 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleEvidence, Values, VertexOracle
+from design.model import (
+    Derivatives,
+    Model,
+    ResonanceIndicators,
+    ValuesAndDerivatives,
+    WorstCornerSearch,
+)
 from design.responses import Response
-from design.specs.measurements.keys import SpecKey
-from design.specs.measurements.script import CornerScript
+from design.specs.measurements.keys import SpecKeyDeclaration
+from design.specs.measurements.script import NgspiceMeasurementScript
 
 
 @dataclass(frozen=True)
@@ -22,9 +28,10 @@ class Measurement:
 
     - The decorator `measurement` gives its name, its unit and the responses that it reads.
     - Its analysis is that of those responses.
-    - Each field that is declared with `quantity_key` or `flag_key` is a key of a [[specs]] table.
+    - Each field that is declared with `declare_quantity_spec_key` or `declare_boolean_spec_key`
+      is a key of a [[specs]] table.
     - `curve` says what a plot of it shows.
-    - `write_readout` repeats its arithmetic in the netlist of a corner.
+    - `write_ngspice_measurement` repeats its arithmetic in the netlist of a corner.
     - `provable` says whether a proof covers it.
     """
 
@@ -51,22 +58,25 @@ class Measurement:
         cls.follows_response = vars(cls).get("follows_response", False)
 
     @classmethod
-    def spec_keys(cls) -> dict[str, SpecKey]:
+    def extra_spec_keys(cls) -> dict[str, SpecKeyDeclaration]:
         """Return the extra keys that this measurement takes in a [[specs]] table, by name."""
         return {field.name: field.metadata["key"] for field in fields(cls) if field.metadata}
 
     @classmethod
-    def response_name(cls, of: object) -> str:
+    def required_response_name(cls, signal_name: object) -> str:
         """Return the name of the model response, such as "voltage", that this measurement needs.
 
-        `of` is the specification's key that names the observed signal. The result is "" if the
-        response has the same name as the measurement.
+        `signal_name` is the specification's key that names the observed signal. The result is "" if
+        the response has the same name as the measurement.
         """
         return cls.reads[0] if cls.reads else ""
 
     @classmethod
-    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
-        """Build this measurement of `response` from the `keys` of its [[specs]] table."""
+    def from_spec_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+        """Build this measurement of `response` from the settings of one specification.
+
+        `keys` holds those settings, as read from the [[specs]] table of the problem file.
+        """
         return cls(response, cls.registered_unit or model.unit_of(response), **keys)
 
     @property
@@ -80,22 +90,22 @@ class Measurement:
         return self.response._replace(name=self.name).label
 
     @property
-    def is_plain(self) -> bool:
+    def is_direct_model_response(self) -> bool:
         """Whether this is one of the model's responses, with nothing further computed from it."""
         return type(self) is Measurement
 
     @property
-    def is_scaled(self) -> bool:
-        """Whether the error is relative to the limit, and not in the measurement's unit."""
+    def is_error_relative_to_limits(self) -> bool:
+        """Whether a violation is given as a fraction of the limit, not in the measured unit."""
         return bool(self.registered_as)
 
     @property
-    def responses(self) -> tuple[Response, ...]:
+    def required_responses(self) -> tuple[Response, ...]:
         """The responses that the model must compute for this measurement."""
         return tuple(self.response._replace(name=name) for name in self.reads) or (self.response,)
 
     @property
-    def marks(self) -> tuple[float, ...]:
+    def reference_frequencies(self) -> tuple[float, ...]:
         """Frequencies that the measurement needs besides the specified ones.
 
         One example is the reference frequency of a relative gain.
@@ -107,17 +117,17 @@ class Measurement:
         """The frequency response to plot for this measurement, or None if there is none."""
         return self
 
-    def why_missing(self) -> str:
+    def missing_value_explanation(self) -> str:
         """Return the text that explains a NaN value of this measurement, or "" if none occurs."""
         return ""
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         """Return the measured values, shaped as by `Model.evaluate`."""
         return model.evaluate(self.response, points, frequencies, derivatives)
 
-    def write_readout(self, script: CornerScript) -> str:
+    def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
         """Add ngspice commands for this measurement to `script`, and return its expression.
 
         The result is "" if the measurement has no such commands. The netlist then prints the
@@ -125,38 +135,47 @@ class Measurement:
         """
         return ""
 
-    def in_state(self, state: int) -> Self:
+    def at_operating_point(self, operating_point_index: int) -> Self:
         """Return the same measurement at one of the circuit's stable operating points."""
-        return replace(self, response=self.response._replace(state=state))
+        return replace(self, response=self.response._replace(state=operating_point_index))
 
-    def on_bench(self, bench: str) -> Self:
+    def for_test_bench(self, bench: str) -> Self:
         """Return the same measurement on another test bench."""
         return replace(self, response=self.response._replace(bench=bench))
 
-    def evaluate_states(
+    def evaluate_at_each_operating_point(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> list[Values]:
+    ) -> list[ValuesAndDerivatives]:
         """Return the measured values at each stable operating point. Most circuits have one."""
         states = [self.evaluate(model, points, frequencies, derivatives)]
-        for state in range(1, model.member_for(self.response).state_count(points)):
-            states.append(self.in_state(state).evaluate(model, points, frequencies, derivatives))
+        for state in range(
+            1, model.bench_model_for_response(self.response).count_stable_operating_points(points)
+        ):
+            states.append(
+                self.at_operating_point(state).evaluate(model, points, frequencies, derivatives)
+            )
         return states
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
-        """Return the values, their slopes by frequency, and any `PoleEvidence` of resonances."""
-        return model.with_poles(self.response, points, frequencies)
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        """Return the values, their slopes by frequency, and indicators of nearby resonances.
 
-    def cost(self, model: Model) -> float:
+        The indicators are a `ResonanceIndicators`, or None if the model cannot give them.
+        """
+        return model.values_and_resonance_indicators(self.response, points, frequencies)
+
+    def seconds_per_evaluation(self, model: Model) -> float:
         """Estimate the seconds to evaluate this for one parameter vector at one frequency."""
-        return model.cost(self.response)
+        return model.seconds_per_evaluation(self.response)
 
-    def vertex_oracle(
-        self, model: Model, sign: int, varied: Bools, sure: bool
-    ) -> VertexOracle | None:
+    def make_worst_corner_searcher(
+        self, model: Model, sign: int, toleranced_mask: Bools, must_not_give_up: bool
+    ) -> WorstCornerSearch | None:
         """Return a worst-corner search that is faster than trying every corner, or None."""
-        return model.vertex_oracle(self.response, sign, varied, sure)
+        return model.make_worst_corner_searcher(
+            self.response, sign, toleranced_mask, must_not_give_up
+        )
 
 
 MEASUREMENTS: dict[str, type[Measurement]] = {}
@@ -164,20 +183,20 @@ MeasurementClass = TypeVar("MeasurementClass", bound=type[Measurement])
 
 
 def measurement(
-    name: str, unit: str, reads: tuple[str, ...]
+    name: str, unit: str, source_responses: tuple[str, ...]
 ) -> Callable[[MeasurementClass], MeasurementClass]:
     """Return a class decorator that registers a `Measurement` under `name`.
 
-    A specification can then ask for it by that name. `reads` names the model responses that it is
-    computed from. If `unit` is empty, the unit of the first of those is used. If a model has a
-    response that is also called `name`, a specification gets that response, unless it gives the
-    keys that the class requires.
+    A specification can then ask for it by that name. `source_responses` names the model responses
+    that it is computed from. If `unit` is empty, the unit of the first of those is used. If a model
+    has a response that is also called `name`, a specification gets that response, unless it gives
+    the keys that the class requires.
     """
 
     def register(kind: MeasurementClass) -> MeasurementClass:
         kind.registered_as = name
         kind.registered_unit = unit
-        kind.reads = reads
+        kind.reads = source_responses
         MEASUREMENTS[name] = kind
         return kind
 

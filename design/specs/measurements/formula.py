@@ -9,7 +9,7 @@ from design.specs.measurements.base import Measurement
 
 
 @dataclass(frozen=True)
-class FormulaCurve(Measurement):
+class FrequencyFormulaMeasurement(Measurement):
     """A measurement given by a user's formula that depends on the frequency.
 
     `inputs` are the circuit's responses that the formula uses.
@@ -19,21 +19,21 @@ class FormulaCurve(Measurement):
     provable = True
 
     @property
-    def is_scaled(self) -> bool:
+    def is_error_relative_to_limits(self) -> bool:
         return True
 
     @property
-    def responses(self) -> tuple[Response, ...]:
+    def required_responses(self) -> tuple[Response, ...]:
         return (self.response, *self.inputs)
 
-    def why_missing(self) -> str:
+    def missing_value_explanation(self) -> str:
         if self.inputs:
             return "its formula, or a measurement that it uses, has no finite value there"
         return "its formula has no finite value there"
 
 
 @dataclass(frozen=True)
-class FormulaValue(FormulaCurve):
+class ScalarFormulaMeasurement(FrequencyFormulaMeasurement):
     """A measurement given by a user's formula that does not depend on the frequency."""
 
     single = True

@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleEvidence, Values
+from design.model import Derivatives, Model, ResonanceIndicators, ValuesAndDerivatives
 from design.specs.measurements.base import Measurement, measurement
-from design.specs.measurements.keys import quantity_key
-from design.specs.measurements.script import CornerScript
-from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
-from design.specs.measurements.sweep import ResponseCurves
+from design.specs.measurements.keys import declare_quantity_spec_key
+from design.specs.measurements.script import NgspiceMeasurementScript
+from design.specs.measurements.single import SingleNumber, Sweeper, ValuesWithGradientTerms
+from design.specs.measurements.sweep import ResponseOverBand
 
 
-@measurement("gain", "dB", reads=("gain",))
+@measurement("gain", "dB", source_responses=("gain",))
 @dataclass(frozen=True)
 class RelativeGain(Measurement):
     """The gain in dB, minus the same circuit's gain at the frequency `relative_to`."""
 
-    relative_to: float = quantity_key("Hz", sign="not negative")
+    relative_to: float = declare_quantity_spec_key("Hz", sign="not negative")
     provable = True
     follows_response = True
 
@@ -29,34 +29,38 @@ class RelativeGain(Measurement):
         return f"{super().label}_relative_to_{self.relative_to:g}"
 
     @property
-    def marks(self) -> tuple[float, ...]:
+    def reference_frequencies(self) -> tuple[float, ...]:
         return (self.relative_to,)
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         reference = np.full((*frequencies.shape[:-1], 1), self.relative_to)
         at = np.concatenate([frequencies, reference], axis=-1)
         value, slope, by_parameter = model.evaluate(self.response, points, at, derivatives)
-        return Values(
+        return ValuesAndDerivatives(
             value[:, :-1] - value[:, -1:],
             None if slope is None else slope[:, :-1],
             None if by_parameter is None else by_parameter[:, :-1] - by_parameter[:, -1:],
         )
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
-        values, poles = model.with_poles(self.response, points, frequencies)
-        reference = model.evaluate(self.response, points, np.array(self.marks)).value
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        values, poles = model.values_and_resonance_indicators(self.response, points, frequencies)
+        reference = model.evaluate(
+            self.response, points, np.array(self.reference_frequencies)
+        ).value
         return values._replace(value=values.value - reference), poles
 
-    def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> None:
-        """Return None, because the model's vertex search sees only one frequency at a time."""
+    def make_worst_corner_searcher(
+        self, model: Model, sign: int, toleranced_mask: Bools, must_not_give_up: bool
+    ) -> None:
+        """Return None: the fast corner search handles one frequency, and this gain needs two."""
         return None
 
 
-@measurement("loop_gain", "dB", reads=("gain",))
+@measurement("loop_gain", "dB", source_responses=("gain",))
 class LoopGain(Measurement):
     """The magnitude of the loop gain in dB, measured at the source that the key `loop` names."""
 
@@ -65,18 +69,20 @@ class LoopGain(Measurement):
     follows_response = True
 
 
-@measurement("ripple", "dB", reads=("gain",))
+@measurement("ripple", "dB", source_responses=("gain",))
 class Ripple(SingleNumber):
     """The difference in dB between a circuit's largest and smallest gain in the band."""
 
     def read(
-        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
-    ) -> MeasuredNumbers:
-        gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
-        top = gain.best(gain.value)
-        bottom = gain.best(-gain.value)
+        self, model: Model, points: Floats, make_sweep: Sweeper, threshold_shift_db: float = 0.0
+    ) -> ValuesWithGradientTerms:
+        gain = make_sweep(
+            ResponseOverBand(model, self.response, self.band)
+        ).with_peaks_and_dips_sampled()
+        top = gain.argmax_per_curve(gain.value)
+        bottom = gain.argmax_per_curve(-gain.value)
         ones = np.ones(len(points))
-        return MeasuredNumbers(
+        return ValuesWithGradientTerms(
             gain.value[top] - gain.value[bottom],
             [
                 (self.response, gain.frequency[top], ones),
@@ -84,6 +90,6 @@ class Ripple(SingleNumber):
             ],
         )
 
-    def write_readout(self, script: CornerScript) -> str:
-        script.sweep_gain(*self.band)
+    def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
+        script.add_gain_sweep(*self.band)
         return "vecmax(gain) - vecmin(gain)"

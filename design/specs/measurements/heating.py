@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from design.arrays import Floats
-from design.model import Derivatives, Model, Values
+from design.model import Derivatives, Model, ValuesAndDerivatives
 from design.responses import Response
 from design.specs.measurements.base import Measurement
 from design.specs.measurements.operating_point import Power, ScalarResponse
 from design.specs.measurements.transient import Average
-from design.symbolic.expressions import Ref
+from design.symbolic.expressions import ParameterReference
 
 
-def mean_power(power: Response) -> Measurement:
+def mean_power_measurement(power: Response) -> Measurement:
     """Return a `Measurement` of a part's mean power: its DC value, or its transient average.
 
     The average is taken if the response `power` has a window of time.
@@ -25,29 +25,35 @@ def mean_power(power: Response) -> Measurement:
 class PartTemperature(ScalarResponse):
     """A part's temperature in °C: `ambient` plus its mean power times a thermal resistance."""
 
-    ambient: Ref | float
+    ambient: ParameterReference | float
     thermal_resistance: float  # in K/W
 
     registered_as = "temperature"
     provable = True
 
     @property
-    def responses(self) -> tuple[Response, ...]:
-        return mean_power(self.response).responses
+    def required_responses(self) -> tuple[Response, ...]:
+        return mean_power_measurement(self.response).required_responses
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
-        power = mean_power(self.response).evaluate(model, points, frequencies, derivatives)
-        return self.from_level(power, points)
+    ) -> ValuesAndDerivatives:
+        power = mean_power_measurement(self.response).evaluate(
+            model, points, frequencies, derivatives
+        )
+        return self.temperature_from_power(power, points)
 
-    def from_level(self, level: Values, points: Floats) -> Values:
+    def temperature_from_power(
+        self, mean_power: ValuesAndDerivatives, points: Floats
+    ) -> ValuesAndDerivatives:
         rise, by_frequency, by_parameter = (
-            None if array is None else self.thermal_resistance * array for array in level
+            None if array is None else self.thermal_resistance * array for array in mean_power
         )
         assert rise is not None
-        if not isinstance(self.ambient, Ref):
-            return Values(self.ambient + rise, by_frequency, by_parameter)
+        if not isinstance(self.ambient, ParameterReference):
+            return ValuesAndDerivatives(self.ambient + rise, by_frequency, by_parameter)
         if by_parameter is not None:
             by_parameter[..., self.ambient.index] += 1
-        return Values(points[:, [self.ambient.index]] + rise, by_frequency, by_parameter)
+        return ValuesAndDerivatives(
+            points[:, [self.ambient.index]] + rise, by_frequency, by_parameter
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from design.specs.measurements.base import Measurement, measurement
 
 
-@measurement("impedance", "ohm", reads=("impedance",))
+@measurement("impedance", "ohm", source_responses=("impedance",))
 class NodeImpedance(Measurement):
     """The magnitude of the impedance seen into a node, with every source turned off.
 

@@ -10,7 +10,7 @@ KeyForm = Literal["quantity", "flag", "window", "span", "allowance", "source", "
 KeySign = Literal["any", "positive", "not negative"]
 
 
-class SpecKey(NamedTuple):
+class SpecKeyDeclaration(NamedTuple):
     """The type, unit and sign of one key of a [[specs]] table.
 
     The reader of problem files checks the key by this description alone.
@@ -25,44 +25,44 @@ class SpecKey(NamedTuple):
     choices: tuple[str, ...] = ()  # of a choice
 
 
-class Allowance(NamedTuple):
+class RelativeOrAbsoluteDeviation(NamedTuple):
     """A permitted deviation, given either as a fraction (such as 1%) or as an absolute amount."""
 
     size: float
     is_share: bool
 
-    def of(self, whole: float) -> float:
-        """Return the deviation as an absolute amount. A fraction is taken of `whole`."""
-        return self.size * abs(whole) if self.is_share else self.size
+    def absolute_amount(self, reference_value: float) -> float:
+        """Return the deviation as an absolute amount. A fraction is taken of `reference_value`."""
+        return self.size * abs(reference_value) if self.is_share else self.size
 
 
-def quantity_key(unit: str, default: Any = MISSING, sign: KeySign = "any") -> Any:
+def declare_quantity_spec_key(unit: str, default: Any = MISSING, sign: KeySign = "any") -> Any:
     """Declare a dataclass field for a [[specs]] key that gives a number in `unit`.
 
     The key is required unless there is a `default`.
     """
-    key = SpecKey("quantity", unit, sign, required=default is MISSING)
+    key = SpecKeyDeclaration("quantity", unit, sign, required=default is MISSING)
     return field(default=default, kw_only=True, metadata={"key": key})
 
 
-def allowance_key(default: Allowance) -> Any:
+def declare_deviation_spec_key(default: RelativeOrAbsoluteDeviation) -> Any:
     """Declare a dataclass field for a [[specs]] key that gives a permitted deviation.
 
     The problem file may write it as a percentage, or as an amount in the response's unit.
     """
-    key = SpecKey("allowance", unit_of="response")
+    key = SpecKeyDeclaration("allowance", unit_of="response")
     return field(default=default, kw_only=True, metadata={"key": key})
 
 
-def choice_key(*choices: str) -> Any:
+def declare_choice_spec_key(*choices: str) -> Any:
     """Declare a dataclass field for a [[specs]] key whose value is one of `choices`.
 
     The first choice is the default.
     """
-    key = SpecKey("choice", choices=choices)
+    key = SpecKeyDeclaration("choice", choices=choices)
     return field(default=choices[0], kw_only=True, metadata={"key": key})
 
 
-def flag_key() -> Any:
+def declare_boolean_spec_key() -> Any:
     """Declare a field that a problem file gives as true or false. It is false by default."""
-    return field(default=False, kw_only=True, metadata={"key": SpecKey("flag")})
+    return field(default=False, kw_only=True, metadata={"key": SpecKeyDeclaration("flag")})

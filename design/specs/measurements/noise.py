@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleEvidence, Response, Values
+from design.model import Derivatives, Model, ResonanceIndicators, Response, ValuesAndDerivatives
 from design.responses import PER_ROOT_HERTZ
 from design.specs.measurements.base import Measurement, measurement
-from design.specs.measurements.keys import choice_key
+from design.specs.measurements.keys import declare_choice_spec_key
 
 _NEPERS = math.log(10) / 20  # in one decibel
 
@@ -34,14 +34,14 @@ class NoiseMeasurement(Measurement):
     Input-referred noise is the output noise divided by the circuit's gain at the same part values.
     """
 
-    referred: str = choice_key("output", "input")
+    referred: str = declare_choice_spec_key("output", "input")
 
     @classmethod
-    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+    def from_spec_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         is_referred = keys.get("referred") == "input"
         if response.input and not is_referred:
             raise ValueError('has an input, which is only for noise that is referred = "input"')
-        level = model.resolve_source(response.input).unit if is_referred else "V"
+        level = model.look_up_source(response.input).unit if is_referred else "V"
         return cls(response, level + cls.registered_unit.removeprefix("V"), **keys)
 
     @property
@@ -49,7 +49,7 @@ class NoiseMeasurement(Measurement):
         return super().label + ("_at_input" if self.referred == "input" else "")
 
     @property
-    def responses(self) -> tuple[Response, ...]:
+    def required_responses(self) -> tuple[Response, ...]:
         noise = self.response._replace(input=0)
         return (
             (noise, self.response._replace(name="gain")) if self.referred == "input" else (noise,)
@@ -60,24 +60,26 @@ class NoiseMeasurement(Measurement):
         unit = self.unit.removesuffix(PER_ROOT_HERTZ) + PER_ROOT_HERTZ
         return NoiseDensity(self.response, unit, referred=self.referred)
 
-    def cost(self, model: Model) -> float:
-        return sum(map(model.cost, self.responses))
+    def seconds_per_evaluation(self, model: Model) -> float:
+        return sum(map(model.seconds_per_evaluation, self.required_responses))
 
-    def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> None:
+    def make_worst_corner_searcher(
+        self, model: Model, sign: int, toleranced_mask: Bools, must_not_give_up: bool
+    ) -> None:
         """Return None: the fast corner search handles one transfer function, not a noise sum."""
         return None
 
 
-@measurement("noise_density", "V" + PER_ROOT_HERTZ, reads=("noise_density",))
+@measurement("noise_density", "V" + PER_ROOT_HERTZ, source_responses=("noise_density",))
 class NoiseDensity(NoiseMeasurement):
     """The noise spectral density at each frequency, in V/√Hz or A/√Hz."""
 
     @np.errstate(over="ignore", invalid="ignore")
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         noise, *gains = (
-            model.evaluate(r, points, frequencies, derivatives) for r in self.responses
+            model.evaluate(r, points, frequencies, derivatives) for r in self.required_responses
         )
         if not gains:
             return noise
@@ -90,18 +92,20 @@ class NoiseDensity(NoiseMeasurement):
         if noise.by_parameter is not None and gain.by_parameter is not None:
             by_parameter = loss[..., None] * noise.by_parameter
             by_parameter -= _NEPERS * value[..., None] * gain.by_parameter
-        return Values(value, by_frequency, by_parameter)
+        return ValuesAndDerivatives(value, by_frequency, by_parameter)
 
-    def with_poles(
+    def values_and_resonance_indicators(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleEvidence | None]:
-        values, poles = model.with_poles(self.responses[0], points, frequencies)
+    ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
+        values, poles = model.values_and_resonance_indicators(
+            self.required_responses[0], points, frequencies
+        )
         if self.referred == "input":
             values = self.evaluate(model, points, frequencies, "frequency")
         return values, poles
 
 
-@measurement("noise", "V", reads=("noise_density",))
+@measurement("noise", "V", source_responses=("noise_density",))
 @dataclass(frozen=True)
 class TotalNoise(NoiseMeasurement):
     """The rms value of the noise in the `band`."""
@@ -119,39 +123,39 @@ class TotalNoise(NoiseMeasurement):
     def label(self) -> str:
         return "{}_{:g}_to_{:g}".format(super().label, *self.band)
 
-    def cost(self, model: Model) -> float:
-        return _USUAL_SAMPLES * super().cost(model)
+    def seconds_per_evaluation(self, model: Model) -> float:
+        return _USUAL_SAMPLES * super().seconds_per_evaluation(model)
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         # A simulator runs all outcomes that it is asked for in one batch, and remembers them.
-        model.sweep_grids(points, self.responses[0])
+        model.simulated_frequency_grids(points, self.required_responses[0])
         value = np.empty(len(points))
         gradient = np.zeros(points.shape)
         for rows in (slice(i, i + _OUTCOMES) for i in range(0, len(points), _OUTCOMES)):
-            power, at, widths = self._integrate(model, points[rows])
+            power, at, widths = self._integrate_noise_power(model, points[rows])
             value[rows] = np.sqrt(power)
             if derivatives == "all":
                 density, _, slopes = self.curve.evaluate(model, points[rows], at, "all")
                 changes = np.einsum("f,pf,pfn->pn", widths, density, np.asarray(slopes))
                 gradient[rows] = changes / np.where(power > 0, value[rows], np.inf)[:, None]
         count = frequencies.shape[-1]
-        return Values(
+        return ValuesAndDerivatives(
             value[:, None].repeat(count, 1),
             None if derivatives == "none" else np.zeros((len(points), count)),
             gradient[:, None].repeat(count, 1) if derivatives == "all" else None,
         )
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _integrate(self, model: Model, points: Floats) -> tuple[Floats, Floats, Floats]:
+    def _integrate_noise_power(self, model: Model, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Integrate the noise power over the band adaptively, for each row of `points`.
 
         Returns the powers, and the frequencies and weights of the final quadrature rule.
         """
 
         def powers_in(panels: Floats) -> Floats:
-            at, widths = _gauss_rule(panels)
+            at, widths = _gauss_nodes_and_weights(panels)
             density = self.curve.evaluate(model, points, at.ravel()).value
             return np.asarray((density.reshape(len(points), *at.shape) ** 2 * widths).sum(axis=2))
 
@@ -173,15 +177,15 @@ class TotalNoise(NoiseMeasurement):
             wholes = in_halves[:, is_open.repeat(2)]
             if not 0 < len(panels) <= _MOST_PANELS:
                 break
-        at, widths = _gauss_rule(np.vstack([*closed, panels]))
+        at, widths = _gauss_nodes_and_weights(np.vstack([*closed, panels]))
         return total, at.ravel(), widths.ravel()
 
 
-def _gauss_rule(panels: Floats) -> tuple[Floats, Floats]:
-    """Return the Gauss-Legendre frequencies and weights, in Hz, for each interval in `panels`.
+def _gauss_nodes_and_weights(log_frequency_intervals: Floats) -> tuple[Floats, Floats]:
+    """Return the Gauss-Legendre frequencies and weights, in Hz, for each frequency interval.
 
-    A row of `panels` holds the natural logarithms of an interval's two ends.
+    A row of `log_frequency_intervals` holds the natural logarithms of an interval's two ends.
     """
-    half_widths = np.diff(panels) / 2
-    at = np.exp(panels.mean(axis=1, keepdims=True) + half_widths * _NODES)
+    half_widths = np.diff(log_frequency_intervals) / 2
+    at = np.exp(log_frequency_intervals.mean(axis=1, keepdims=True) + half_widths * _NODES)
     return at, at * half_widths * _WEIGHTS

@@ -8,7 +8,7 @@ from typing import Any
 from design.model import Model
 from design.responses import Response
 from design.specs.measurements.base import Measurement, measurement
-from design.specs.measurements.keys import SpecKey
+from design.specs.measurements.keys import SpecKeyDeclaration
 
 
 @dataclass(frozen=True)
@@ -22,52 +22,52 @@ class ScalarResponse(Measurement):
         return None
 
 
-class LevelMeasurement(ScalarResponse):
+class OperatingPointMeasurement(ScalarResponse):
     """A DC voltage, current or power, at the node or part that the key `of` names.
 
     If the specification has a `window` of time, a `Waveform` is made instead.
     """
 
     @classmethod
-    def spec_keys(cls) -> dict[str, SpecKey]:
-        return super().spec_keys() | {"window": SpecKey("window")}
+    def extra_spec_keys(cls) -> dict[str, SpecKeyDeclaration]:
+        return super().extra_spec_keys() | {"window": SpecKeyDeclaration("window")}
 
     @classmethod
-    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+    def from_spec_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         if "window" in keys:
             return Waveform(response._replace(window=keys["window"]), cls.registered_unit)
-        return super().from_keys(model, response, **keys)
+        return super().from_spec_keys(model, response, **keys)
 
 
-@measurement("voltage", "V", reads=("voltage",))
-class Voltage(LevelMeasurement):
+@measurement("voltage", "V", source_responses=("voltage",))
+class Voltage(OperatingPointMeasurement):
     """The voltage of a node, or between two."""
 
     provable = True
 
 
-@measurement("current", "A", reads=("current",))
-class Current(LevelMeasurement):
+@measurement("current", "A", source_responses=("current",))
+class Current(OperatingPointMeasurement):
     """The current that enters a part at its first node."""
 
     provable = True
 
 
-@measurement("power", "W", reads=("power",))
-class Power(LevelMeasurement):
+@measurement("power", "W", source_responses=("power",))
+class Power(OperatingPointMeasurement):
     """The power that a part absorbs."""
 
     provable = True
 
 
-@measurement("measure", "", reads=("measure",))
-class NetlistMeasurement(ScalarResponse):
+@measurement("measure", "", source_responses=("measure",))
+class MeasLineMeasurement(ScalarResponse):
     """The result of a SPICE .meas line, which the specification's key `of` names.
 
     The unit is taken from the circuit model.
     """
 
-    def why_missing(self) -> str:
+    def missing_value_explanation(self) -> str:
         return "its .meas line finds no such crossing or place"
 
 
@@ -76,7 +76,7 @@ class Waveform(Measurement):
     """A voltage, a current or a power as a function of time, within a transient's window."""
 
     @property
-    def is_scaled(self) -> bool:
+    def is_error_relative_to_limits(self) -> bool:
         return True
 
     @property

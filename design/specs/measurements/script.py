@@ -14,8 +14,8 @@ HUGE = 1e30  # added to the entries that a least value must not be taken from
 CONTINUOUS_PHASE = "cph(ratio) * 180 / pi"
 
 
-class CornerScript(ABC):
-    """A list of ngspice commands, to which `Measurement.write_readout` adds.
+class NgspiceMeasurementScript(ABC):
+    """A list of ngspice commands, to which `Measurement.write_ngspice_measurement` adds.
 
     The abstract methods run the analyses, for which the netlist must be known. The others do
     arithmetic on the results.
@@ -25,51 +25,57 @@ class CornerScript(ABC):
         self.commands: list[str] = []
 
     @abstractmethod
-    def sweep_gain(self, low: float, high: float) -> None:
-        """Add an AC sweep from `low` to `high` Hz.
+    def add_gain_sweep(self, low: float, high: float) -> None:
+        """Add ngspice commands for an AC sweep from `low` to `high` Hz.
 
-        It defines the vectors `x` of the frequencies, `ratio` of the complex response and `gain` in
-        dB. `x` and `gain` have been `split`.
+        They define the vectors `x` of the frequencies, `ratio` of the complex response and `gain`
+        in dB. They also define `x0`, `x1`, `gain0` and `gain1`, the values at the start and the end
+        of each interval between samples.
         """
 
     @abstractmethod
-    def store_gain_at(self, frequency: float) -> str:
+    def add_reference_gain_commands(self, frequency: float) -> str:
         """Add commands that store the gain in dB at one frequency. Return the variable's name."""
 
     @abstractmethod
-    def run_window(self, start: float, stop: float) -> None:
-        """Add a transient that defines the waveform y(x), with `cut_segments` applied to it."""
+    def add_windowed_transient(self, start: float, stop: float) -> None:
+        """Add ngspice commands for a transient, whose waveform is used from `start` to `stop`.
 
-    @abstractmethod
-    def store_threshold(self, role: str, sweep: SourceSweep) -> str:
-        """Add a DC sweep, and store the source's value where the sweep first crosses its level.
-
-        Return the variable's name, in which `role` tells it from the other thresholds.
+        They define the vectors `x` of the times and `y` of the values. The intervals between
+        samples are clipped to that window by `add_clipping_to_window`.
         """
 
-    def add(self, *commands: str) -> None:
+    @abstractmethod
+    def add_one_way_threshold_sweep(self, name_suffix: str, sweep: SourceSweep) -> str:
+        """Add a DC sweep, and store the source's value where the signal first crosses a level.
+
+        `sweep` gives the source, its range and the level. Returns the name of the ngspice variable,
+        which contains `name_suffix` to tell it from other thresholds.
+        """
+
+    def add_commands(self, *commands: str) -> None:
         """Add commands to the script as they are."""
         self.commands += commands
 
-    def note(self, sentence: str) -> None:
+    def add_comment(self, sentence: str) -> None:
         """Add a comment line to the script."""
-        self.add(f"* {sentence}")
+        self.add_commands(f"* {sentence}")
 
-    def let(self, **formulas: str) -> None:
+    def define_vectors(self, **formulas: str) -> None:
         """Add a `let name = formula` command for each keyword, in order.
 
         The vectors last until the next analysis.
         """
-        self.add(*(f"let {name} = {formula}" for name, formula in formulas.items()))
+        self.add_commands(*(f"let {name} = {formula}" for name, formula in formulas.items()))
 
-    def split(self, *vectors: str) -> None:
+    def define_adjacent_sample_vectors(self, *vectors: str) -> None:
         """Define ngspice vectors for the two ends of each sample interval: y0 and y1 for y."""
         for name in vectors:
-            self.add(f"let {name}0 = {name}[0,length({name})-2]")
-            self.add(f"let {name}1 = {name}[1,length({name})-1]")
+            self.add_commands(f"let {name}0 = {name}[0,length({name})-2]")
+            self.add_commands(f"let {name}1 = {name}[1,length({name})-1]")
 
-    def find_crossings(self, excess: str, edge: str = "cross") -> None:
-        """Add commands that find where the ngspice expression `excess` crosses zero.
+    def add_zero_crossing_search(self, expression: str, edge: str = "cross") -> None:
+        """Add commands that find where the ngspice `expression` crosses zero.
 
         They define three vectors over the sample intervals: `crosses` is 1 where there is a
         crossing, `share` is the fraction along the interval, and `place` is the value of the axis
@@ -77,61 +83,69 @@ class CornerScript(ABC):
         """
         rises = "(excess0 lt 0) * (excess1 ge 0)"
         falls = "(excess0 gt 0) * (excess1 le 0)"
-        self.let(excess=excess)
-        self.split("excess")
-        self.locate({"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge])
-
-    def locate(self, crosses: str) -> None:
-        """Add commands that interpolate the zero of `excess` in the intervals marked by `crosses`.
-
-        They define the vectors `crosses`, `share` and `place`, as `find_crossings` describes.
-        """
-        self.let(
-            crosses=crosses,
-            share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
-            place=along("x"),
+        self.define_vectors(excess=expression)
+        self.define_adjacent_sample_vectors("excess")
+        self.add_crossing_interpolation(
+            {"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge]
         )
 
-    def require(self, mask: str, complaint: str) -> None:
-        """Add commands that print `complaint` and quit if the ngspice vector `mask` is all zero."""
-        self.add(f"if vecmax({mask}) lt 0.5", f"  echo {complaint}", "  quit", "end")
+    def add_crossing_interpolation(self, crossing_mask: str) -> None:
+        """Add ngspice commands that interpolate the zeros of the vector named "excess".
 
-    def cut_segments(self, start: float, stop: float) -> None:
+        The expression `crossing_mask` marks the intervals between samples that hold a zero. The
+        commands define three vectors: "crosses" is that mask, "share" is the fraction along each
+        interval, and "place" is the frequency or the time there.
+        """
+        self.define_vectors(
+            crosses=crossing_mask,
+            share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
+            place=interpolation_expression("x"),
+        )
+
+    def add_quit_if_mask_is_empty(self, mask: str, error_message: str) -> None:
+        """Add commands to print `error_message` and quit if ngspice's vector `mask` is all zero."""
+        self.add_commands(f"if vecmax({mask}) lt 0.5", f"  echo {error_message}", "  quit", "end")
+
+    def add_clipping_to_window(self, start: float, stop: float) -> None:
         """Add commands that clip the sample intervals of the curve y(x) to `start` and `stop`.
 
         The vector `width` holds each interval's clipped length, which is 0 outside the range.
         """
-        self.split("x", "y")
-        self.note("Cut the segments between the samples off at the ends of the range")
-        self.let(
+        self.define_adjacent_sample_vectors("x", "y")
+        self.add_comment("Cut the segments between the samples off at the ends of the range")
+        self.define_vectors(
             slope="(y1 - y0) / (x1 - x0 + (x1 eq x0))",
-            early=f"(x0 lt {number(start)}) * ({number(start)} - x0)",
-            late=f"(x1 gt {number(stop)}) * (x1 - {number(stop)})",
-            inside=f"(x1 gt {number(start)}) * (x0 lt {number(stop)})",
+            early=f"(x0 lt {ngspice_number_text(start)}) * ({ngspice_number_text(start)} - x0)",
+            late=f"(x1 gt {ngspice_number_text(stop)}) * (x1 - {ngspice_number_text(stop)})",
+            inside=f"(x1 gt {ngspice_number_text(start)}) * (x0 lt {ngspice_number_text(stop)})",
         )
-        self.let(x0="x0 + early", y0="y0 + slope * early", x1="x1 - late", y1="y1 - slope * late")
-        self.let(width="inside * (x1 - x0)")
+        self.define_vectors(
+            x0="x0 + early", y0="y0 + slope * early", x1="x1 - late", y1="y1 - slope * late"
+        )
+        self.define_vectors(width="inside * (x1 - x0)")
 
 
-def along(name: str) -> str:
-    """Return ngspice text that interpolates the vector `name` within each sample interval.
+def interpolation_expression(name: str) -> str:
+    """Return ngspice text for the value of the vector `name` at a crossing between samples.
 
-    It uses the fraction in the vector `share`, and the ends that `CornerScript.split` has defined.
+    It interpolates linearly, by the fraction of each interval that the ngspice vector `share`
+    holds. `NgspiceMeasurementScript.define_adjacent_sample_vectors` must have defined the
+    intervals' end values.
     """
     return f"({name}0 + share * ({name}1 - {name}0))"
 
 
-def least(formula: str, mask: str) -> str:
+def masked_min_expression(formula: str, mask: str) -> str:
     """Return ngspice text for the minimum of `formula` over the entries where `mask` is 1."""
     return f"vecmin({formula} + {HUGE} * (1 - {mask}))"
 
 
-def largest(formula: str, mask: str) -> str:
+def masked_max_expression(formula: str, mask: str) -> str:
     """Return ngspice text for the maximum of `formula` over the entries where `mask` is 1."""
     return f"vecmax({formula} - {HUGE} * (1 - {mask}))"
 
 
-def number(value: float) -> str:
+def ngspice_number_text(value: float) -> str:
     """Format a number for an ngspice expression, in brackets if it is negative."""
     return repr(float(value)) if value >= 0 else f"({float(value)!r})"
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, Response, Values, VertexOracle
+from design.model import Derivatives, Model, Response, ValuesAndDerivatives, WorstCornerSearch
 from design.specs.measurements.base import Measurement
-from design.specs.measurements.sweep import ResponseCurves, Sweep
+from design.specs.measurements.sweep import ResponseOverBand, Sweep
 from design.vertices import ExhaustiveVertexSearch
 
 _SWEEP_COST = 500  # plain evaluations that one outcome's scan, extremes and crossings take
@@ -24,10 +24,10 @@ _OUTCOMES = 512  # swept at a time, which bounds the memory
 _SLACKS = (0.0, -0.3, 0.3)
 _LEADERS = 12
 
-Sweeper = Callable[[ResponseCurves], Sweep]
+Sweeper = Callable[[ResponseOverBand], Sweep]
 
 
-class MeasuredNumbers(NamedTuple):
+class ValuesWithGradientTerms(NamedTuple):
     """One measured value for each parameter vector, with the terms that give its gradient.
 
     Each of the `terms` is (response, frequency, weight). The gradient is the sum of weight times
@@ -55,39 +55,45 @@ class SingleNumber(Measurement, ABC):
 
     @abstractmethod
     def read(
-        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
-    ) -> MeasuredNumbers:
-        """Compute the measurement for each row of `points`, from the sweeps that `sweeper` makes.
+        self, model: Model, points: Floats, make_sweep: Sweeper, threshold_shift_db: float = 0.0
+    ) -> ValuesWithGradientTerms:
+        """Compute the measurement for each row of `points`, from sweeps made by `make_sweep`.
 
-        Any gain threshold, such as the -3 dB level, is shifted by `slack` dB.
+        Any gain threshold, such as the -3 dB level, is shifted by `threshold_shift_db` dB.
         """
 
     @property
     def curve(self) -> Measurement:
         return Measurement(self.response, "dB")
 
-    def cost(self, model: Model) -> float:
-        return sum(map(model.cost, self.responses)) * _SWEEP_COST
+    def seconds_per_evaluation(self, model: Model) -> float:
+        return sum(map(model.seconds_per_evaluation, self.required_responses)) * _SWEEP_COST
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         shape = len(points), frequencies.shape[-1]
         value = np.empty(len(points))
         gradient = np.zeros(points.shape)
         for rows in (slice(i, i + _OUTCOMES) for i in range(0, len(points), _OUTCOMES)):
-            value[rows], gradient[rows] = self._measure(model, points[rows], derivatives == "all")
-        return Values(
+            value[rows], gradient[rows] = self._values_and_gradients(
+                model, points[rows], derivatives == "all"
+            )
+        return ValuesAndDerivatives(
             value[:, None].repeat(shape[1], 1),
             None if derivatives == "none" else np.zeros(shape),
             gradient[:, None].repeat(shape[1], 1) if derivatives == "all" else None,
         )
 
     @np.errstate(all="ignore")
-    def _measure(self, model: Model, points: Floats, slopes: bool) -> tuple[Floats, Floats]:
-        value, terms = self.read(model, points, lambda curves: Sweep.of(curves, points))
+    def _values_and_gradients(
+        self, model: Model, points: Floats, with_derivatives: bool
+    ) -> tuple[Floats, Floats]:
+        value, terms = self.read(
+            model, points, lambda curves: Sweep.sample_adaptively(curves, points)
+        )
         gradient = np.zeros(points.shape)
-        if not slopes:
+        if not with_derivatives:
             return value, gradient
         for response in dict.fromkeys(term[0] for term in terms):
             at = np.column_stack([term[1] for term in terms if term[0] == response])
@@ -97,24 +103,28 @@ class SingleNumber(Measurement, ABC):
             gradient += np.einsum("pk,pkn->pn", weights, np.asarray(by_parameter))
         return value, np.nan_to_num(gradient, posinf=0, neginf=0)
 
-    def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> VertexOracle:
-        return RankedVertices(self, model, sign, varied)
+    def make_worst_corner_searcher(
+        self, model: Model, sign: int, toleranced_mask: Bools, must_not_give_up: bool
+    ) -> WorstCornerSearch:
+        return CoarseRankingCornerSearch(self, model, sign, toleranced_mask)
 
 
-class RankedVertices(ExhaustiveVertexSearch):
+class CoarseRankingCornerSearch(ExhaustiveVertexSearch):
     """Finds a swept measurement's worst corner, by first ranking all corners approximately.
 
     The ranking uses coarse sweeps, and only the worst few corners are then measured exactly. It is
-    a `VertexOracle`.
+    a `WorstCornerSearch`.
     """
 
     def __init__(self, measurement: SingleNumber, model: Model, sign: int, varied: Bools) -> None:
-        cost = measurement.cost(model) * _ROUGH_COST / _SWEEP_COST
-        super().__init__(self._measure_top_ranked, cost, sign, varied)
+        cost = measurement.seconds_per_evaluation(model) * _ROUGH_COST / _SWEEP_COST
+        super().__init__(self._measure_top_ranked_corners, cost, sign, varied)
         self._measurement = measurement
         self._model = model
 
-    def _measure_top_ranked(self, points: Floats, frequencies: Floats) -> Values:
+    def _measure_top_ranked_corners(
+        self, points: Floats, frequencies: Floats
+    ) -> ValuesAndDerivatives:
         """Measure exactly the corners that coarse sweeps rank worst.
 
         The other corners get an infinite value, of the sign that cannot be the worst.
@@ -122,23 +132,23 @@ class RankedVertices(ExhaustiveVertexSearch):
         measurement = self._measurement
         model = self._model
         sign = self._sign
-        scores = sign * _rough_values(
-            measurement, _ModelKey(model), points.tobytes(), points.shape[1]
+        scores = sign * _measure_with_coarse_sweeps(
+            measurement, _ModelHashedByIdentity(model), points.tobytes(), points.shape[1]
         )
         leading = np.unique([np.argsort(-np.fmin(score, np.inf))[:_LEADERS] for score in scores])
         value = np.full((len(points), len(frequencies)), -sign * np.inf)
         value[leading] = measurement.evaluate(model, points[leading], frequencies).value
-        return Values(value)
+        return ValuesAndDerivatives(value)
 
 
 @dataclass(frozen=True, eq=False)
-class _ModelKey:
+class _ModelHashedByIdentity:
     """A key of a cache that compares models by identity, since they cannot be hashed."""
 
     model: Model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ModelKey) and other.model is self.model
+        return isinstance(other, _ModelHashedByIdentity) and other.model is self.model
 
     def __hash__(self) -> int:
         return id(self.model)
@@ -146,20 +156,28 @@ class _ModelKey:
 
 @lru_cache(maxsize=1)  # a specification's upper and lower limits ask one after the other
 @np.errstate(all="ignore")
-def _rough_values(measurement: SingleNumber, key: _ModelKey, packed: bytes, size: int) -> Floats:
+def _measure_with_coarse_sweeps(
+    measurement: SingleNumber,
+    hashable_model: _ModelHashedByIdentity,
+    points_as_bytes: bytes,
+    parameter_count: int,
+) -> Floats:
     """Return approximate values of `measurement` from coarse sweeps, to rank many corners.
 
-    `packed` is the bytes of their parameter vectors, each of length `size`. The result has a row
-    for each shift of the gain threshold in `_SLACKS`.
+    `points_as_bytes` is the bytes of the corners' parameter vectors, each of length
+    `parameter_count`. A coarse sweep may miss a peak by a little. So the result has three rows:
+    with any gain threshold as it is, lowered, and raised (see `_SLACKS`).
     """
-    points = np.frombuffer(packed).reshape(-1, size).copy()
-    sweeps: dict[ResponseCurves, Sweep] = {}
+    points = np.frombuffer(points_as_bytes).reshape(-1, parameter_count).copy()
+    sweeps: dict[ResponseOverBand, Sweep] = {}
 
-    def rough(curves: ResponseCurves) -> Sweep:
+    def rough(curves: ResponseOverBand) -> Sweep:
         if curves not in sweeps:
             corners = np.array([points[0], points.mean(axis=0), points[-1]])
-            grid = np.unique(Sweep.of(curves, corners).frequency)
-            sweeps[curves] = Sweep.rough(curves, points, grid)
+            grid = np.unique(Sweep.sample_adaptively(curves, corners).frequency)
+            sweeps[curves] = Sweep.sample_on_fixed_grid(curves, points, grid)
         return sweeps[curves]
 
-    return np.array([measurement.read(key.model, points, rough, slack).value for slack in _SLACKS])
+    return np.array(
+        [measurement.read(hashable_model.model, points, rough, slack).value for slack in _SLACKS]
+    )

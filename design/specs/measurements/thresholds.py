@@ -9,98 +9,111 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Derivatives, Model, Response, Values
+from design.model import Derivatives, Model, Response, ValuesAndDerivatives
 from design.responses import SourceSweep
 from design.specs.measurements.base import Measurement, measurement
-from design.specs.measurements.keys import SpecKey
-from design.specs.measurements.script import CornerScript
-from design.specs.measurements.traces import TraceMeasurement, crossing
+from design.specs.measurements.keys import SpecKeyDeclaration
+from design.specs.measurements.script import NgspiceMeasurementScript
+from design.specs.measurements.traces import TraceMeasurement, interpolate_level_crossing
 
 
-@measurement("threshold", "", reads=("voltage",))
+@measurement("threshold", "", source_responses=("voltage",))
 @dataclass(frozen=True)
 class Threshold(TraceMeasurement):
     """The value of a swept DC source at which the observed signal first crosses a level.
 
-    The keys `sweep`, `span`, `of` and `level` give the source, its range, the signal and the level.
+    The specification's keys "sweep", "span", "of" and "level" give the source, its range, the
+    signal and the level.
     """
 
     @classmethod
-    def spec_keys(cls) -> dict[str, SpecKey]:
+    def extra_spec_keys(cls) -> dict[str, SpecKeyDeclaration]:
         return {
-            "sweep": SpecKey("source", required=True),
-            "span": SpecKey("span", required=True, unit_of="source"),
-            "level": SpecKey(required=True, unit_of="response"),
+            "sweep": SpecKeyDeclaration("source", required=True),
+            "span": SpecKeyDeclaration("span", required=True, unit_of="source"),
+            "level": SpecKeyDeclaration(required=True, unit_of="response"),
         }
 
     @classmethod
-    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+    def from_spec_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         source = keys["sweep"]
         start, stop = keys["span"]
         sweep = SourceSweep(source.name, start, stop, keys["level"])
         return cls(response._replace(sweep=sweep), source.unit)
 
     @property
-    def sweep(self) -> SourceSweep:
+    def source_sweep(self) -> SourceSweep:
         assert self.response.sweep
         return self.response.sweep
 
     @property
-    def directions(self) -> tuple[Threshold, Threshold]:
+    def forward_and_backward_thresholds(self) -> tuple[Threshold, Threshold]:
         """Two `Threshold` measurements: one sweeps the source forwards, the other backwards."""
-        back = self.sweep._replace(start=self.sweep.stop, stop=self.sweep.start)
+        back = self.source_sweep._replace(
+            start=self.source_sweep.stop, stop=self.source_sweep.start
+        )
         along = Threshold(self.response, self.unit)
         return along, replace(along, response=self.response._replace(sweep=back))
 
-    def read(self, axis: Floats, values: Floats) -> float:
-        if self.sweep.stop < self.sweep.start:
+    def measure_trace(self, axis: Floats, values: Floats) -> float:
+        if self.source_sweep.stop < self.source_sweep.start:
             axis = axis[::-1]
             values = values[::-1]
-        row = first_crossing(values, self.sweep.level)
-        return math.nan if row is None else crossing(axis, values, row, self.sweep.level)
+        row = index_before_first_crossing(values, self.source_sweep.level)
+        return (
+            math.nan
+            if row is None
+            else interpolate_level_crossing(axis, values, row, self.source_sweep.level)
+        )
 
-    def write_readout(self, script: CornerScript) -> str:
-        return script.store_threshold("first", self.sweep)
+    def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
+        return script.add_one_way_threshold_sweep("first", self.source_sweep)
 
-    def why_missing(self) -> str:
+    def missing_value_explanation(self) -> str:
         return f"{self.response.of} does not cross its level within the span"
 
 
-@measurement("hysteresis", "", reads=("voltage",))
+@measurement("hysteresis", "", source_responses=("voltage",))
 class Hysteresis(Threshold):
     """The difference between the switching thresholds of a rising and a falling DC sweep."""
 
     @property
-    def responses(self) -> tuple[Response, ...]:
-        return tuple(threshold.responses[0] for threshold in self.directions)
+    def required_responses(self) -> tuple[Response, ...]:
+        return tuple(
+            threshold.required_responses[0] for threshold in self.forward_and_backward_thresholds
+        )
 
-    def write_readout(self, script: CornerScript) -> str:
-        forwards, backwards = self.directions
-        there = script.store_threshold("first", forwards.sweep)
-        back = script.store_threshold("back", backwards.sweep)
+    def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
+        forwards, backwards = self.forward_and_backward_thresholds
+        there = script.add_one_way_threshold_sweep("first", forwards.source_sweep)
+        back = script.add_one_way_threshold_sweep("back", backwards.source_sweep)
         return f"abs({there} - {back})"
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
-    ) -> Values:
-        along, back = (model.evaluate(r, points, frequencies, derivatives) for r in self.responses)
+    ) -> ValuesAndDerivatives:
+        along, back = (
+            model.evaluate(r, points, frequencies, derivatives) for r in self.required_responses
+        )
         distance = along.value - back.value
         if along.by_parameter is None or back.by_parameter is None:
-            return Values(np.abs(distance))
+            return ValuesAndDerivatives(np.abs(distance))
         signs = np.where(distance < 0, -1.0, 1.0)[..., None]
-        return Values(np.abs(distance), None, signs * (along.by_parameter - back.by_parameter))
+        return ValuesAndDerivatives(
+            np.abs(distance), None, signs * (along.by_parameter - back.by_parameter)
+        )
 
 
-class LeastLevel(TraceMeasurement):
+class MinimumOverDcSweep(TraceMeasurement):
     """The minimum of a voltage, a current or a power over a DC sweep."""
 
     registered_as = "least"
 
-    def read(self, axis: Floats, values: Floats) -> float:
+    def measure_trace(self, axis: Floats, values: Floats) -> float:
         return float(values.min())
 
 
-def first_crossing(values: Floats, level: float) -> int | None:
+def index_before_first_crossing(values: Floats, level: float) -> int | None:
     """Return the index of the last sample before `values` first reaches `level`, or None.
 
     A curve that starts at the level has not crossed it until it has left the level and come back.

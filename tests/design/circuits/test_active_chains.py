@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from design.circuits.mna.small_gain import _MOST_GAIN, _have_small_radii
 from tests.active_filters import KINDS, active_filter, poles, problem_of
-from tolerance.worstcase.box import stability_boxes
+from tolerance.worstcase.box import boxes_for_stability_limits
 
 
 def test_no_box_with_an_unstable_vertex_is_called_stable():
@@ -22,7 +22,7 @@ def test_no_box_with_an_unstable_vertex_is_called_stable():
         problem = problem_of(parts, amplifiers).with_tolerances(
             dict.fromkeys(names, f"{100 * share}%")
         )
-        boxes = stability_boxes(problem, problem.start)
+        boxes = boxes_for_stability_limits(problem, problem.start)
         signs = np.array(list(itertools.product([-1, 1], repeat=len(parts))))
         values = np.array([value for *_, value in parts]) * (1 + share * signs)
         stable = all(poles(parts, amplifiers, vertex).real.max() < 0 for vertex in values)
@@ -51,7 +51,7 @@ def chain(last_gain, stages=5, growth=1.3, output=0.01):
 @pytest.mark.parametrize("gain, quick", [(2.0, True), (2.85, False), (2.95, False)])
 def test_the_least_damped_pole_of_a_long_chain_is_that_of_its_worst_stage(gain, quick):
     problem = tolerance.Problem.from_dict(chain(gain))
-    [box] = stability_boxes(problem, problem.start)
+    [box] = boxes_for_stability_limits(problem, problem.start)
     assert box.is_surely_stable() == quick
     result = tolerance.check(problem, backend="serial").to_dict()
     ra, rb, ca, cb = np.array(list(itertools.product(*2 * [(0.99, 1.01)], *2 * [(0.98, 1.02)]))).T
@@ -104,7 +104,7 @@ def test_a_long_chain_follows_a_stage_that_changes_much(factor):
 
     step = 1e-6 * point * (np.arange(len(point)) == changed)
     points = np.array([point, point + step, point - step])
-    value, gradient = group.instability(points, np.zeros((3, 1), int), True)
+    value, gradient = group.instability_measure(points, np.zeros((3, 1), int), True)
     assert (value[0, 0] > 0) == (damping < 0)
     assert gradient[0, 0] @ step == pytest.approx((value[1, 0] - value[2, 0]) / 2, 1e-3, 1e-11)
 

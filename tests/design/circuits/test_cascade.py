@@ -3,7 +3,7 @@ import pytest
 
 from design.circuits.cascade.model import Cascade, Element
 from design.model import Response
-from design.symbolic.expressions import Ref
+from design.symbolic.expressions import ParameterReference
 from tests.cascades import outcomes, random_cascade, response, text_of
 from tests.examples import written
 
@@ -29,13 +29,13 @@ def twice(kind, connect, **fields):
 @pytest.mark.parametrize(
     ("elements", "frequency", "reflection"),
     [
-        (twice("capacitor", "series", value=Ref(0)) * 15, 0.0, 1),
-        (twice("inductor", "shunt", value=Ref(0)), 0.0, 1),
-        (twice("inductor", "series", value=Ref(0)), 0.0, 0),
-        (twice("resonator", "series", frequency=Ref(0), q=5, slope=1), 0.0, 1),
-        (twice("open_stub", "shunt", z0=1, quarter_waves=Ref(0)) * 15, 1.0, 1),
-        (twice("short_stub", "shunt", z0=1, quarter_waves=Ref(0)), 1.0, 0),
-        (twice("line", None, z0=Ref(0), quarter_waves=1), 0.7, 0),
+        (twice("capacitor", "series", value=ParameterReference(0)) * 15, 0.0, 1),
+        (twice("inductor", "shunt", value=ParameterReference(0)), 0.0, 1),
+        (twice("inductor", "series", value=ParameterReference(0)), 0.0, 0),
+        (twice("resonator", "series", frequency=ParameterReference(0), q=5, slope=1), 0.0, 1),
+        (twice("open_stub", "shunt", z0=1, quarter_waves=ParameterReference(0)) * 15, 1.0, 1),
+        (twice("short_stub", "shunt", z0=1, quarter_waves=ParameterReference(0)), 1.0, 0),
+        (twice("line", None, z0=ParameterReference(0), quarter_waves=1), 0.7, 0),
     ],
 )
 def test_poles_zeros_and_perfect_matches_are_finite(elements, frequency, reflection):

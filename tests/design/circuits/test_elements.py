@@ -6,9 +6,9 @@ import skrf
 from skrf.media import Coaxial, DefinedGammaZ0, MLine, RectangularWaveguide
 
 from design.circuits.cascade.elements import ELEMENTS
-from design.circuits.cascade.model import Cascade, Element, Impedance
+from design.circuits.cascade.model import Cascade, Element, TerminationImpedance
 from design.model import Response
-from design.symbolic.expressions import Ref
+from design.symbolic.expressions import ParameterReference
 
 F = np.array([8.3e9, 9.9e9, 10.1e9, 11.7e9])
 BAND, W, C0 = skrf.Frequency.from_f(F, unit="Hz"), 2 * np.pi * F, 299792458
@@ -31,16 +31,26 @@ def values_for(kind, lossy=True):
 
 
 def s_of(kind, connect=None, **fields):
-    return Cascade(0, (Element(kind, fields, connect),), 50, 50, 1e10).scattering(np.empty(0), F)[0]
+    return Cascade(0, (Element(kind, fields, connect),), 50, 50, 1e10).s_parameters(np.empty(0), F)[
+        0
+    ]
 
 
 @pytest.mark.parametrize("connect", ["series", "shunt"])
 @pytest.mark.parametrize("kind", ELEMENTS.values(), ids=ELEMENTS)
 def test_derivatives_equal_differences(kind, connect):
     values = values_for(kind)
-    element = Element(kind.name, {name: Ref(i) for i, name in enumerate(values)}, connect)
+    element = Element(
+        kind.name, {name: ParameterReference(i) for i, name in enumerate(values)}, connect
+    )
     line = Element("line", {"z0": 35, "degrees": 50})
-    model = Cascade(len(values), (element, line), Impedance(40, 15), Impedance(70, -20), 1e10)
+    model = Cascade(
+        len(values),
+        (element, line),
+        TerminationImpedance(40, 15),
+        TerminationImpedance(70, -20),
+        1e10,
+    )
     x, h = np.array([list(values.values())], dtype=float), 1e-6
     for response in model.responses:
         value, by_frequency, by_parameter = model.evaluate(response, x, F, "all")
@@ -137,7 +147,7 @@ def test_a_cavity_filter_equals_its_solved_loop_equations():
 
 def test_power_waves_phase_and_delay():
     at = np.empty((1, 0)), F
-    ends = Cascade(0, (), Impedance(30, 40), Impedance(-20, 10))
+    ends = Cascade(0, (), TerminationImpedance(30, 40), TerminationImpedance(-20, 10))
     assert ends.evaluate(Response("reflection"), *at).value == pytest.approx(
         abs((-50 + 50j) / (10 + 50j))
     )

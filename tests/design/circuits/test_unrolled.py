@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.mna.unrolled import UnrolledSolver
+from design.circuits.mna.unrolled import UnrolledLuSolver
 from design.model import Response
 
 OUTCOMES = 5000
@@ -23,14 +23,14 @@ CIRCUITS = {
 def exact_masks(monkeypatch):
     """The masks of exact solutions that unrolled solvers have returned."""
     masks = []
-    solve = UnrolledSolver.solve
+    solve = UnrolledLuSolver.solve
 
     def recording_solve(*arguments):
         output, is_exact = solve(*arguments)
         masks.append(is_exact)
         return output, is_exact
 
-    monkeypatch.setattr(UnrolledSolver, "solve", recording_solve)
+    monkeypatch.setattr(UnrolledLuSolver, "solve", recording_solve)
     return masks
 
 

@@ -19,9 +19,10 @@ KINDS += [(name, 'ports = ["n1", "out"]') for name in ("return_loss", "vswr", "g
 
 def extremes(problem, response, sign, floor=None):
     low, high, model = outcomes(problem, -1.0), outcomes(problem, 1.0), problem.model
-    oracle = model.vertex_oracle(response, sign, high > low)
+    oracle = model.make_worst_corner_searcher(response, sign, high > low)
     pieces = [
-        np.where(oracle.worst(low, high, AT, i, floor), high, low) for i in range(oracle.slices)
+        np.where(oracle.find_worst_corners(low, high, AT, i, floor), high, low)
+        for i in range(oracle.slices)
     ]
     found = [sign * model.evaluate(response, p, AT[:, None]).value[:, 0] for p in pieces]
     return np.max(found, axis=0)

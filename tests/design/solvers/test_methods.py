@@ -7,9 +7,9 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import design
-from design.solvers.arguments import region_of
-from design.solvers.feasibility import InfeasibleError, feasible_point
-from design.solvers.interface import Evaluation
+from design.solvers.arguments import feasible_region_from_scipy
+from design.solvers.feasibility import InfeasibleError, nearest_feasible_point
+from design.solvers.interface import FunctionValuesAndJacobian
 from design.solvers.methods import TRAITS, Solver
 from tests.design.solvers.problems import (
     AT_ZERO,
@@ -121,9 +121,9 @@ def test_centering_with_a_changing_shuffled_and_duplicated_set(method):
         rows = np.argsort(-f)[:250]
         keys = rng.permutation(np.concatenate([rows, rows + len(f)]))
         calls.append((x.tolist(), f.max()))
-        return Evaluation(f[keys % len(f)], J[keys % len(f)], keys)
+        return FunctionValuesAndJacobian(f[keys % len(f)], J[keys % len(f)], keys)
 
-    solver = Solver(objective, start, region_of(6, None, ()), method)
+    solver = Solver(objective, start, feasible_region_from_scipy(6, None, ()), method)
     for iteration in solver:
         reports.append(iteration)
     found = solver.solution
@@ -182,9 +182,13 @@ def test_fixed_variables_take_one_evaluation():
 def test_projection_and_conflicts_in_picofarads():
     rows = [LinearConstraint([1e12, 1e12], 6), LinearConstraint([1e12, 0], ub=50)]
     start = np.array([1e-12, 2e-12])
-    assert feasible_point(start, region_of(2, None, rows)) * 1e12 == pytest.approx([2, 4])
+    assert nearest_feasible_point(
+        start, feasible_region_from_scipy(2, None, rows)
+    ) * 1e12 == pytest.approx([2, 4])
     with pytest.raises(InfeasibleError) as caught:
-        feasible_point(start, region_of(2, None, [*rows, LinearConstraint([1, 1], ub=5e-12)]))
+        nearest_feasible_point(
+            start, feasible_region_from_scipy(2, None, [*rows, LinearConstraint([1, 1], ub=5e-12)])
+        )
     assert caught.value.rows == [0, 2]
 
 
@@ -196,17 +200,19 @@ def test_a_step_far_beyond_a_narrow_dip_is_not_taken_for_a_missed_function():
         detuning = (x[0] - 1.01) / 0.01
         depth = 1 / (1 + detuning**2)
         slope = 200 * detuning * depth**2
-        return Evaluation(np.array([-depth]), np.array([[slope]]), np.array([next(keys)]))
+        return FunctionValuesAndJacobian(
+            np.array([-depth]), np.array([[slope]]), np.array([next(keys)])
+        )
 
-    solution = Solver(objective, np.ones(1), region_of(1, None, ())).solve()
-    assert solution.value < -0.99
+    solution = Solver(objective, np.ones(1), feasible_region_from_scipy(1, None, ())).solve()
+    assert solution.objective_value < -0.99
 
 
 def test_a_start_that_lacks_the_largest_function_ends_at_once():
     def objective(x):
         shown = slice(1 if x[0] == 1 else 2)
         f, J = np.array([x[0], x[0] ** 2 + 1]), np.array([[1], [2 * x[0]]])
-        return Evaluation(f[shown], J[shown], np.arange(2)[shown])
+        return FunctionValuesAndJacobian(f[shown], J[shown], np.arange(2)[shown])
 
-    found = Solver(objective, np.ones(1), region_of(1, None, ())).solve()
+    found = Solver(objective, np.ones(1), feasible_region_from_scipy(1, None, ())).solve()
     assert found.status == "stalled" and found.evaluations < 6

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.model import NoEnclosure
+from design.model import NoProvableBounds
 from design.responses import RESPONSE_TYPES, Response
 from design.specs.measurements import MEASUREMENTS, base
-from design.specs.measurements.keys import quantity_key
-from design.specs.measurements.single import MeasuredNumbers, SingleNumber
+from design.specs.measurements.keys import declare_quantity_spec_key
+from design.specs.measurements.single import SingleNumber, ValuesWithGradientTerms
 from design.specs.measurements.traces import TraceMeasurement
 from tests.examples import ROOT
 from tests.netlists import needs_ngspice
@@ -70,13 +70,13 @@ def spec_of(name):
         spec["band"] = ["0.1 Hz", "1 MHz"]
     elif issubclass(kind, TraceMeasurement) and not shutil.which("ngspice"):
         pytest.skip("needs ngspice")
-    elif response.type.is_level:
+    elif response.type.is_voltage_current_or_power:
         spec["of"] = "RB" if response.type.reads_current else "bias"
     elif shutil.which("ngspice"):
         spec["of"] = "level"
     else:
         pytest.skip("needs ngspice")
-    required = {name: key for name, key in kind.spec_keys().items() if key.required}
+    required = {name: key for name, key in kind.extra_spec_keys().items() if key.required}
     return spec | {name: KEYS.get(name) or EXAMPLES[key.unit] for name, key in required.items()}
 
 
@@ -89,10 +89,10 @@ def test_a_measurement_is_read_and_has_the_gradient_of_its_values(name):
     [spec] = problem.specs
     measurement = spec.measurement
     assert type(measurement) is MEASUREMENTS[name] and measurement.name == name and measurement.unit
-    assert len({response.analysis for response in measurement.responses}) == 1
+    assert len({response.analysis for response in measurement.required_responses}) == 1
     assert (measurement.curve is not None) == (spec.response.analysis in ("ac", "noise"))
 
-    at = spec.domain.grid(3)
+    at = spec.domain.sample_frequencies(3)
     exact = measurement.evaluate(problem.model, problem.start[None], at, "all")
     steps = 1e-4 * np.diag(problem.start)
     above, below = (
@@ -115,7 +115,7 @@ def test_a_measurement_says_how_it_is_proven_and_how_ngspice_prints_it(name):
     """tests/tolerance/spice/test_corners.py runs each measurement's netlist."""
     kind = MEASUREMENTS[name]
     if issubclass(kind, SingleNumber | TraceMeasurement):
-        assert kind.write_readout is not base.Measurement.write_readout
+        assert kind.write_ngspice_measurement is not base.Measurement.write_ngspice_measurement
     if issubclass(kind, TraceMeasurement):
         assert not kind.provable  # only a simulator gives a trace
         return
@@ -124,7 +124,7 @@ def test_a_measurement_says_how_it_is_proven_and_how_ngspice_prints_it(name):
     if kind.provable:
         assert limit_obligations(*arguments)
     else:
-        with pytest.raises(NoEnclosure, match=f"does not cover the measurement {name}"):
+        with pytest.raises(NoProvableBounds, match=f"does not cover the measurement {name}"):
             limit_obligations(*arguments)
 
 
@@ -137,8 +137,8 @@ def test_a_subclass_inherits_no_proof():
 
 @pytest.mark.parametrize("name", MEASUREMENTS)
 def test_a_measurement_checks_its_keys_and_refuses_those_of_others(name):
-    keys = MEASUREMENTS[name].spec_keys()
-    others = {key for kind in MEASUREMENTS.values() for key in kind.spec_keys()} - keys.keys()
+    keys = MEASUREMENTS[name].extra_spec_keys()
+    others = {key for kind in MEASUREMENTS.values() for key in kind.extra_spec_keys()} - keys.keys()
     for key in keys:
         with pytest.raises(tolerance.InputError, match=rf"specs\[1\]\.{key}: "):
             problem_with(**spec_of(name) | {key: "much"})
@@ -150,7 +150,7 @@ def test_a_measurement_checks_its_keys_and_refuses_those_of_others(name):
 def test_the_manual_lists_every_response_measurement_and_key():
     pages = (ROOT / "docs" / name for name in ("measurements.md", "problem-file.md"))
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
-    keys = [key for kind in MEASUREMENTS.values() for key in kind.spec_keys()]
+    keys = [key for kind in MEASUREMENTS.values() for key in kind.extra_spec_keys()]
     assert [
         name for name in (*RESPONSE_TYPES, *MEASUREMENTS, *keys) if f"`{name}" not in manual
     ] == []
@@ -158,23 +158,23 @@ def test_the_manual_lists_every_response_measurement_and_key():
 
 @pytest.fixture
 def tilt():
-    @base.measurement("tilt", "dB", reads=("gain",))
+    @base.measurement("tilt", "dB", source_responses=("gain",))
     @dataclass(frozen=True)
     class Tilt(SingleNumber):
         """The gain at `probe`, less that at the low end of the band."""
 
-        probe: float = quantity_key("Hz", sign="positive")
+        probe: float = declare_quantity_spec_key("Hz", sign="positive")
 
         def read(self, model, points, sweeper, slack=0.0):
             at = np.array([self.probe, self.band[0]])
             gain = model.evaluate(self.response, points, at).value
             ones = np.ones(len(points))
             terms = [(self.response, at[0] * ones, ones), (self.response, at[1] * ones, -ones)]
-            return MeasuredNumbers(gain[:, 0] - gain[:, 1], terms)
+            return ValuesWithGradientTerms(gain[:, 0] - gain[:, 1], terms)
 
-        def write_readout(self, script):
-            at_probe = script.store_gain_at(self.probe)
-            script.sweep_gain(*self.band)
+        def write_ngspice_measurement(self, script):
+            at_probe = script.add_reference_gain_commands(self.probe)
+            script.add_gain_sweep(*self.band)
             return f"{at_probe} - gain[0]"
 
     yield
@@ -230,5 +230,5 @@ def test_the_name_of_a_models_own_response_means_nothing():
         function=lambda p, f: -p["x"] * f,
     )
     [spec] = problem.specs
-    assert not spec.response.type.is_level and spec.measurement.unit == "dB"
+    assert not spec.response.type.is_voltage_current_or_power and spec.measurement.unit == "dB"
     assert not any("checks nothing" in warning for warning in problem.basis.warnings)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from design.symbolic.adjoint import gradient, tangents
+from design.symbolic.adjoint import forward_mode_derivatives, gradient
 from design.symbolic.functions import cos, sin, sqrt
 from design.symbolic.graph import Graph
 from design.symbolic.tape import Tape
@@ -46,6 +46,6 @@ def test_random_formulas_and_both_sweeps_agree_with_numpy_and_a_complex_step(see
     truth = np.array([numbers[i] + np.zeros((7, 45), complex) for i in chosen])
     backward = [gradient(output, [graph.frequency])[0] for output in outputs]
     assert Tape(graph, outputs)(points, frequencies) == pytest.approx(truth.real, abs=1e-12)
-    for slopes in (tangents(outputs, graph.frequency), backward):
+    for slopes in (forward_mode_derivatives(outputs, graph.frequency), backward):
         found = Tape(graph, slopes)(points, frequencies)
         assert found == pytest.approx(truth.imag * 1e40, abs=1e-11)

@@ -4,10 +4,23 @@ import numpy as np
 import pytest
 
 from design.symbolic.adjoint import gradient
-from design.symbolic.functions import cos, exp, floor, gate, log, maximum, sin, sqrt
+from design.symbolic.functions import (
+    cos,
+    exp,
+    floor,
+    log,
+    maximum,
+    sin,
+    sqrt,
+    value_if_positive_else_zero,
+)
 from design.symbolic.graph import Graph
 from design.symbolic.tape import Tape
-from design.symbolic.taylor import empty_models, expand, program_of
+from design.symbolic.taylor import (
+    allocate_taylor_models,
+    compile_taylor_program,
+    compute_taylor_models,
+)
 
 FORMULAS = {
     "rational": lambda x, y, f: (x * y - f) / (x + y * f) - x,
@@ -15,7 +28,7 @@ FORMULAS = {
     "powers": lambda x, y, f: exp(y * log(x + f)) / sqrt(x * y),
     "positive": lambda x, y, f: -(sqrt(x - y) * sqrt(x - y)),
     "corners": lambda x, y, f: abs(x - y) * maximum(f * f, x),
-    "jumps": lambda x, y, f: gate(x - y, log(f)) + floor(2 * f) * y,
+    "jumps": lambda x, y, f: value_if_positive_else_zero(x - y, log(f)) + floor(2 * f) * y,
 }
 
 
@@ -25,11 +38,11 @@ def test_a_model_encloses_its_formula_and_its_slopes(name):
     inputs = [*graph.parameters, graph.frequency]
     formula = FORMULAS[name](*inputs)
     tape = Tape(graph, [formula, *gradient(formula, inputs)])
-    program = program_of(graph, [[formula, sum(inputs)][::-1]])
-    models, tight = empty_models(program), 0
+    program = compile_taylor_program(graph, [[formula, sum(inputs)][::-1]])
+    models, tight = allocate_taylor_models(program), 0
     for _ in range(150):
         centre, radius = rng.uniform(0.6, 2, 3), 10 ** rng.uniform(-3, -0.3, 3)
-        expand(program, centre - radius, centre + radius, models)
+        compute_taylor_models(program, centre - radius, centre + radius, models)
         x = np.vstack([rng.uniform(-1, 1, (30, 3)), rng.choice([-1, 1], (10, 3))])
         points = centre + radius * x
         value, *slopes = tape(points[:, :2], points[:, 2:])[:, :, 0]

@@ -138,7 +138,7 @@ def test_an_interrupted_board_does_not_pass_and_resumes_without_its_files(monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("tolerance.api.jobs.finish_run", interrupt)
+        patch.setattr("tolerance.api.jobs.build_and_store_result", interrupt)
         done = run("board", "board", "--out", "a")
     assert done.exit_code == 130 and "The run so far is in a;" in done.stderr
     assert json.loads(run("show", "a", "--json").stdout)["passed"] is False
@@ -158,8 +158,10 @@ def test_an_analysis_that_outlasts_its_slice_ends_with_all_the_workers(monkeypat
             borrowers.add(self.context.name)
             return super().map(function, tasks)
 
-        def each(self, function, tasks, arrived, lost=None):
-            super().each(function, [tasks[0]._replace(seconds=-1), *tasks[1:]], arrived)
+        def run_with_result_callback(self, function, tasks, arrived, lost=None):
+            super().run_with_result_callback(
+                function, [tasks[0]._replace(seconds=-1), *tasks[1:]], arrived
+            )
 
     monkeypatch.setattr(board_schedule, "open_backend", lambda *_: TwoWorkers(None))
     board = tolerance.check_board("board")

@@ -7,7 +7,7 @@ import sys
 import tolerance
 from cluster import open_backend
 from cluster.ray_connection import ray_session
-from cluster.ray_environment import private_folder, ray_variables
+from cluster.ray_environment import ray_environment_variables, temporary_ray_home
 from tests.examples import example
 from tests.tolerance.external.test_functions import problem_whose_files_are_gone
 
@@ -31,7 +31,9 @@ def test_runs_on_the_callers_ray_are_as_in_one_process_and_leave_it_running():
         assert ray.is_initialized()
 
         joining = [sys.executable, "-c", JOINING, ray.get_runtime_context().gcs_address]
-        with private_folder() as home:
-            environment = os.environ | ray_variables(home, starting=True)  # with this Ray's token
+        with temporary_ray_home() as home:
+            environment = os.environ | ray_environment_variables(
+                home, starts_new_cluster=True
+            )  # with this Ray's token
             assert subprocess.check_output(joining, env=environment, text=True) == "ray [3, 9]\n"
         assert ray.cluster_resources()["CPU"] == 2

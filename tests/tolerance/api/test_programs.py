@@ -10,11 +10,11 @@ import pytest
 import tolerance
 from cluster import Backend, ClusterError
 from cluster.backend import MissingProgramError
-from cluster.hosts import Host, describe_missing_programs
+from cluster.hosts import HostProgramVersions, describe_missing_programs
 from tests.boards import figures, same_boards, write_simulated_board
 from tests.netlists import needs_ngspice
 from tolerance.api import board_schedule, jobs, variants
-from tolerance.external.ngspice.installation import working_version
+from tolerance.external.ngspice.installation import ngspice_version_if_runnable
 
 pytestmark = needs_ngspice
 PATH = os.environ["PATH"]
@@ -26,26 +26,32 @@ LEFT_OUT = "No simulation was sent to bare, where ngspice cannot be run."
 @pytest.fixture
 def nodes(monkeypatch):
     """Stand in for a cluster at any address. Return its nodes' versions of ngspice, by name."""
-    versions = {"bare": None, "full": working_version()}
+    versions = {"bare": None, "full": ngspice_version_if_runnable()}
 
     class Cluster(Backend):
         is_remote = True
         workers = 2
         required = ()
 
-        def require_programs(self, programs):
+        def use_only_hosts_with_programs(self, programs):
             self.required = tuple(programs)
             if programs and not any(versions.values()):
-                raise MissingProgramError(describe_missing_programs(self.hosts()))
+                raise MissingProgramError(
+                    describe_missing_programs(self.program_versions_per_host())
+                )
 
-        def hosts(self):
-            return [Host(n, {p: version}) for n, version in versions.items() for p in self.required]
+        def program_versions_per_host(self):
+            return [
+                HostProgramVersions(n, {p: version})
+                for n, version in versions.items()
+                for p in self.required
+            ]
 
         def map(self, function, tasks):
             with patch.dict(os.environ, PATH=PATH if self.required else ""):
                 return super().map(function, tasks)
 
-        def each(self, function, tasks, arrived, lost=None):
+        def run_with_result_callback(self, function, tasks, arrived, lost=None):
             for index, answer in enumerate(self.map(function, tasks)):
                 arrived(index, answer)
 
@@ -95,7 +101,7 @@ def test_a_board_simulates_where_it_can_and_its_other_analyses_go_on(nodes, monk
 def test_a_new_ngspice_is_noticed_by_reuse_and_by_resume(nodes, monkeypatch):
     board = tolerance.check_board(FILES, backend="serial")
     with (
-        patch.object(jobs, "finish_run", side_effect=KeyboardInterrupt),
+        patch.object(jobs, "build_and_store_result", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
     ):
         tolerance.check(CLAMP, out="cut")
@@ -115,6 +121,6 @@ def test_a_lost_cluster_ends_a_board_at_once(nodes, monkeypatch):
     def lost(backend):
         raise ClusterError("the head node has stopped answering")
 
-    monkeypatch.setattr(Backend, "require_contact", lost)
+    monkeypatch.setattr(Backend, "require_cluster_reachable", lost)
     with pytest.raises(tolerance.RunError, match="stopped answering"):
         tolerance.check_board(FILES, address="head:1", workers=1)

@@ -106,7 +106,12 @@ def test_the_budget_is_printed_stored_and_reported():
     assert set(result.to_dict()["margins"][0]["budget"][0]) == {"parameter", "term", "contribution"}
     page = Path(tolerance.report(result)).read_text(encoding="utf-8")
     assert 'id="budget-2"' in page and "Error budget" in page
-    assert "<td>825.037 mV</td><td>999.99 mV</td><td>1.17321 V</td>" in page
+    assert (
+        "".join(
+            f'<td class="figure">{cell}</td>' for cell in ("825.037 mV", "999.99 mV", "1.17321 V")
+        )
+        in page
+    )
 
 
 def test_the_sensitivities_agree_with_the_budget_and_have_units():

@@ -10,7 +10,7 @@ import tomlkit
 import tolerance
 from tests import active_filters as filters
 from tests.examples import CASES, edited, example, written
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.methods import WorstCaseSearcher
 
 BANDPASS = CASES / "centering" / "lc-bandpass.toml"
 STOCK = edited("lowpass3", "1.09", "1.1").replace('"15%"', '"5%", series = "E12"')
@@ -35,7 +35,7 @@ def test_a_short_run_ends_no_worse_than_it_began(seed, method):
 @pytest.fixture
 def misleading_search(monkeypatch):
     """Every search but a thorough one gives the errors with the wrong sign."""
-    honest = Searches.cases
+    honest = WorstCaseSearcher.search_spec_limits
 
     def mislead(self, problem, nominal, followed, needed, depth):
         findings = honest(self, problem, nominal, followed, needed, depth)
@@ -45,7 +45,7 @@ def misleading_search(monkeypatch):
         flipped = replace(cases, error=-9 - cases.error, gradient=-cases.gradient)
         return findings._replace(cases=flipped)
 
-    monkeypatch.setattr(Searches, "cases", mislead)
+    monkeypatch.setattr(WorstCaseSearcher, "search_spec_limits", mislead)
 
 
 @pytest.mark.parametrize("job", ["center", "optimize", "restarts", "stages"])

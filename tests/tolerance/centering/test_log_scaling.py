@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.solvers.interface import Evaluation
+from design.solvers.interface import FunctionValuesAndJacobian
 from design.solvers.methods import Solver
 from tests.examples import written
 from tests.transformers import transformer
 from tolerance.centering import recovery
-from tolerance.centering.log_scaling import LogarithmicSolver, has_moved_far
+from tolerance.centering.log_scaling import LogarithmicSolver, has_value_moved_far_from_start
 
 HELD = "[[constraints]]\nterms = { l2 = 1, Z2 = 1 }\nmax = 7\n"
 
@@ -19,7 +19,7 @@ def valley(x):
     across = np.array([1 / l1, 1 / z1, 0, 0])
     along = np.array([0.005 / l1**0.5, 0, -1 / (l2**2 * z2), -1 / (l2 * z2**2)])
     values, jacobian = rest + np.array([miss, -miss]), np.array([along + across, along - across])
-    return Evaluation(values, jacobian, np.arange(2))
+    return FunctionValuesAndJacobian(values, jacobian, np.arange(2))
 
 
 def test_a_curved_valley_is_followed_to_its_bound_and_constraints_hold():
@@ -38,7 +38,7 @@ def test_a_curved_valley_is_followed_to_its_bound_and_constraints_hold():
 )  # fmt: skip
 def test_vanished_and_constrained_values_do_not_count_as_drifted(factors, drifted):
     problem = written(transformer(2) + HELD)
-    assert has_moved_far(problem, problem.start * factors) == drifted
+    assert has_value_moved_far_from_start(problem, problem.start * factors) == drifted
 
 
 def test_a_run_that_creeps_goes_on_in_logarithms_to_a_true_worst_case(monkeypatch):

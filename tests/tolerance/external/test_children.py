@@ -44,8 +44,8 @@ def test_a_time_limit_ends_the_whole_tree_without_process_groups(monkeypatch):
         pid = wait_for(lambda: Path("pid").exists() and Path("pid").read_text())
         started.extend(map(psutil.Process, (process.pid, int(pid))))
 
-    monkeypatch.setattr(guard, "end_group", lambda pid: None)
-    monkeypatch.setattr("tolerance.external.children._wait", until_started)
+    monkeypatch.setattr(guard, "kill_process_group", lambda pid: None)
+    monkeypatch.setattr("tolerance.external.children._wait_for_exit_code", until_started)
     assert run_child([sys.executable, "-c", LAUNCHER], Path(), 1).code is None
     wait_for(lambda: not any(map(alive, started)), seconds=5)
 

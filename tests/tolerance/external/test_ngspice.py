@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.fitted_poles import least_stable_poles
+from design.circuits.fitted_poles import fit_least_stable_poles
 from design.model import ModelError
 from design.poles import UNLOCATED
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice, operating_point, random_netlist
 from tests.tolerance.spice.test_operating_point import level, loaded, nominal
 from tolerance.external.ngspice.batches import Simulation, run_simulations
-from tolerance.files.netlists.proposal import InitOptions, starting_text
-from tolerance.spice.analyses.base import Command
+from tolerance.files.netlists.proposal import InitOptions, propose_problem_file_text
+from tolerance.spice.analyses.base import AnalysisCommand
 from tolerance.spice.analyses.operating_point import OP
 
 pytestmark = needs_ngspice
@@ -94,7 +94,7 @@ def test_ports_and_their_corner_agree_with_the_linear_engine():
     at = np.array([10, 3e6])
     for spec in (0, 1):
         assert values(theirs, at, spec) == pytest.approx(values(ours, at, spec), abs=1e-5)
-    s = (problem.model.scattering(problem.start, at)[0] for problem in (ours, theirs))
+    s = (problem.model.s_parameters(problem.start, at)[0] for problem in (ours, theirs))
     assert next(s) == pytest.approx(next(s), abs=1e-6)
     Path("a.cir").write_text(tolerance.corner_netlist(ours))
     assert printed_gain("a.cir") == pytest.approx(-values(ours, at)[0], abs=1e-4)
@@ -222,8 +222,8 @@ def test_a_yield_counts_the_outcomes_that_oscillate():
 def test_a_faint_mirror_image_of_a_pole_is_no_instability():
     at = np.geomspace(1e-3, 1e12, 361)
     s = 2j * np.pi * at
-    assert least_stable_poles(at, np.array([1 / (s + 40) + 1e-7 / (s - 40)]))[0].real < 0
-    poles = least_stable_poles(at, np.array([1 / (s + 40) + 0.1 / (s - 40)]))
+    assert fit_least_stable_poles(at, np.array([1 / (s + 40) + 1e-7 / (s - 40)]))[0].real < 0
+    poles = fit_least_stable_poles(at, np.array([1 / (s + 40) + 0.1 / (s - 40)]))
     assert poles[0] == pytest.approx(40)
 
 
@@ -241,7 +241,7 @@ def test_fitted_poles_agree_with_the_eigenvalues(seed):
     ours, theirs = loaded(netlist, ratio()), loaded(netlist, ratio(), "", NGSPICE)
     poles = [group.least_stable_pole(ours.start) for group in ours.model.stability.groups]
     [group] = theirs.model.stability.groups
-    [[fitted]], _ = group.instability(ours.start[None], np.zeros((1, 1), int), False)
+    [[fitted]], _ = group.instability_measure(ours.start[None], np.zeros((1, 1), int), False)
     assert fitted != UNLOCATED
     assert (fitted > 0) == any(pole.real > 0 for pole in poles)
 
@@ -252,7 +252,7 @@ def test_a_batch_gives_the_same_numbers_and_keeps_those_beside_a_failure():
     response, points = problem.specs[0].response, np.array([[1.0], [50.0], [1.1]])
 
     def outputs(model):
-        return model._outputs(response, points, np.empty((3, 0)), False)
+        return model._get_or_compute_results(response, points, np.empty((3, 0)), False)
 
     together, alone = outputs(problem.model), outputs(replace(problem.model, batch=1))
     assert "did not converge in the operating point, at k = 50" in together[1].failure
@@ -275,7 +275,9 @@ def test_an_outcome_that_does_not_converge_fails_with_its_values(job):
 def test_a_job_that_hangs_loses_no_other():
     deck = "v1 a 0 sin(0 1 1k)\nr1 a 0 1\n.save v(a)\n"
     quick = Simulation(deck, (OP,))
-    endless = Simulation(deck, (Command("tran 1e-9 10 9.99999 1e-9", "transient", "transient"),))
+    endless = Simulation(
+        deck, (AnalysisCommand("tran 1e-9 10 9.99999 1e-9", "transient", "transient"),)
+    )
     done = run_simulations([quick, endless, quick], 1.5)
     assert [bool(own.plots) for own in done] == [True, False, True] and done[1].timed_out
 
@@ -348,12 +350,14 @@ def test_without_ngspice_only_devices_are_refused_and_runs_still_open(monkeypatc
 def test_init_follows_the_netlists_analysis(analysis, keys):
     source = "AC 1" if keys == "band" else "SIN(0 10m 1k)"
     Path("net.cir").write_text(STAGE.replace("AC 1", source) + analysis)
-    text, _ = starting_text("net.cir", Path("net.toml"), InitOptions({"resistors": "1%"}))
+    text, _ = propose_problem_file_text(
+        "net.cir", Path("net.toml"), InitOptions({"resistors": "1%"})
+    )
     problem = written(text)
     assert keys in problem.to_dict()["specs"][0]
     for limit in problem.limits:
-        at = limit.spec.domain.grid(50)
-        assert limit.errors(problem.model, problem.start[None], at).value.max() < 0
+        at = limit.spec.domain.sample_frequencies(50)
+        assert limit.evaluate_errors(problem.model, problem.start[None], at).value.max() < 0
 
 
 def test_a_command_gives_its_operating_point_and_its_transient():

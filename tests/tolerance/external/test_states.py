@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.differences import displaced_points, origins_of_differences
+from design.differences import finite_difference_points, unperturbed_base_points
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice
 from tolerance.external.ngspice import calibration
@@ -97,7 +97,9 @@ def test_a_second_state_counts_even_if_only_one_corner_has_it(least, highest):
 
 
 def test_a_second_state_that_only_a_worst_case_shows_is_judged(monkeypatch):
-    monkeypatch.setattr(calibration, "_state_sample", lambda usage, parts: usage.start[None])
+    monkeypatch.setattr(
+        calibration, "_points_to_test_multistability", lambda usage, parts: usage.start[None]
+    )
     head = '[parameters]\nR1 = { tolerance = "5%" }\nR2 = { tolerance = "5%" }'
     specs = (
         'response = "voltage"\nof = "out"\nupper = 0\n'
@@ -113,8 +115,8 @@ def test_a_finite_difference_shares_the_states_of_its_outcome_but_a_small_flip_d
     outcome = np.array([1.0, 2.0, 3.0, 0.0])
     steps = 3e-3 * np.array([[1, -2, 3, 1]])
     flips = outcome * (1 + 2e-3 * np.eye(4)[:3])
-    points = np.vstack([outcome, flips, displaced_points(outcome[None], steps)])
-    origins = origins_of_differences(points, 3e-3)
+    points = np.vstack([outcome, flips, finite_difference_points(outcome[None], steps)])
+    origins = unperturbed_base_points(points, 3e-3)
     assert (origins == points[[0, 1, 2, 3, 0, 0, 0, 7]]).all()
 
 

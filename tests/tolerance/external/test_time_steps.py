@@ -31,10 +31,10 @@ def window(start, stop):
 def test_the_overshoot_of_a_fast_edge_in_a_long_window():
     problem = tolerance.load_problem(CASES / "devices/ringing-trace.toml")
     worst = np.array([[9.5, 24e-9, 12e-12]])
-    [times] = problem.model.sweep_grids(worst)
+    [times] = problem.model.simulated_frequency_grids(worst)
     waveform = problem.model.evaluate(problem.specs[0].response, worst, times).value
     assert waveform.max() == pytest.approx(5.334, rel=1e-3)
-    assert problem.model.recalibrate(worst) is problem.model
+    assert problem.model.recalibrated_for_worst_cases(worst) is problem.model
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A small problem file, and ways to vary it."""
 
 from tolerance.files.loading import parse_problem
-from tolerance.files.problem import public_problem
+from tolerance.files.problem import wrap_as_public_problem
 from tolerance.problem.problem import ToleranceProblem
 
 SAMPLE = """\
@@ -37,4 +37,4 @@ def changed(old: str, new: str) -> str:
 
 
 def parsed(text: str = SAMPLE) -> ToleranceProblem:
-    return public_problem(parse_problem(text, "sample.toml", {}.__getitem__))
+    return wrap_as_public_problem(parse_problem(text, "sample.toml", {}.__getitem__))

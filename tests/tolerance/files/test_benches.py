@@ -8,7 +8,7 @@ import pytest
 
 import tolerance
 from tests.netlists import needs_ngspice
-from tolerance.external.ngspice.model import Ngspice
+from tolerance.external.ngspice.model import NgspiceModel
 
 DIVIDER = "divider\nVIN in 0 10\nR1 in out 1k\nR2 out 0 1k\nRLOAD out 0 10k\n"
 # The diode stands on a supply of its own, so it only sends this netlist to ngspice.
@@ -210,13 +210,13 @@ def test_a_resumed_run_repeats_no_call_of_any_bench(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         check(given, out="stopped", progress=interrupt)
     simulated = []
-    call = Ngspice.call
+    call = NgspiceModel.call
 
     def counted(model, request):
-        simulated.extend(r for r in request.responses if r.type.is_level)
+        simulated.extend(r for r in request.responses if r.type.is_voltage_current_or_power)
         return call(model, request)
 
-    monkeypatch.setattr(Ngspice, "call", counted)
+    monkeypatch.setattr(NgspiceModel, "call", counted)
     resumed = tolerance.resume("stopped", backend="serial")
     assert ends(resumed, "main") == ends(first, "main") == divided([2e3])
     assert ends(resumed, "b") == divided([1e3])

@@ -7,9 +7,13 @@ import zipfile
 import openpyxl
 import pytest
 
-from tolerance.files.bom.headings import Column, column_of
+from tolerance.files.bom.headings import BomColumnKind, column_kind_of_heading
 from tolerance.files.bom.reading import read_bom
-from tolerance.files.bom.references import possible_bom_references, references_in, unit_of_reference
+from tolerance.files.bom.references import (
+    candidate_bom_designators,
+    designators_in_cell,
+    unit_implied_by_designator,
+)
 from tolerance.problem.quantities import parse_quantity
 
 HEADINGS = ["Reference", "Value", "Tolerance", "Power", "MPN", "DNP"]
@@ -50,7 +54,10 @@ def parts_in(data, sheet=None, warnings=None):
     warn = pytest.fail if warnings is None else warnings.append
     bom = read_bom(data.encode() if isinstance(data, str) else data, "bom", sheet, warn)
     return {
-        name: (rows[0].read(unit_of_reference(name)).figures, rows[0].is_fitted)
+        name: (
+            rows[0].parse_part_properties(unit_implied_by_designator(name)).figures,
+            rows[0].is_fitted,
+        )
         for name, rows in bom.rows.items()
     }
 
@@ -58,7 +65,7 @@ def parts_in(data, sheet=None, warnings=None):
 def reading(reference, **cells):
     text = as_csv([["Ref", *cells], [reference, *cells.values()]], ";")
     [row] = read_bom(text.encode(), "bom", None, pytest.fail).rows[reference]
-    return row.read(unit_of_reference(reference))
+    return row.parse_part_properties(unit_implied_by_designator(reference))
 
 
 TABLE = [HEADINGS, *ROWS]
@@ -144,19 +151,25 @@ def test_a_file_that_is_no_bom_is_refused(data, message):
 @pytest.mark.parametrize(
     ("column", "headings"),
     [
-        (Column.REFERENCES, "Reference(s)|Ref|Designator|RefDes|Ref. Des.|Part Reference|位号"),
-        (Column.VALUE, "Value|Val|Wert|Part Value"),
-        (Column.TOLERANCE, "Tolerance|Tol.|Tol (%)|TOL %"),
-        (Column.TEMPCO, "Tempco|TCR|Temperature Coefficient|TC (ppm/K)|Temp. Coeff."),
-        (Column.POWER, "Power|Power (Watts)|Wattage|Power Rating|Rated Power"),
-        (Column.VOLTAGE, "Voltage|Voltage - Rated|Rated Voltage|Voltage Rating DC"),
-        (Column.PART_NUMBER, "MPN|Mfr. #|Manufacturer Part Number 1|Mfg Part No.|P/N|manf#"),
-        (Column.NOT_FITTED, "DNP|${DNP}|Do not fit|Do Not Populate|DNF|Not Fitted"),
-        (Column.OTHER, "Manufacturer|Supplier 1|Footprint|Operating Temperature|Forward Voltage"),
+        (
+            BomColumnKind.REFERENCES,
+            "Reference(s)|Ref|Designator|RefDes|Ref. Des.|Part Reference|位号",
+        ),
+        (BomColumnKind.VALUE, "Value|Val|Wert|Part Value"),
+        (BomColumnKind.TOLERANCE, "Tolerance|Tol.|Tol (%)|TOL %"),
+        (BomColumnKind.TEMPCO, "Tempco|TCR|Temperature Coefficient|TC (ppm/K)|Temp. Coeff."),
+        (BomColumnKind.POWER, "Power|Power (Watts)|Wattage|Power Rating|Rated Power"),
+        (BomColumnKind.VOLTAGE, "Voltage|Voltage - Rated|Rated Voltage|Voltage Rating DC"),
+        (BomColumnKind.PART_NUMBER, "MPN|Mfr. #|Manufacturer Part Number 1|Mfg Part No.|P/N|manf#"),
+        (BomColumnKind.NOT_FITTED, "DNP|${DNP}|Do not fit|Do Not Populate|DNF|Not Fitted"),
+        (
+            BomColumnKind.OTHER,
+            "Manufacturer|Supplier 1|Footprint|Operating Temperature|Forward Voltage",
+        ),
     ],
 )
 def test_headings(column, headings):
-    assert {h: column_of(h) for h in headings.split("|")} == dict.fromkeys(
+    assert {h: column_kind_of_heading(h) for h in headings.split("|")} == dict.fromkeys(
         headings.split("|"), column
     )
 
@@ -177,13 +190,13 @@ def test_headings(column, headings):
     ],
 )
 def test_lists_of_references(cell):
-    assert references_in(cell) == ["R1", "R2", "R3"]
+    assert designators_in_cell(cell) == ["R1", "R2", "R3"]
 
 
 def test_a_netlist_s_name_finds_its_reference_and_no_other():
-    assert references_in("R08-R10, RLOAD") == ["R08", "R09", "R10", "RLOAD"]
-    assert "U1" in possible_bom_references("XU1B") and "C4" in possible_bom_references("C_C4")
-    assert possible_bom_references("RL1") == ["RL1"]
+    assert designators_in_cell("R08-R10, RLOAD") == ["R08", "R09", "R10", "RLOAD"]
+    assert "U1" in candidate_bom_designators("XU1B") and "C4" in candidate_bom_designators("C_C4")
+    assert candidate_bom_designators("RL1") == ["RL1"]
 
 
 @pytest.mark.parametrize(
@@ -293,8 +306,8 @@ def test_references_go_on_in_the_next_row_where_the_quantity_says_so():
     cyrillic = "\N{CYRILLIC CAPITAL LETTER ES}4"
     rows = [["Ref", "Value", "Qty"], ["C1 C2", "1uF", "4"], [f"C3 {cyrillic}"], ["C5"]]
     bom = read_bom(as_csv(rows).encode(), "bom", None, pytest.fail)
-    assert bom.rows["C4"][0].read("F").figures == {"value": "1 µF"}
-    alone = bom.rows["C5"][0].read("F")
+    assert bom.rows["C4"][0].parse_part_properties("F").figures == {"value": "1 µF"}
+    alone = bom.rows["C5"][0].parse_part_properties("F")
     assert not alone.figures
     assert "only references" in alone.doubts["value"]
 

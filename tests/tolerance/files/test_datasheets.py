@@ -13,7 +13,7 @@ import tolerance
 from tests.examples import ROOT
 from tolerance import InputError, Problem
 from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.boards import Boards, varies_between_boards
+from tolerance.worstcase.boards import ManufacturedBoardBatch, manufacturing_variation_mask
 
 REGULATOR = ROOT / "tests" / "cases" / "verdicts" / "datasheet-bounds.toml"
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
@@ -109,16 +109,22 @@ def test_a_yield_draws_each_term_by_itself():
 def test_the_slopes_of_a_board_are_those_of_its_values():
     problem = attenuator("cascade")
     box = ToleranceBox(problem.tolerances, problem.start)
-    ranges = varies_between_boards(problem)
+    ranges = manufacturing_variation_mask(problem)
     places = np.random.default_rng(1).uniform(-0.9, 0.9, ranges.shape) * ranges
     row, cold = np.array([0]), np.array([-0.7])
 
     def values(at):
-        return box.points(Boards(problem, problem.start, at[None]).offsets_at(row, cold))[0, 0]
+        return box.values_at_offsets(
+            ManufacturedBoardBatch(problem, problem.start, at[None]).offsets_under_conditions(
+                row, cold
+            )
+        )[0, 0]
 
     steps = 1e-3 * np.eye(len(ranges))[:, :, None] * ranges
     differences = [(values(places + step) - values(places - step)) / 2e-3 for step in steps]
-    slopes = Boards(problem, problem.start, places[None]).slopes_at(row, cold)
+    slopes = ManufacturedBoardBatch(
+        problem, problem.start, places[None]
+    ).value_slopes_by_range_position(row, cold)
     assert slopes[0, :, 0] == pytest.approx(differences)
 
 

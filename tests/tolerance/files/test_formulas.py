@@ -10,8 +10,8 @@ import tolerance
 from tolerance.problem.quantities import (
     format_exact_quantity,
     format_quantity,
-    in_unit,
-    parse_as_written,
+    parse_quantity_of_any_unit,
+    parse_value_in_unit,
 )
 
 INPUTS = {
@@ -213,7 +213,7 @@ def test_a_tolerance_on_zero_percent_is_in_points():
     ],
 )
 def test_any_si_unit_is_read_shown_and_saved(text, shown):
-    value, unit = parse_as_written(text)
+    value, unit = parse_quantity_of_any_unit(text)
     assert format_quantity(value, unit) == shown
-    assert parse_as_written(format_exact_quantity(value, unit)) == (value, unit)
-    assert in_unit(text, unit) == value
+    assert parse_quantity_of_any_unit(format_exact_quantity(value, unit)) == (value, unit)
+    assert parse_value_in_unit(text, unit) == value

@@ -8,8 +8,8 @@ import pytest
 
 import tolerance
 from tests.examples import ROOT, written
-from tolerance.files.masks import read_level
-from tolerance.files.source import ProblemSource
+from tolerance.files.masks import read_limit_or_mask
+from tolerance.files.source import ProblemReadingContext
 
 CASES = ROOT / "tests/cases/masks"
 LOW_PASS = (CASES / "mask-note.toml").read_text()
@@ -80,10 +80,12 @@ def test_a_bad_row_is_named(table, line):
 
 
 def test_a_stored_run_with_a_bad_first_row_still_opens_and_warns():
-    source = ProblemSource("p.toml", lambda path: (CASES / path).read_bytes(), stored=True)
-    mask = read_level(source, "specs[1].upper", {"file": "mask-nan.csv"}, "dB", (30e6, 60e6))
+    source = ProblemReadingContext("p.toml", lambda path: (CASES / path).read_bytes(), stored=True)
+    mask = read_limit_or_mask(
+        source, "specs[1].upper", {"file": "mask-nan.csv"}, "dB", (30e6, 60e6)
+    )
     assert mask.levels == (0.35, 0.15, 1.25)
-    assert "mask-nan.csv: line 2" in source.basis.warnings[0]
+    assert "mask-nan.csv: line 2" in source.assumptions_and_warnings.warnings[0]
 
 
 # The loss rises with frequency, so the worst case is at the step unless the band ends strictly.

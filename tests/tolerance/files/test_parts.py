@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import tolerance
 from tolerance import InputError, Problem
 from tolerance.cli import main
-from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.dielectrics import parse_dielectric_code
 
 BOARD = """
 bom = "bom.csv"
@@ -251,7 +251,7 @@ def test_two_included_files_that_disagree_are_named():
     ],
 )
 def test_eia_codes(code, temperatures, change):
-    assert dielectric_of(code)[1:3] == (temperatures, change)
+    assert parse_dielectric_code(code)[1:3] == (temperatures, change)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import pytest
 
 from design.circuits.cascade.elements import ELEMENTS
-from design.circuits.cascade.elements.registry import ElementField
+from design.circuits.cascade.elements.registry import ElementFieldDefinition
 from design.circuits.cascade.model import Cascade, Element
 from tests.tolerance.files.samples import SAMPLE, changed, parsed
 from tolerance.errors import InputError
 from tolerance.files import loading
-from tolerance.files.loading import read_stored
+from tolerance.files.loading import read_stored_run_problem
 from tolerance.files.problem import load_problem
 from tolerance.files.schema import MOST_PARAMETERS, MOST_PROBLEM_BYTES
 from tolerance.problem.parameter import Parameter
@@ -42,7 +42,7 @@ def test_the_sample(tmp_path):
 @pytest.mark.parametrize("kind", ELEMENTS.values(), ids=ELEMENTS)
 def test_every_element_is_read_from_its_definition(kind):
     fields = [field for field in kind.fields if field.name not in kind.one_of[:-1]]
-    fields += [ElementField("m12", "")] * kind.couplings
+    fields += [ElementFieldDefinition("m12", "")] * kind.couplings
     keys = [f'type = "{kind.name}"', *['connect = "shunt"'] * kind.connects]
     keys += [f'{field.name} = "2 {field.unit}"' for field in fields]
     element = parsed(changed(LINE, f"{LINE}, {{ {', '.join(keys)} }}")).model.elements[-1]
@@ -162,8 +162,10 @@ def kind_with_a_file(monkeypatch):
     """A kind of circuit that, like a netlist, takes a parameter's value from a file."""
 
     def read(source, table, parameters):
-        ohms = float(source.text("circuit.file", table["file"]))
-        load = parameters.use("circuit.file", "R", "ohm", positive=True, default=ohms)
+        ohms = float(source.read_file_text("circuit.file", table["file"]))
+        load = parameters.use_parameter_and_get_reference(
+            "circuit.file", "R", "ohm", must_be_positive=True, circuit_value=ohms
+        )
         return Cascade(len(parameters), (), 50.0, load)
 
     monkeypatch.setattr(loading, "KINDS", ("listed",))
@@ -182,4 +184,7 @@ def test_a_problem_is_rebuilt_from_its_text_and_files(tmp_path, kind_with_a_file
     assert problem.parameters[0].value == 75
     assert not any(".." in name for name in problem.files)
     kept = {**problem.files, "p.toml": problem.text.encode()}
-    assert read_stored("p.toml", kept.__getitem__, "p.toml").parameters == problem.parameters
+    assert (
+        read_stored_run_problem("p.toml", kept.__getitem__, "p.toml").parameters
+        == problem.parameters
+    )

@@ -12,7 +12,7 @@ import tomlkit
 import tolerance
 from tests.examples import command
 from tolerance.problem.region import ToleranceBox
-from tolerance.yields.sampling import Draw, generate_boards
+from tolerance.yields.sampling import SampleBatchRecipe, generate_boards
 
 COLD, HOT = -40, 85
 
@@ -79,7 +79,10 @@ def test_the_worst_case_is_that_of_every_separate_range(seed, vertices):
     assert loss(values["L"], values["C"], values["RL"]) == pytest.approx(worst, abs=1e-9)
     assert result.active[0].offsets["temperature"] == (1 if values["temperature"] == HOT else -1)
     problem = tolerance.load_run(result.run).problem
-    assert len(ToleranceBox(problem.tolerances, problem.start).varied) == 4 - seed % 2
+    assert (
+        len(ToleranceBox(problem.tolerances, problem.start).varying_parameter_indices)
+        == 4 - seed % 2
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -88,15 +91,23 @@ def test_the_region_s_derivatives_agree_with_differences(seed):
     region, x, rng = problem.tolerances, problem.start, np.random.default_rng(seed)
     box = ToleranceBox(region, x)
     offsets, slopes = box.random_offsets(rng, 5), rng.normal(size=(5, 4)) / x
-    assert box.offsets_of(box.points(offsets)) == pytest.approx(offsets)
-    total = box.by_nominal(offsets, box.with_drift(offsets, slopes))
+    assert box.offsets_from_values(box.values_at_offsets(offsets)) == pytest.approx(offsets)
+    total = box.gradient_by_nominal(offsets, box.add_thermal_drift_to_gradient(offsets, slopes))
     for i in (0, 1) if seed % 2 else range(4):
         step = 1e-6 * x * (np.arange(4) == i)
-        change = region.outcomes(x + step, offsets) - region.outcomes(x - step, offsets)
+        change = region.values_at_offsets(x + step, offsets) - region.values_at_offsets(
+            x - step, offsets
+        )
         assert total[:, i] == pytest.approx((slopes * change).sum(1) / (2 * step[i]), rel=1e-6)
-    wider = region.with_sizes(region.sizes * np.exp(1e-6 * (np.arange(4) == 0)))
-    change = (wider.outcomes(x, offsets) - box.points(offsets))[:, 0] * slopes[:, 0] / 1e-6
-    assert box.by_log_tolerance(offsets, total)[:, 0] == pytest.approx(change, rel=1e-4)
+    wider = region.with_tolerance_values(
+        region.tolerance_values * np.exp(1e-6 * (np.arange(4) == 0))
+    )
+    change = (
+        (wider.values_at_offsets(x, offsets) - box.values_at_offsets(offsets))[:, 0]
+        * slopes[:, 0]
+        / 1e-6
+    )
+    assert box.gradient_by_log_tolerance(offsets, total)[:, 0] == pytest.approx(change, rel=1e-4)
 
 
 @pytest.mark.parametrize("limit", ["upper", "lower"])
@@ -105,7 +116,9 @@ def test_each_board_meets_its_own_worst_condition(seed, limit):
     """The least loss lies inside the conditions, at a matched load and perhaps at resonance."""
     stack, count = random_stack(seed), 400
     problem = tolerance.Problem.from_dict(tank(stack, {"RL": [7, 12]}))
-    boards = generate_boards(problem, problem.start, Draw("random", (0, 1), 0, 0, count))
+    boards = generate_boards(
+        problem, problem.start, SampleBatchRecipe("random", (0, 1), 0, 0, count)
+    )
     places = (boards.places[:, :, :2] + 1) / 2
     worst = []
     for board in places:
@@ -180,6 +193,6 @@ def test_the_command_shows_the_stack_up():
     plain = tank(np.zeros((2, 3, 2)), {"temperature": ["-40 °C", "85°C"]})
     plain["parameters"]["C"] |= {"tempco": "100 ppm/°C", "aging": ["0%", "+0.5%"]}
     Path("p.toml").write_text(tomlkit.dumps(plain), encoding="utf-8")
-    assert re.search(r"C +1 nF +0 +±100 ppm/K +0% to \+0.5%", command("check", "p.toml").stdout)
+    assert re.search(r"C +1 nF +±100 ppm/K +0% to \+0.5%", command("check", "p.toml").stdout)
     found = json.loads(command("check", "p.toml", "--json").stdout)
     assert found["conditions"] == {"temperature": [-40, 85], "RL": [8, 12]}

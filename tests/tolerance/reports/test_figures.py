@@ -7,7 +7,7 @@ import pytest
 from matplotlib.colors import to_hex
 
 import tolerance
-from design.specs.ratios import entry_of
+from design.specs.ratios import s_matrix_row_and_column
 from tests.examples import example, written
 from tests.tolerance.reports.pages import DIPLEXER, MATCH
 from tolerance.reports import style
@@ -16,7 +16,7 @@ from tolerance.reports.contents import ReportContents
 
 def drawn(result, name):
     with style.report_style():
-        return ReportContents(tolerance.load_run(result.run)).plots[name]()
+        return ReportContents(tolerance.load_run(result.run)).plot_functions_by_name[name]()
 
 
 def keys(legend):
@@ -83,10 +83,17 @@ def test_the_smith_chart_shows_the_reflection_with_the_real_load():
 @pytest.mark.parametrize("name", ["multiplexer5", "reflection-amplifier", "lc-lowpass"])
 def test_a_reflection_has_the_magnitude_that_is_specified(name):
     problem = example(name)
-    response = problem.model.resolve("reflection", *((2, None) if name[0] == "l" else (None, None)))
-    points, at = problem.start * np.array([[1], [1.01]]), problem.specs[0].domain.grid(7)
+    response = problem.model.look_up_response(
+        "reflection", *((2, None) if name[0] == "l" else (None, None))
+    )
+    points, at = (
+        problem.start * np.array([[1], [1.01]]),
+        problem.specs[0].domain.sample_frequencies(7),
+    )
     magnitude = problem.model.evaluate(response, points, at).value
-    reflections = problem.model.reflections(entry_of(response)[0], points, at)
+    reflections = problem.model.reflection_coefficients(
+        s_matrix_row_and_column(response)[0], points, at
+    )
     assert np.abs(reflections) == pytest.approx(magnitude)
 
 

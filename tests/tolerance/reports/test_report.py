@@ -39,7 +39,7 @@ def test_names_stay_text_and_nothing_is_fetched():
 def test_the_envelope_holds_every_vertex_and_reaches_the_worst_case():
     problem = example("transformer3")
     result = tolerance.center(problem)
-    curves = ReportContents(tolerance.load_run(result.run)).envelopes
+    curves = ReportContents(tolerance.load_run(result.run)).response_envelope_table
     for design, values, worst in (
         ("start", result.start, result.start_error),
         ("final", result.parameters, result.worst_error),

@@ -6,7 +6,7 @@ import pytest
 
 import tolerance
 from tests.examples import command, written
-from tolerance.results.margins import error_phrase
+from tolerance.results.margins import describe_error_as_margin
 
 DIVIDER = """
     [parameters]
@@ -41,7 +41,7 @@ def test_the_summary_leads_with_the_margins_of_the_design_and_of_its_start():
     assert str(tolerance.load_run(result.run).result) == str(result)
     for margin in result.margins[:2]:
         assert margin.margin * margin.error_per_unit == pytest.approx(-result.worst_error, rel=1e-5)
-    phrase = error_phrase(result, result.start_error)
+    phrase = describe_error_as_margin(result, result.start_error)
     assert phrase == f"the equivalent of a margin of {1000 * at_start:.4g} mV on 'out'"
 
 

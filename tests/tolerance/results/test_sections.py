@@ -12,10 +12,10 @@ from tests.tolerance.reports.pages import Page
 from tolerance.results.result import Result, with_nonfinite_as_none
 from tolerance.results.section import (
     Error,
-    Section,
-    Statement,
+    ResultSection,
     StatementRole,
-    TablePlace,
+    SummaryStatement,
+    TablePosition,
     TextTable,
 )
 from tolerance.results.sections.stock import ToleranceCost
@@ -31,19 +31,19 @@ class HotPart:
 
 
 @dataclass(frozen=True)
-class Heating(Section):
+class Heating(ResultSection):
     hot_parts: list[HotPart]
     ambient: float = field(metadata={"key": "global"})
     remark: str | None = None
 
-    def statements(self, result):
-        yield Statement(StatementRole.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
+    def summary_statements(self, result):
+        yield SummaryStatement(StatementRole.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
 
     def tables(self, result):
         rows = [[part.name, f"{part.kelvin:g}"] for part in self.hot_parts]
-        yield TextTable("heating", ["part", "rise"], rows, TablePlace.LIMITS, "Heating")
+        yield TextTable("heating", ["part", "rise"], rows, TablePosition.LIMITS, "Heating")
 
-    def margin_cells(self, result, margin):
+    def extra_margin_table_cells(self, result, margin):
         return {"derated": "by half"}
 
 
@@ -67,7 +67,7 @@ def test_a_section_is_plain_keys_of_the_json_and_reads_back(result):
 
 
 def test_a_key_that_may_be_null_is_kept():
-    assert ToleranceCost(None, ["R1"]).to_keys() == {"cost": None, "assigned": ["R1"]}
+    assert ToleranceCost(None, ["R1"]).to_json_fields() == {"cost": None, "assigned": ["R1"]}
 
 
 def test_keys_of_no_known_section_are_kept(result):
@@ -83,7 +83,7 @@ def test_every_rendering_shows_a_new_section(result):
     assert "<R1>  40" in text and "by half" in text
     assert "&lt;R1&gt; runs hottest." in heated._repr_html_()
 
-    folder = Folder.at(result.run)
+    folder = Folder.from_path_or_uri(result.run)
     write_manifest(folder, read_manifest(folder) | {"result": heated.to_dict()})
     page = Page(tolerance.report(result.run))
     assert page.tables["heating"] == [["part", "rise"], ["<R1>", "40"], ["R2", "inf"]]

@@ -3,7 +3,7 @@ from dataclasses import replace
 import tolerance
 from tests.tolerance.files.samples import parsed
 from tolerance.results.result import LimitingCase
-from tolerance.results.summary import summary
+from tolerance.results.summary import summary_lines
 
 
 def test_75_parameters_stay_readable_and_no_frequency_is_left_out():
@@ -20,7 +20,7 @@ def test_75_parameters_stay_readable_and_no_frequency_is_left_out():
         units=dict.fromkeys(names, ""),
         active=[LimitingCase("loss", "upper", k * 1e9, 1.0, offsets) for k in range(1, 41)],
     )
-    lines = summary(result)
+    lines = summary_lines(result)
     assert len(lines) < len(names) + 30
     assert max(map(len, lines[:-1])) <= 100
     assert all(f" {k} GHz" in "\n".join(lines) for k in range(1, 41))

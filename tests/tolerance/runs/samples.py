@@ -8,7 +8,7 @@ from tolerance import Result, load_problem
 from tolerance.centering.step import Step
 from tolerance.results.result import LimitingCase, Margin
 from tolerance.runs.writer import RunWriter
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 
 FILE = Path(__file__).parents[3] / "configs" / "transformer3.toml"
 PROBLEM = load_problem(FILE)
@@ -18,7 +18,7 @@ SETTINGS = {"command": "center", "method": "hald-madsen", "backend": "serial", "
 def step(iteration, worst=1.0, stage="linear", problem=PROBLEM):
     random = np.random.default_rng(iteration)
     m, n = 6 + iteration % 3, len(problem.parameters)
-    cases = Cases(
+    cases = WorstCaseTable(
         key=random.permutation(100)[:m],
         limit=random.integers(len(problem.limits), size=m),
         frequency=random.choice([0.0, 1e9, np.pi * 1e9], m),
@@ -48,8 +48,8 @@ def result(run, parameters):
 def finished(out, **parameters):
     """Store a run of two steps, and return its result."""
     with RunWriter.create(out, PROBLEM, SETTINGS) as writer:
-        writer.append(step(0))
-        writer.append(step(1))
+        writer.append_iteration(step(0))
+        writer.append_iteration(step(1))
         outcome = result(writer.location, parameters)
-        writer.finish(outcome, PROBLEM.text + "\n# centered\n")
+        writer.store_final_result(outcome, PROBLEM.text + "\n# centered\n")
     return outcome

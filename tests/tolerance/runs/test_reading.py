@@ -7,7 +7,7 @@ import pytest
 from tests.examples import example
 from tests.tolerance.runs.samples import PROBLEM, SETTINGS, finished, step
 from tolerance import InputError, load_run, load_runs
-from tolerance.files.loading import read_stored
+from tolerance.files.loading import read_stored_run_problem
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import list_runs
 from tolerance.runs.writer import RunWriter
@@ -79,7 +79,7 @@ def test_a_run_without_a_driver_is_interrupted():
 def test_an_unfinished_run_lists_its_best_error(steps, best):
     with RunWriter.create(None, PROBLEM, SETTINGS) as writer:
         for i, (worst, stage) in enumerate(steps):
-            writer.append(step(i, worst, stage))
+            writer.append_iteration(step(i, worst, stage))
     assert [(row["status"], row["worst_error"]) for row in list_runs()] == [("interrupted", best)]
 
 
@@ -109,5 +109,8 @@ def test_a_file_in_a_folder_that_was_reserved_later_is_still_found():
     problem = example("equalizer")
     files = {"problem.toml": problem.text.replace('"equalizer.csv"', '"envelopes/e.csv"').encode()}
     for name, content in (files | {"envelopes/e.csv": problem.files["equalizer.csv"]}).items():
-        Folder.at("old").write(name, content)
-    assert read_stored("problem.toml", Folder.at("old").read, "old").specs == problem.specs
+        Folder.from_path_or_uri("old").write(name, content)
+    assert (
+        read_stored_run_problem("problem.toml", Folder.from_path_or_uri("old").read, "old").specs
+        == problem.specs
+    )

@@ -11,9 +11,9 @@ import pytest
 from tests.tolerance.runs.samples import FILE, PROBLEM, SETTINGS, finished, result, step
 from tolerance import InputError, RunError, load_problem, load_run
 from tolerance.runs import writer as writing
-from tolerance.runs.archive import unpack, zip_files
+from tolerance.runs.archive import unzip_into_folder, zip_files
 from tolerance.runs.folder import Folder
-from tolerance.runs.tables import TABLES, stored_steps
+from tolerance.runs.tables import TABLES, read_stored_steps
 from tolerance.runs.writer import RunWriter
 
 
@@ -36,16 +36,16 @@ def test_steps_come_back_exactly(monkeypatch):
     steps = [step(i, worst, stage, problem) for i, (worst, stage) in enumerate(kinds[:-1])]
     with RunWriter.create("run", problem, SETTINGS) as writer:
         for one in steps:
-            writer.append(one)
+            writer.append_iteration(one)
     assert len(list(Path("run/gradients").iterdir())) == 3
-    back = stored_steps(problem, load_run("run"))
+    back = read_stored_steps(problem, load_run("run"))
     np.testing.assert_equal(list(map(asdict, back)), list(map(asdict, steps)))
 
 
 def test_frequencies_sum_up_the_cases(slow_steps):
     with RunWriter.create("run", PROBLEM, SETTINGS) as writer:
         for i in range(6):
-            writer.append(step(i))
+            writer.append_iteration(step(i))
     places = pd.read_parquet("run/worst_cases").groupby(["iteration", "spec", "side", "frequency"])
     expected = places.agg({"error": "max", "active": "any"}).reset_index()
     pd.testing.assert_frame_equal(pd.read_parquet("run/frequencies"), expected)
@@ -70,7 +70,7 @@ def test_the_problems_files_are_kept():
 def test_pandas_reads_a_live_run(slow_steps):
     with RunWriter.create("run", PROBLEM, SETTINGS) as writer:
         empty = {name: pd.read_parquet(f"run/{name}") for name in TABLES}
-        writer.append(step(0))
+        writer.append_iteration(step(0))
         for name, before in empty.items():
             after = pd.read_parquet(f"run/{name}")
             assert (len(before), set(after.iteration)) == (0, {0})
@@ -83,7 +83,7 @@ def test_quick_steps_are_only_buffered(monkeypatch):
     with RunWriter.create("run", PROBLEM, SETTINGS) as writer:
         before = contents("run")
         for i in range(15):
-            writer.append(step(i))
+            writer.append_iteration(step(i))
         assert contents("run") == before
     assert len(load_run("run").iterations) == 15
 
@@ -93,7 +93,7 @@ def test_quick_steps_are_only_buffered(monkeypatch):
 )
 def test_an_exception_keeps_the_steps_and_marks_the_run(error, status):
     with pytest.raises(type(error)), RunWriter.create("run", PROBLEM, SETTINGS) as writer:
-        writer.append(step(0))
+        writer.append_iteration(step(0))
         raise error
     run = load_run("run")
     assert (run.manifest["status"], run.manifest["message"]) == (status, str(error))
@@ -106,9 +106,9 @@ def test_a_failed_write_shows_no_half_stored_step(slow_steps):
         pytest.raises(RunError, match="cannot write"),
         RunWriter.create("run", PROBLEM, SETTINGS) as writer,
     ):
-        writer.append(step(0))
+        writer.append_iteration(step(0))
         obstacle.mkdir()
-        writer.append(step(1))
+        writer.append_iteration(step(1))
     run = load_run("run")
     assert run.status == "failed"
     assert set(pd.read_parquet("run/gradients").iteration) == {0, 1}
@@ -118,7 +118,7 @@ def test_a_failed_write_shows_no_half_stored_step(slow_steps):
 def test_a_failure_to_finish_is_not_taken_for_success():
     with pytest.raises(RunError), RunWriter.create("run", PROBLEM, SETTINGS) as writer:
         Path("run/design.toml").mkdir()
-        writer.finish(result("run", {}), "")
+        writer.store_final_result(result("run", {}), "")
     assert (load_run("run").status, load_run("run").result) == ("failed", None)
 
 
@@ -160,7 +160,7 @@ def test_writing_and_listing_do_without_pandas():
         "from tests.tolerance.runs.samples import PROBLEM, SETTINGS, finished, step\n"
         "finished(None)\n"
         "with RunWriter.create(None, PROBLEM, SETTINGS) as writer:\n"
-        "    writer.append(step(0))\n"
+        "    writer.append_iteration(step(0))\n"
         "print([row['worst_error'] for row in list_runs()], 'pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[0.25, 1.0] False\n"
@@ -176,12 +176,12 @@ def test_a_file_that_a_reader_holds_is_replaced_once_it_is_free(monkeypatch):
         return replace_file(new, target)
 
     monkeypatch.setattr(Path, "replace", held)
-    Folder.at("run").write("a", b"new")
+    Folder.from_path_or_uri("run").write("a", b"new")
     assert contents("run") == {Path("run/a"): b"new"}
 
 
 @pytest.mark.parametrize("name", ["../a", "/a", "C:a", "b\\..\\..\\a"])
 def test_an_archive_stays_in_its_folder(name):
     with pytest.raises(OSError, match="outside the run"):
-        unpack(zip_files({name: b""}), Folder.at("run"))
+        unzip_into_folder(zip_files({name: b""}), Folder.from_path_or_uri("run"))
     assert contents(".") == {}

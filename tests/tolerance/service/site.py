@@ -18,7 +18,7 @@ from unittest.mock import patch
 import psutil
 import pytest
 
-from cluster.ray_environment import private_folder, ray_variables
+from cluster.ray_environment import ray_environment_variables, temporary_ray_home
 from tests.examples import CONFIGS, ROOT
 from tests.waiting import alive, wait_for
 
@@ -153,7 +153,7 @@ class Site(ExitStack):
 class Machine:
     def __init__(self, site, name):
         self.site, self.name = site, name
-        self.home = site.enter_context(private_folder())
+        self.home = site.enter_context(temporary_ray_home())
         (self.home / "configs").symlink_to(CONFIGS)
         (self.home / "hosts").write_text(
             "127.0.0.1 localhost\n" + "".join(f"{ip} {n}\n" for n, ip in ADDRESSES.items())
@@ -166,7 +166,9 @@ class Machine:
         # These find the kernels that are compiled already.
         own |= {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
         with patch.dict(os.environ, own, clear=True):  # so that no token of the tester's is found
-            self.environment = own | ray_variables(self.home, starting=False, loopback=False)
+            self.environment = own | ray_environment_variables(
+                self.home, starts_new_cluster=False, loopback_only=False
+            )
         self.environment |= {"RAY_TMPDIR": str(self.home), "TMPDIR": str(self.home)}
         # Ray would reserve a third of the memory for each machine.
         self.environment["RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES"] = str(200 << 20)
@@ -232,7 +234,7 @@ class Machine:
         return found
 
     def workers(self):
-        return self.processes("ray::take_turn")
+        return self.processes("ray::run_batches_for_time_slice")
 
 
 class Running:

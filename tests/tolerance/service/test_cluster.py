@@ -18,9 +18,9 @@ from tests.netlists import needs_ngspice
 from tests.tolerance.runs.test_store import same_tables
 from tests.tolerance.service.site import DASHBOARD, HEAD, Site, manual, ray_start
 from tests.waiting import wait_for
-from tolerance.external.ngspice.installation import working_version
+from tolerance.external.ngspice.installation import ngspice_version_if_runnable
 from tolerance.results.margins import tightest_margin
-from tolerance.results.wording import figure
+from tolerance.results.wording import format_with_unit
 
 AS_OLDER_RELEASE = (
     "import importlib.metadata as m; own = m.version\n"
@@ -81,7 +81,7 @@ def run_jobs(site, commands):
 
     [fetched] = (site.laptop.home / "runs").glob("lowpass5-????????")
     same_tables(fetched, serial.run)
-    margin = figure(tightest_margin(serial).margin, "dB", 4)
+    margin = format_with_unit(tightest_margin(serial).margin, "dB", 4)
     assert re.search(rf"finished +\d+ evaluations +PASS +{margin}", done.stdout), done.stdout
     token = (site.head.home / ".ray" / "auth_token").read_bytes().strip()
     assert not any(token in file.read_bytes() for file in fetched.rglob("*") if file.is_file())
@@ -98,7 +98,8 @@ def run_jobs(site, commands):
 
 def versions_differ():
     return (
-        f"The versions of ngspice differ: 99 on head (10.0.0.1); {working_version()} on node "
+        "The versions of ngspice differ: 99 on head (10.0.0.1); "
+        f"{ngspice_version_if_runnable()} on node "
         "(10.0.0.2). A result may depend on the machine that computed it, so install the same "
         "version on all of them."
     )

@@ -11,8 +11,11 @@ from tests.examples import CONFIGS, command
 from tests.tolerance.service.site import free_port
 from tolerance import RunError
 from tolerance.cli import main
-from tolerance.cli.forwarding import forwarded_options, forwarded_words
-from tolerance.cli.service import _echo_output
+from tolerance.cli.forwarding import (
+    forwarded_command_line_arguments,
+    options_to_forward_from_submit,
+)
+from tolerance.cli.service import _echo_job_output_line
 from tolerance.service import jobs
 
 
@@ -81,12 +84,12 @@ def test_new_kinds_of_option_need_no_change_to_submit():
     def inner(**given):
         pass
 
-    options = forwarded_options([inner])
+    options = options_to_forward_from_submit([inner])
     context = click.Command("outer", params=options).make_context(
         "outer", ["--least", "99%", "--slow", "--band", "1", "2e3"]
     )
     words = ["--least=99%", "--slow", "--band", "1", "2e3"]
-    assert forwarded_words(context, options, inner) == words
+    assert forwarded_command_line_arguments(context, options, inner) == words
 
 
 def test_a_closed_port_names_the_dashboards_default():
@@ -100,10 +103,10 @@ def test_following_a_dead_head_ends_with_how_to_resume(monkeypatch):
 
     monkeypatch.setattr(jobs, "_RECONNECT_SECONDS", 0.0)
     with pytest.raises(RunError, match=r"--fetch a-1.*tolerance resume"):
-        jobs.ClusterJobs(SimpleNamespace(list_jobs=refused)).follow("a-1", print)
+        jobs.ClusterJobs(SimpleNamespace(list_jobs=refused)).stream_output_until_done("a-1", print)
 
 
 def test_a_jobs_output_keeps_its_tabs_and_blank_lines(capsys):
     for line in ("a\t\x1b[36mb\x1b[0m", "", "c"):
-        _echo_output(line)
+        _echo_job_output_line(line)
     assert capsys.readouterr().err == "a       b\n\nc\n"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.mna.lu import SparseSystem
+from design.circuits.mna.lu import BatchedSparseSolver
 from design.model import Response
 from tests.cascades import corners, outcomes
 from tests.examples import CONFIGS, example, written
@@ -100,7 +100,7 @@ def test_ports_give_the_responses_of_the_same_cascade(load, more, circuit):
         assert ours.value == pytest.approx(
             theirs.value, rel=1e-7, abs=1e-9 * abs(theirs.value).max()
         )
-    s, z0 = netlist.model.scattering(np.empty(0), at)
+    s, z0 = netlist.model.s_parameters(np.empty(0), at)
     assert s[:, 0, 1] == pytest.approx(s[:, 1, 0]) and list(z0[0]) == [50, 75]
 
 
@@ -109,10 +109,10 @@ def test_a_vanishing_pivot_is_noticed_and_solved_again(load, monkeypatch):
     problem, alone, solve = (
         load(netlist, parameters="g = {}"),
         [],
-        SparseSystem._solve_with_pivoting,
+        BatchedSparseSolver._solve_with_pivoting,
     )
     monkeypatch.setattr(
-        SparseSystem, "_solve_with_pivoting", lambda *a: alone.append(1) or solve(*a)
+        BatchedSparseSolver, "_solve_with_pivoting", lambda *a: alone.append(1) or solve(*a)
     )
     g = np.array([1, -0.5, -0.5 + 1e-15, -0.5 + 1e-9])  # at -0.5, the diagonal is zero
     found = problem.model.evaluate(Response("gain"), g[:, None], np.array([1e3]), "all")

@@ -11,8 +11,8 @@ from tests.cascades import corners, outcomes
 from tests.tolerance.spice.test_analysis import ratio
 from tests.tolerance.spice.test_nothing_silent import CASES, CLASSES, DRIVEN, PLAIN, gains
 from tolerance.files.kinds.spice import read_netlist
-from tolerance.files.source import ProblemSource
-from tolerance.spice.cards import NeedsSimulatorError
+from tolerance.files.source import ProblemReadingContext
+from tolerance.spice.cards import UnsupportedByEngineError
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
 
@@ -159,7 +159,7 @@ def test_an_op_amp_of_ltspice_has_one_pole(load, instance):
 
 
 def expanded(lines):
-    source = ProblemSource("p.toml", {"n.cir": f"{PLAIN}{lines}\n".encode()}.__getitem__)
+    source = ProblemReadingContext("p.toml", {"n.cir": f"{PLAIN}{lines}\n".encode()}.__getitem__)
     return ExpandedNetlist(read_netlist(source, "", "n.cir", ())[0], lambda named: named.value)
 
 
@@ -185,7 +185,7 @@ def expanded(lines):
 )
 def test_what_is_not_linear_is_expanded_and_then_needs_a_simulator(lines):
     expansion = expanded(lines)
-    with pytest.raises(NeedsSimulatorError, match=r"n\.cir: line \d+"):
+    with pytest.raises(UnsupportedByEngineError, match=r"n\.cir: line \d+"):
         FlatCircuit(expansion)
 
 

@@ -15,19 +15,19 @@ from tests.schematics import drawing, symbol_text
 from tests.tolerance.spice.test_nothing_silent import CASES, PLAIN
 from tolerance.files.netlists.levels import (
     NominalWaveform,
-    Rails,
     Stimulus,
     StimulusShape,
-    waveform_specs,
+    SupplyRails,
+    propose_waveform_specs,
 )
-from tolerance.files.netlists.proposal import InitOptions, starting_text
+from tolerance.files.netlists.proposal import InitOptions, propose_problem_file_text
 
 SINE = Stimulus(StimulusShape.SINE)
 
 
 def proposed(netlist, **choices):
     Path("a.cir").write_text(netlist)
-    text, warnings = starting_text(
+    text, warnings = propose_problem_file_text(
         "a.cir", Path("a.toml"), InitOptions({"resistors": "1%", "capacitors": "5%"}, **choices)
     )
     Path("a.toml").write_text(text)
@@ -168,7 +168,9 @@ def test_a_step_gets_its_overshoot_and_its_rise():
 )
 def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
     times = np.linspace(0, 1, 5000)
-    specs = waveform_specs("out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0), SINE)
+    specs = propose_waveform_specs(
+        "out", NominalWaveform(times, volts(times)), SupplyRails(0.0, 5.0), SINE
+    )
     assert specs and all(not spec.limits and said in spec.doubt for spec in specs)
 
 
@@ -176,7 +178,7 @@ def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
 def test_a_sine_gets_its_whole_swing_and_no_limit_on_a_mean_of_zero(periods):
     times = np.linspace(0, 1, 5000)
     wave = NominalWaveform(times, np.sin(2 * np.pi * periods * times))
-    [spec] = waveform_specs("out", wave, Rails(), SINE)
+    [spec] = propose_waveform_specs("out", wave, SupplyRails(), SINE)
     assert spec.limits == {"lower": "1.6 V", "upper": "2.4 V"}
 
 
@@ -279,7 +281,7 @@ def test_a_notch_gets_a_limit_at_its_frequency():
     trap = "t\nV1 in 0 AC 1\nR1 in out 100\nC1 out a 1u\nL1 a 0 1m Rser=1\n.ac dec 9 10 1meg\n"
     specs, _ = proposed_specs(trap)
     assert list(specs) == ["passband", "notch"] and specs["notch"].upper == pytest.approx(-20)
-    assert specs["notch"].domain.span[0] == pytest.approx(5033, rel=2e-3)
+    assert specs["notch"].domain.lowest_and_highest_frequency[0] == pytest.approx(5033, rel=2e-3)
 
 
 @needs_ngspice
@@ -294,14 +296,16 @@ def test_a_transient_that_ends_too_early_is_run_for_longer():
 def test_a_square_wave_without_a_source_gets_its_frequency(periods):
     times = np.linspace(0, 1, 5000)
     wave = NominalWaveform(times, np.clip(50 * np.sin(2 * np.pi * periods * times), 0, 5))
-    [spec] = waveform_specs("out", wave, Rails(0.0, 5.0), Stimulus(StimulusShape.NONE))
+    [spec] = propose_waveform_specs(
+        "out", wave, SupplyRails(0.0, 5.0), Stimulus(StimulusShape.NONE)
+    )
     assert float(spec.limits["upper"].split()[0]) == pytest.approx(1.2 * periods, rel=1e-3)
 
 
 def test_a_pulse_that_dies_away_gets_its_decay_time():
     times = np.linspace(0, 10, 5000)
     wave = NominalWaveform(times, np.where(times > 1, np.exp(1 - times), 0))
-    swing, decay = waveform_specs("out", wave, Rails(), Stimulus(StimulusShape.STEP))
+    swing, decay = propose_waveform_specs("out", wave, SupplyRails(), Stimulus(StimulusShape.STEP))
     # From 90% to 10% takes ln 9 = 2.197 time constants.
     assert swing.name == "peak to peak of out" and decay.limits["upper"].startswith("2.63")
 

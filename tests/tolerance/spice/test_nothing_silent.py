@@ -12,7 +12,7 @@ from design.model import Response
 from tests.cascades import corners, outcomes
 from tests.examples import CONFIGS, ROOT, command
 from tests.netlists import problem_text
-from tolerance.files.loading import read_stored
+from tolerance.files.loading import read_stored_run_problem
 
 CASES = ROOT / "tests" / "cases" / "netlists"
 DRIVEN = "a current\nI1 0 out AC 1\n"
@@ -206,7 +206,7 @@ def test_what_is_disputed_is_refused_but_a_stored_run_opens(load, more, said):
     with pytest.raises(tolerance.InputError, match=rf"net\.cir: line \d+: .*{said}"):
         load(f"{PLAIN}{more}\n")
     files = {"problem.toml": problem_text().encode(), "net.cir": f"{PLAIN}{more}\n".encode()}
-    stored = read_stored("problem.toml", files.__getitem__, "run")
+    stored = read_stored_run_problem("problem.toml", files.__getitem__, "run")
     assert any(said in warning for warning in stored.basis.warnings)
 
 

@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import CONFIGS, written
 from tests.netlists import needs_ngspice, ngspice, operating_point, random_netlist
-from tolerance.files.netlists.proposal import InitOptions, starting_text
+from tolerance.files.netlists.proposal import InitOptions, propose_problem_file_text
 
 DIVIDER = "divider\nV1 in 0 5\nR1 in out 10k\nR2 out 0 4.7k\n"
 AT_DC = np.zeros(1)
@@ -94,8 +94,10 @@ def test_gradients_and_vertices_agree_with_brute_force(seed):
         )
         low, high = corners.min(axis=0), corners.max(axis=0)
         for sign in (1, -1) if response.name != "power" else ():
-            oracle = model.vertex_oracle(response, sign, x != 0)
-            found = [oracle.worst(low, high, AT_DC, i)[0] for i in range(oracle.slices)]
+            oracle = model.make_worst_corner_searcher(response, sign, x != 0)
+            found = [
+                oracle.find_worst_corners(low, high, AT_DC, i)[0] for i in range(oracle.slices)
+            ]
             best = sign * model.evaluate(response, np.where(found, high, low), AT_DC).value
             every = sign * model.evaluate(response, corners, AT_DC).value
             assert best.max() == pytest.approx(every.max(), rel=1e-12)
@@ -207,7 +209,9 @@ def test_a_specification_has_its_own_output_and_input():
 
 def test_init_proposes_dc_voltages():
     Path("net.cir").write_text(DIVIDER + ".op\n")
-    text, warnings = starting_text("net.cir", Path("net.toml"), InitOptions({"resistors": "1%"}))
+    text, warnings = propose_problem_file_text(
+        "net.cir", Path("net.toml"), InitOptions({"resistors": "1%"})
+    )
     [spec] = (problem := written(text)).specs
     assert spec.lower < 1.598639 < spec.upper and not warnings
     assert tolerance.check(problem).passed

@@ -11,7 +11,7 @@ import tolerance
 from tests.examples import written
 from tests.schematics import HEAD, drawing, symbol_text
 from tolerance.cli import main
-from tolerance.files.netlists.schematic_text import netlist_text
+from tolerance.files.netlists.schematic_text import netlist_text_of_schematic
 
 SOURCE = ("voltage", "V1", "in 0", "10")
 DIVIDER = (SOURCE, ("res", "R1", "in out", "3k"), ("res", "R2", "out 0", "1k"))
@@ -41,7 +41,7 @@ def nominal(given):
 
 def lines_of(text):
     Path("a.asc").write_text(text)
-    return netlist_text("a.asc", ())[0].splitlines()[1:-2]
+    return netlist_text_of_schematic("a.asc", ())[0].splitlines()[1:-2]
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import tolerance
 from cluster import Backend
 from tests.examples import ROOT
 from tests.netlists import needs_ngspice
-from tolerance.worstcase.blackbox.local_model import slope_weights
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.blackbox.local_model import gradient_estimation_weights
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 
 AMPLIFIER = ROOT / "tests/cases/blackbox/amplifier.toml"
 
@@ -36,7 +36,9 @@ def test_an_estimated_gradient_is_far_better_than_a_borrowed_one():
         values = corners @ g + ((corners @ H) * corners).sum(axis=1)
         slopes, (own, other) = g + corners @ (H + H.T), rng.choice(16, 2, replace=False)
         apart, data = corners - corners[own], np.append(values - values[own], slopes[other])
-        estimated += np.linalg.norm(slope_weights(apart, apart[[other]]) @ data - slopes[own])
+        estimated += np.linalg.norm(
+            gradient_estimation_weights(apart, apart[[other]]) @ data - slopes[own]
+        )
         borrowed += np.linalg.norm(slopes[other] - slopes[own])
     assert estimated < borrowed / 2
 
@@ -126,9 +128,11 @@ def test_an_operating_point_is_searched_alone_and_beside_a_gain(count):
             {"response": "gain", "frequencies": [10, 990], "upper": 0},
         ][:count],
     }
-    problem, none = tolerance.Problem.from_dict(plain), Cases.empty(2)
+    problem, none = tolerance.Problem.from_dict(plain), WorstCaseTable.empty(2)
     cases = (
-        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+        WorstCaseSearcher(Backend(problem))
+        .search_spec_limits(problem, problem.start, none, none.key, "thorough")
+        .cases
     )
-    worst = [cases.error[cases.worst_of(limit)] for limit in range(count)]
+    worst = [cases.error[cases.worst_case_index_of_limit(limit)] for limit in range(count)]
     assert worst == pytest.approx([5 * 0.505 - 1, 20 * np.log10(0.505)][:count])

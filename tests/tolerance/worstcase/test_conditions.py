@@ -40,7 +40,7 @@ def test_a_matched_load_is_found_anywhere_in_six_decades(effort, within, most):
     def powers(boards, load):
         return matched_power(source[boards], load)[:, None] * [1, -1]
 
-    worst, trials = search(powers, [1, 1e6], effort=effort)
+    worst, trials = search(powers, [1, 1e6], sweep_settings=effort)
     assert worst.error[:, 0] == pytest.approx(1, abs=within)
     assert set(worst.conditions[:, 1, 0]) == {-1, 1}
     assert trials < most
@@ -56,7 +56,7 @@ def test_a_narrow_resonance_beats_a_broad_peak(effort, threshold):
         narrow = 1 / np.hypot(1, 300 * detuning)
         return (np.maximum(narrow, 0.5 * matched_power(2, value)) - 0.99)[:, None]
 
-    worst, _ = search(response, [1, 1e6], effort=effort, threshold=threshold)
+    worst, _ = search(response, [1, 1e6], sweep_settings=effort, threshold=threshold)
     assert (worst.error > 0).all()
 
 
@@ -67,7 +67,7 @@ def test_a_ridge_between_two_conditions_is_followed_to_its_top(effort, within):
     def ridge(boards, source, load):
         return (matched_power(source, 3 * load) ** 4 * matched_power(top[boards], source))[:, None]
 
-    worst, _ = search(ridge, [1, 1e4, 1, 1e4], effort=effort)
+    worst, _ = search(ridge, [1, 1e4, 1, 1e4], sweep_settings=effort)
     assert worst.error == pytest.approx(1, abs=within)
 
 
@@ -86,7 +86,7 @@ def test_many_conditions_end_at_their_worst_corner():
     def total(boards, *values):
         return (signs[boards] * np.transpose(values)).sum(axis=1, keepdims=True)
 
-    worst, _ = search(total, [1, 2] * 8, effort=COARSE)
+    worst, _ = search(total, [1, 2] * 8, sweep_settings=COARSE)
     assert np.array_equal(worst.conditions[:, 0], signs)
 
 

@@ -55,10 +55,10 @@ def test_stability_is_not_claimed_where_one_outcome_has_no_fit(monkeypatch):
     fits = []
 
     def fail_once(frequencies, responses):
-        fits.append(fitted_poles.least_stable_poles(frequencies, responses))
+        fits.append(fitted_poles.fit_least_stable_poles(frequencies, responses))
         return fitted_poles.UNFITTED if len(fits) == 3 else fits[-1]
 
-    monkeypatch.setattr("tolerance.spice.analyses.poles.least_stable_poles", fail_once)
+    monkeypatch.setattr("tolerance.spice.analyses.poles.fit_least_stable_poles", fail_once)
     result = tolerance.check(CASES / "verdicts/base-stopper.toml", backend="serial")
     assert np.all(np.real(fits) < 0)
     assert result.stable is None

@@ -13,7 +13,7 @@ import tolerance
 from tests.examples import ROOT
 from tests.filters import random_filter
 from tests.long_filters import LongFilter
-from tolerance.results.summary import summary
+from tolerance.results.summary import summary_lines
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
@@ -71,7 +71,9 @@ def test_only_the_limit_that_its_gradient_predicts_badly_gets_the_full_search():
     result = check(function_problem(levels, [0.05] * 10, ["sum", "detuning"]))
     assert result.details["gradient_search"] == ["sum"]
     assert result.details["full_search"] == ["detuning"]
-    assert "The gradients predicted detuning badly" in " ".join(" ".join(summary(result)).split())
+    assert "The gradients predicted detuning badly" in " ".join(
+        " ".join(summary_lines(result)).split()
+    )
     for row in result.margins:
         assert row.worst == pytest.approx(worst_vertex(levels, [0.05] * 10, row.spec))
 

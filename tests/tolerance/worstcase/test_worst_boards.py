@@ -7,8 +7,8 @@ import tolerance
 from cluster import Backend
 from tests.examples import CASES
 from tests.netlists import needs_ngspice
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 
 
 def function_problem(function, parameters, conditions, specs):
@@ -82,10 +82,12 @@ def test_limits_that_lose_their_values_at_different_outcomes_leave_the_others_se
     parts = {name: {"value": 0, "tolerance": 1} for name in "abc"}
     specs = [{"response": name, "upper": 5} for name in "pqr"]
     problem = function_problem(levels, parts, {}, specs)
-    none = Cases.empty(3)
+    none = WorstCaseTable.empty(3)
     cases = (
-        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+        WorstCaseSearcher(Backend(problem))
+        .search_spec_limits(problem, problem.start, none, none.key, "thorough")
+        .cases
     )
-    p, q, r = cases.leaders(range(3)).error
+    p, q, r = cases.worst_case_per_limit(range(3)).error
     assert p == q == np.inf
-    assert problem.limits[2].response_at(r, 1.0) == pytest.approx(2, abs=1e-4)
+    assert problem.limits[2].measured_value_from_error(r, 1.0) == pytest.approx(2, abs=1e-4)

@@ -13,8 +13,8 @@ from cluster import Backend
 from tests.cascades import outcomes, random_cascade, response, text_of
 from tests.examples import CONFIGS, command, edited, example, written
 from tolerance.yields.evaluation import YieldEvaluator
-from tolerance.yields.sampling import Draw, draws, generate_boards
-from tolerance.yields.tally import Tally
+from tolerance.yields.sampling import SampleBatchRecipe, generate_boards, split_sample_into_batches
+from tolerance.yields.tally import PassFailTally
 
 
 def resistors(total, keys="", more=""):
@@ -33,8 +33,10 @@ def test_the_interval_covers_the_true_yield_in_about_95_of_100_trials(sampler, t
     problem, covered = resistors(total), 0
     judge = YieldEvaluator(problem, Backend(problem), 101)
     for seed in range(200):
-        some = draws(sampler, (seed, 1), 2048, judge.draw_size)
-        low, high = Tally.total(judge.evaluate(problem.start, some, Tally.of)).interval
+        some = split_sample_into_batches(sampler, (seed, 1), 2048, judge.draw_size)
+        low, high = PassFailTally.add_together(
+            judge.evaluate_batches(problem.start, some, PassFailTally.from_batch)
+        ).yield_interval
         covered += low <= truth <= high
     assert 183 <= covered <= 198  # a true 95% falls outside this once in a hundred times
 
@@ -53,9 +55,9 @@ def test_the_interval_is_not_empty_where_all_pass_or_none(sampler, total, share)
 )
 def test_distributions_and_correlations(sampler, keys, sigma):
     problem = resistors(3, keys, '[[correlations]]\nparameters = ["A", "C"]\ncoefficient = -0.8')
-    offsets = generate_boards(problem, problem.start, Draw(sampler, (3,), 0, 0, 20_000)).places[
-        :, 0
-    ]
+    offsets = generate_boards(
+        problem, problem.start, SampleBatchRecipe(sampler, (3,), 0, 0, 20_000)
+    ).places[:, 0]
     law = stats.truncnorm(-1 / sigma, 1 / sigma, scale=sigma) if sigma else stats.uniform(-1, 2)
     assert min(stats.kstest(column, law.cdf).pvalue for column in offsets.T) > 1e-3
     expected = [[1, 0, -0.8], [0, 1, 0], [-0.8, 0, 1]]
@@ -85,7 +87,7 @@ def test_mistakes_are_named(keys, more, said):
 @pytest.mark.parametrize("seed", range(12))
 def test_no_outcome_passes_on_a_peak_between_the_samples(seed):
     content = random_cascade(np.random.default_rng(seed), 6, q=(30, 3000))
-    spec, draw = content["specs"][0], Draw("random", (seed,), 0, 0, 300)
+    spec, draw = content["specs"][0], SampleBatchRecipe("random", (seed,), 0, 0, 300)
     problem, sign = written(text_of(content)), 1 if "upper" in spec else -1
     points = outcomes(problem, generate_boards(problem, problem.start, draw).places[:, 0])
     dense = (
@@ -94,7 +96,7 @@ def test_no_outcome_passes_on_a_peak_between_the_samples(seed):
     level = np.median(dense)
     spec["upper" if sign > 0 else "lower"] = float(sign * level)
     problem = written(text_of(content))
-    [judged] = YieldEvaluator(problem, Backend(problem), 21).evaluate(
+    [judged] = YieldEvaluator(problem, Backend(problem), 21).evaluate_batches(
         problem.start, [draw], lambda _, j: j
     )
     assert np.all(judged.error[dense > level + 1e-9 * abs(level), 0] > 0)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
 from tolerance.external.faults import MachineError, catch_resource_shortages
-from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
-from tolerance.external.ngspice.remote import backend_for_decks
-from tolerance.formats.raw import Plot, raw_plots
-from tolerance.spice.analyses.base import Command
+from tolerance.external.ngspice.installation import HOW_TO_INSTALL, find_ngspice_executable
+from tolerance.external.ngspice.remote import remote_backend_for_ngspice
+from tolerance.formats.raw import RawAnalysisResults, parse_raw_file
+from tolerance.spice.analyses.base import AnalysisCommand
 from tolerance.spice.analyses.probes import SimulationError
 
 _SCRIPT = "script.cir"
@@ -38,59 +38,63 @@ class Simulation(NamedTuple):
     """One job for ngspice: a netlist without its title and .end lines, and analyses to run."""
 
     deck: str
-    commands: tuple[Command, ...]
+    commands: tuple[AnalysisCommand, ...]
     methods: str = USUAL
 
 
 class SimulationResult(NamedTuple):
     """The data from each analysis of one ngspice simulation, or the reason why it failed."""
 
-    plots: Sequence[Plot] = ()
+    plots: Sequence[RawAnalysisResults] = ()
     failure: str = ""  # continues a sentence that starts with "ngspice"
     printed: str = ""  # only if the simulation had a process to itself
     timed_out: bool = False
 
     @property
-    def complaints(self) -> str:
+    def error_message_lines(self) -> str:
         """The error messages in ngspice's printed output, as one text of indented lines."""
         lines = dict.fromkeys(line.strip()[:200] for line in _COMPLAINT.findall(self.printed))
         kept = [line for line in lines if "gmin" not in line][:_MOST_LINES]
         return "".join(f"\n  {line}" for line in kept)
 
 
-def run_simulations(simulations: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
+def run_simulations(
+    simulations: Sequence[Simulation], timeout_seconds: float
+) -> list[SimulationResult]:
     """Run the `simulations` in as few ngspice processes as possible, and return the results.
 
-    Each process may run for `seconds`. If one hangs or crashes, the unfinished simulations are run
-    again in a new process. A hang or a crash is blamed on a simulation only if that was the first
-    in its process.
+    Each process may run for `timeout_seconds`. If one hangs or crashes, the unfinished simulations
+    are run again in a new process. A hang or a crash is blamed on a simulation only if that was the
+    first in its process.
     """
-    backend = backend_for_decks()
+    backend = remote_backend_for_ngspice()
     if backend:
-        return backend.map(partial(_run_on_worker, seconds), [simulations])[0]
+        return backend.map(partial(_run_on_worker, timeout_seconds), [simulations])[0]
     results: list[SimulationResult] = []
     while len(results) < len(simulations):
         with catch_resource_shortages(), scratch_folder() as folder:
-            results += _run_in_one_process(simulations[len(results) :], folder, seconds)
+            results += _run_in_one_process(simulations[len(results) :], folder, timeout_seconds)
     return results
 
 
 def _run_on_worker(
-    seconds: float, context: object, simulations: Sequence[Simulation]
+    timeout_seconds: float, context: object, simulations: Sequence[Simulation]
 ) -> list[SimulationResult]:
-    return run_simulations(simulations, seconds)
+    return run_simulations(simulations, timeout_seconds)
 
 
 def _run_in_one_process(
-    simulations: Sequence[Simulation], folder: Path, seconds: float
+    simulations: Sequence[Simulation], folder: Path, timeout_seconds: float
 ) -> list[SimulationResult]:
     """Run the `simulations` in one ngspice process, and return the results of those that finish.
 
     If not even the first one finishes, the list holds only its failure.
     """
-    _write_inputs(simulations, folder)
+    _write_decks_and_control_script(simulations, folder)
     try:
-        code, printed = run_child([program() or "ngspice", "-n", "-b", _SCRIPT], folder, seconds)
+        code, printed = run_child(
+            [find_ngspice_executable() or "ngspice", "-n", "-b", _SCRIPT], folder, timeout_seconds
+        )
     except OSError as error:
         raise ModelError(
             f"ngspice is needed, but cannot be run: {error.strerror}. {HOW_TO_INSTALL}"
@@ -98,9 +102,9 @@ def _run_in_one_process(
     tally = folder / _TALLY
     ended = tally.read_text().count(".") if tally.exists() else 0
     if not ended and code == 0:
-        raise MachineError.because("ngspice could write no file")
+        raise MachineError.from_cause("ngspice could write no file")
     if not ended:
-        late = f"passed its time limit of {seconds:g} s (circuit.timeout)"
+        late = f"passed its time limit of {timeout_seconds:g} s (circuit.timeout)"
         failure = late if code is None else f"ended early with exit code {code}"
         return [SimulationResult((), failure, printed, timed_out=code is None)]
     if len(simulations) > 1:
@@ -113,7 +117,7 @@ def _run_in_one_process(
     ]
 
 
-def _write_inputs(simulations: Sequence[Simulation], folder: Path) -> None:
+def _write_decks_and_control_script(simulations: Sequence[Simulation], folder: Path) -> None:
     """Write each simulation's netlist into `folder`, with an ngspice script that runs them all."""
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
     for number, simulation in enumerate(simulations):
@@ -129,13 +133,13 @@ def _read_result(folder: Path, number: int, simulation: Simulation) -> Simulatio
     plots = []
     for step, command in enumerate(simulation.commands):
         try:
-            plots.append(_read_plot(folder / f"{number}_{step}.raw", command))
+            plots.append(_read_analysis_results(folder / f"{number}_{step}.raw", command))
         except SimulationError as error:
             return SimulationResult(failure=str(error))
     return SimulationResult(plots)
 
 
-def _read_plot(file: Path, command: Command) -> Plot:
+def _read_analysis_results(file: Path, command: AnalysisCommand) -> RawAnalysisResults:
     """Read the results of one ngspice analysis from its raw `file`, or raise SimulationError.
 
     A failed analysis is recognised by a missing file, by results of another kind of analysis, or by
@@ -147,13 +151,13 @@ def _read_plot(file: Path, command: Command) -> Plot:
     if file.stat().st_size > _MOST_BYTES:
         raise SimulationError(f"gave more than {_MOST_BYTES >> 20} MB; lengthen the step")
     try:
-        [plot] = raw_plots(file.read_bytes())
+        [plot] = parse_raw_file(file.read_bytes())
     except ValueError:
-        raise MachineError.because("ngspice could write only a part of its results") from None
-    if not plot.title.startswith(command.plot) or not len(plot.axis):
+        raise MachineError.from_cause("ngspice could write only a part of its results") from None
+    if not plot.title.startswith(command.plot) or not len(plot.sweep_variable_values):
         raise SimulationError(failure)
-    if command.stop_time and plot.axis[-1] < command.stop_time * (1 - _ROUNDING):
-        raise SimulationError(f"{failure} after {plot.axis[-1]:g} s")
-    if len(plot.axis) < command.points:
-        raise SimulationError(f"{failure} after {plot.axis[-1]:g}")
+    if command.stop_time and plot.sweep_variable_values[-1] < command.stop_time * (1 - _ROUNDING):
+        raise SimulationError(f"{failure} after {plot.sweep_variable_values[-1]:g} s")
+    if len(plot.sweep_variable_values) < command.points:
+        raise SimulationError(f"{failure} after {plot.sweep_variable_values[-1]:g}")
     return plot

@@ -21,19 +21,26 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.model import ModelUsage, Response
+from design.model import ModelEvaluationRanges, Response
 from tolerance.external.calls import progress_log
-from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverRunRecord
+from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SimulationAttempt
 from tolerance.external.ngspice.durations import announce_long_simulation
-from tolerance.external.ngspice.longer_steps import with_longer_steps, with_netlist_steps_if_needed
-from tolerance.external.ngspice.runner import OutcomeRunner
-from tolerance.external.ngspice.sharing import find_escape_frequencies, find_solutions, find_states
-from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
-from tolerance.external.ngspice.time_steps import refine_steps, transient_work
+from tolerance.external.ngspice.longer_steps import (
+    lengthen_time_step_if_accurate,
+    restore_time_step_if_inaccurate,
+)
+from tolerance.external.ngspice.runner import NgspiceRunner
+from tolerance.external.ngspice.sharing import (
+    find_dc_solutions_on_workers,
+    find_operating_points_on_workers,
+    find_unstable_poles_on_workers,
+)
+from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, DcStartingGuess
+from tolerance.external.ngspice.time_steps import estimate_transient_cost, refine_time_steps
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.probes import SimulationError
-from tolerance.spice.feedback import may_have_several_states, parts_with_hysteresis
+from tolerance.spice.feedback import may_have_several_operating_points, parts_with_hysteresis
 
 _IGNORED_PARAMETER = re.compile(r"unrecognized parameter \((\w+)\)")
 _SINGULAR_NODE = re.compile(r"singular matrix: +check nodes? (\w+)(?!\S*#)")
@@ -49,91 +56,110 @@ _STEP_CORNERS = 8  # all the corners of three parameters
 _STEP_WORK = 5e5  # time steps times parts in the sample's first round, about a quarter of a second
 
 
-class Calibration(NamedTuple):
+class CalibratedNgspiceRunner(NamedTuple):
     """An ngspice runner with settings chosen for one problem, and warnings about that choice."""
 
-    runner: OutcomeRunner
+    runner: NgspiceRunner
     warnings: tuple[str, ...] = ()
     error: SimulationError | None = None  # why the values as given cannot be simulated
     step_warning: str = ""  # given if no refinement has made the transients hold
 
 
-class Calibrator:
-    """Calibrates one circuit in two stages, each of which is run once, when it is first needed.
+class NgspiceSettingsCalibrator:
+    """Chooses one circuit's ngspice settings, such as the time step, by trial simulations.
 
-    The first stage runs as a problem is read, and the second once a job has its workers.
+    The nominal circuit is tried as the problem is read. Samples of the tolerance box are tried
+    later, once a job has its workers. Each stage runs only once, when it is first needed.
     """
 
-    def __init__(self, runner: OutcomeRunner, usage: ModelUsage) -> None:
+    def __init__(self, runner: NgspiceRunner, usage: ModelEvaluationRanges) -> None:
         self._runner = runner
         self._usage = usage
-        self._for_box: Calibration | None = None
+        self._for_box: CalibratedNgspiceRunner | None = None
         self._is_announced = False  # that the simulations will take long
 
     @cached_property
-    def for_nominal(self) -> Calibration:
+    def nominal_calibration(self) -> CalibratedNgspiceRunner:
         """The ngspice settings with which the nominal circuit converges."""
         progress_log.debug("trying the circuit in ngspice")
-        work = transient_work(self._runner, self._usage.responses)
+        work = estimate_transient_cost(self._runner, self._usage.responses)
         self._is_announced = announce_long_simulation(self._runner, self._usage, work)
-        runner, warnings, error, _ = _converge(self._runner, self._usage)
+        runner, warnings, error, _ = _choose_convergence_strategies(self._runner, self._usage)
         if not error:
             warnings += _hysteresis_warnings(runner, self._usage.responses)
-        return Calibration(runner, warnings, error)
+        return CalibratedNgspiceRunner(runner, warnings, error)
 
-    def for_box(self, backend: Backend) -> Calibration:
+    def calibrate_over_tolerance_box(self, backend: Backend) -> CalibratedNgspiceRunner:
         """Return ngspice settings that are also adequate at sample points of the tolerance box."""
         if self._for_box is None:
-            nominal = self.for_nominal
-            self._for_box = nominal if nominal.error else self._try_sample(backend, nominal)
+            nominal = self.nominal_calibration
+            self._for_box = (
+                nominal if nominal.error else self._calibrate_at_sample_corners(backend, nominal)
+            )
         return self._for_box
 
-    def _try_sample(self, backend: Backend, nominal: Calibration) -> Calibration:
+    def _calibrate_at_sample_corners(
+        self, backend: Backend, nominal: CalibratedNgspiceRunner
+    ) -> CalibratedNgspiceRunner:
         usage = self._usage
         runner = nominal.runner
         progress_log.debug("trying other starts and finer time steps in ngspice")
-        runner = _with_starts(backend, runner, _state_sample(usage, len(runner.bench.parts)))
-        runner = with_longer_steps(backend, runner, usage.start, usage.responses)
-        steps = refine_steps(backend, runner, usage.start[None], usage.responses)
+        runner = _enable_multistability_search(
+            backend, runner, _points_to_test_multistability(usage, len(runner.bench.parts))
+        )
+        runner = lengthen_time_step_if_accurate(backend, runner, usage.start, usage.responses)
+        steps = refine_time_steps(backend, runner, usage.start[None], usage.responses)
         if not self._is_announced:  # The solver may have taken more steps than the netlist asks.
             announce_long_simulation(runner, usage, steps.work)
         # A long transient is tried on the nominal outcome alone, and later on the worst cases.
         count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
         if count and not steps.warning:
-            steps = refine_steps(backend, steps.runner, _corners(usage, count), usage.responses)
+            steps = refine_time_steps(
+                backend, steps.runner, _sample_tolerance_corners(usage, count), usage.responses
+            )
         return nominal._replace(runner=steps.runner, step_warning=steps.warning)
 
 
 def calibrate_on_worst_cases(
-    backend: Backend, calibration: Calibration, points: Floats, responses: tuple[Response, ...]
-) -> Calibration:
-    """Return the ngspice settings `calibration`, changed if the worst-case `points` need that."""
+    backend: Backend,
+    calibration: CalibratedNgspiceRunner,
+    points: Floats,
+    responses: tuple[Response, ...],
+) -> CalibratedNgspiceRunner:
+    """Return the ngspice settings in `calibration`, tightened if the worst cases need that.
+
+    `points` holds the parameter vectors of those worst cases.
+    """
     progress_log.debug("trying the worst cases from other starts and with finer time steps")
     runner = calibration.runner
-    searching = _with_starts(backend, runner, points, _STATE_WORK // 4)
+    searching = _enable_multistability_search(backend, runner, points, _STATE_WORK // 4)
     if not runner.starts:  # Even a saddle counts, since the plain solver may have ended on it.
         runner = searching
     elif searching.starts != runner.starts:
-        judged = find_states(backend, runner, points)
-        pairs = zip(find_states(backend, searching, points), judged, strict=True)
+        judged = find_operating_points_on_workers(backend, runner, points)
+        pairs = zip(
+            find_operating_points_on_workers(backend, searching, points), judged, strict=True
+        )
         if any(len(states) > len(known) for states, known in pairs):
             runner = searching
-    runner = with_netlist_steps_if_needed(backend, runner, points, responses)
+    runner = restore_time_step_if_inaccurate(backend, runner, points, responses)
     if calibration.step_warning:
         return calibration._replace(runner=runner)
-    steps = refine_steps(backend, runner, points, responses, rounds=1, slack=2)
+    steps = refine_time_steps(
+        backend, runner, points, responses, max_refinements=1, tolerance_factor=2
+    )
     if steps.warning:
-        steps = refine_steps(backend, runner, points, responses)
+        steps = refine_time_steps(backend, runner, points, responses)
     return calibration._replace(runner=steps.runner, step_warning=steps.warning)
 
 
-def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
+def _hysteresis_warnings(runner: NgspiceRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
     """Return a warning if an operating point depends on a switch with hysteresis.
 
     No node voltage determines such a switch's state, so only one of its states gets simulated.
     There is no warning if only DC sweeps and transients are run.
     """
-    decks = runner.plan(responses).decks
+    decks = runner.simulation_plan_for(responses).decks
     at_rest = any(isinstance(analysis, BiasAnalysis | AcSweep) for analysis in decks)
     names = ", ".join(
         dict.fromkeys(part.word.text for part in parts_with_hysteresis(runner.bench.parts))
@@ -146,70 +172,74 @@ def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...])
     )
 
 
-def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
+def _choose_convergence_strategies(
+    runner: NgspiceRunner, evaluation_ranges: ModelEvaluationRanges
+) -> CalibratedNgspiceRunner:
     """Simulate the nominal circuit, to choose the ngspice convergence strategies that it needs.
 
     The result holds a runner with those strategies, and the error if none of them works.
     """
     runner = replace(runner, strategies=(TIGHT, PLAIN))
-    start = usage.start[None]
-    attempts: list[SolverRunRecord] = []
-    [outcome] = runner.run(start, usage.responses, attempts)
+    start = evaluation_ranges.start[None]
+    attempts: list[SimulationAttempt] = []
+    [outcome] = runner.run(start, evaluation_ranges.responses, attempts)
     printed = "\n".join(result.printed for _, result in attempts)
     ignored = ", ".join(dict.fromkeys(_IGNORED_PARAMETER.findall(printed)))
     warnings = (f"ngspice ignores these parameters of models: {ignored}.",) if ignored else ()
     if any(result.failure for _, result in attempts):
         runner = replace(runner, strategies=(PLAIN,))
     if not outcome.errors:
-        return Calibration(runner, warnings)
+        return CalibratedNgspiceRunner(runner, warnings)
     error = outcome.errors[0]
     if any(result.timed_out for _, result in attempts):
-        return Calibration(runner, warnings, error)
+        return CalibratedNgspiceRunner(runner, warnings, error)
 
     # A singular matrix has no single solution, so no first guess can help it.
     floating = _SINGULAR_NODE.search(printed)
     if floating:
-        shunted = runner.with_shunts()
-        [solutions] = shunted.finder.solutions(start, [()])
+        shunted = runner.with_shunt_resistors_to_ground()
+        [solutions] = shunted.operating_point_finder.find_distinct_dc_solutions(start, [()])
         is_at_rest = solutions and np.abs(solutions[AS_GIVEN]).max() < _HIGHEST_SHUNTED
-        if is_at_rest and not shunted.run(start, usage.responses)[0].errors:
+        if is_at_rest and not shunted.run(start, evaluation_ranges.responses)[0].errors:
             warning = (
                 f"Node {floating[1]!r} has no path for direct current, so every node is tied to "
                 "the ground by 1 Tohm. Check its connections, or give it a resistor."
             )
-            return Calibration(shunted, (*warnings, warning))
+            return CalibratedNgspiceRunner(shunted, (*warnings, warning))
     warm = replace(runner, strategies=(PLAIN, WARM_STARTED))
-    if not warm.run(start, usage.responses)[0].errors:
-        return Calibration(warm, warnings)
-    return Calibration(runner, warnings, error)
+    if not warm.run(start, evaluation_ranges.responses)[0].errors:
+        return CalibratedNgspiceRunner(warm, warnings)
+    return CalibratedNgspiceRunner(runner, warnings, error)
 
 
-def _with_starts(
-    backend: Backend, runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK
-) -> OutcomeRunner:
+def _enable_multistability_search(
+    backend: Backend, runner: NgspiceRunner, points: Floats, work_budget: int = _STATE_WORK
+) -> NgspiceRunner:
     """Return `runner`, set to search for several DC operating points if that proves necessary.
 
     It is necessary if the circuit has a second DC solution at any of the parameter vectors
-    `points`. `work` limits this test, in operating points solved times the number of parts.
+    `points`. `work_budget` limits this test, in operating points solved times the number of parts.
     """
     parts = runner.bench.parts
-    if not may_have_several_states(parts):
+    if not may_have_several_operating_points(parts):
         return runner
-    finder = runner.finder
+    finder = runner.operating_point_finder
     # Where the work does not allow every start for every outcome, the outcomes take turns.
-    everything = finder.all_starts
-    each = min(len(everything), max(2, work // (len(parts) * len(points))))
+    everything = finder.all_starting_guesses
+    each = min(len(everything), max(2, work_budget // (len(parts) * len(points))))
     turns = cycle(everything)
     starts = [[FROM_ZERO, *islice(turns, each)] for _ in points]
-    starts[0] = [FROM_ZERO, *everything[: max(each, work // (4 * len(parts)))]]
-    reached = find_solutions(backend, runner, points, starts)
+    starts[0] = [FROM_ZERO, *everything[: max(each, work_budget // (4 * len(parts)))]]
+    reached = find_dc_solutions_on_workers(backend, runner, points, starts)
     useful = Counter(start for solutions in reached if len(solutions) > 1 for start in solutions)
     if not useful:
         return runner
     nodes = dict.fromkeys(start.node for start, _ in useful.most_common() if start.node)
-    sides = [Start(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)]
-    typical = finder.typical_solutions(points, [list(each.values()) for each in reached])
-    escapes = find_escape_frequencies(backend, runner, typical)
+    sides = [
+        DcStartingGuess(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)
+    ]
+    typical = finder.representative_dc_solutions(points, [list(each.values()) for each in reached])
+    escapes = find_unstable_poles_on_workers(backend, runner, typical)
     stable = [
         solution for (_, solution), escape in zip(typical, escapes, strict=True) if not escape
     ]
@@ -221,34 +251,42 @@ def _with_starts(
     )
 
 
-def _corners(usage: ModelUsage, most: int) -> Floats:
-    """Return at most `most` corners of the tolerance box, as rows of parameter values.
+def _sample_tolerance_corners(evaluation_ranges: ModelEvaluationRanges, max_count: int) -> Floats:
+    """Return at most `max_count` corners of the tolerance box, as rows of parameter values.
 
     If there are more corners than that, it returns the all-low corner, the all-high corner and
     random others.
     """
-    varied = np.flatnonzero(usage.high > usage.low)
-    if 2 ** len(varied) <= most:
+    varied = np.flatnonzero(evaluation_ranges.high > evaluation_ranges.low)
+    if 2 ** len(varied) <= max_count:
         sides = np.array(list(product((False, True), repeat=len(varied))), bool)
     else:
-        sides = np.random.default_rng(0).random((most, len(varied))) < 0.5
+        sides = np.random.default_rng(0).random((max_count, len(varied))) < 0.5
         sides[:1] = False
         sides[1:2] = True
-    corners = np.tile(usage.low, (len(sides), 1))
-    corners[:, varied] = np.where(sides, usage.high[varied], usage.low[varied])
+    corners = np.tile(evaluation_ranges.low, (len(sides), 1))
+    corners[:, varied] = np.where(
+        sides, evaluation_ranges.high[varied], evaluation_ranges.low[varied]
+    )
     return corners
 
 
-def _state_sample(usage: ModelUsage, parts: int) -> Floats:
+def _points_to_test_multistability(
+    evaluation_ranges: ModelEvaluationRanges, part_count: int
+) -> Floats:
     """Return the parameter vectors at which to look for a second DC operating point.
 
-    The nominal values come first. `parts` is the number of parts in the circuit, and a larger
+    The nominal values come first. `part_count` is the number of parts in the circuit, and a larger
     circuit gets fewer vectors.
     """
-    low, high, conditions = usage.low, usage.high, usage.conditions
+    low, high, conditions = (
+        evaluation_ranges.low,
+        evaluation_ranges.high,
+        evaluation_ranges.conditions,
+    )
     # An outcome costs at least four operating points, so a large circuit gets a smaller sample.
-    count = int(np.clip(_STATE_WORK // (4 * parts), _FEWEST_CORNERS, _STATE_CORNERS))
-    corners = _corners(usage, count)
+    count = int(np.clip(_STATE_WORK // (4 * part_count), _FEWEST_CORNERS, _STATE_CORNERS))
+    corners = _sample_tolerance_corners(evaluation_ranges, count)
     # A quarter as many again have their conditions inside their ranges.
     inside = np.resize(corners, (count // 4 if conditions.any() else 0, len(low)))
     rng = np.random.default_rng(0)
@@ -263,9 +301,9 @@ def _state_sample(usage: ModelUsage, parts: int) -> Floats:
         widened = middle + factor * (corners[2::2] - middle)
         widened = np.where(low > 0, np.maximum(widened, low / _WIDEST), widened)
         corners[2::2] = np.where(conditions, corners[2::2], widened)
-    return _distinct([usage.start, *corners, *inside])
+    return _distinct_points([evaluation_ranges.start, *corners, *inside])
 
 
-def _distinct(points: Sequence[Floats]) -> Floats:
+def _distinct_points(points: Sequence[Floats]) -> Floats:
     """Return the points in their order, without repeats."""
     return np.array(list({point.tobytes(): point for point in points}.values()))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tolerance.external.ngspice.batches import SETTLING, USUAL, Simulation, SimulationResult
-from tolerance.formats.raw import Plot
-from tolerance.spice.analyses.base import Command, Procedure
+from tolerance.formats.raw import RawAnalysisResults
+from tolerance.spice.analyses.base import AnalysisCommand, Procedure
 from tolerance.spice.analyses.operating_point import OP
 from tolerance.spice.analyses.probes import SimulationError
 
@@ -17,7 +17,7 @@ _MOST_SHUNT_FARADS = 1e-15  # far less than any track on a board has
 _SHUNT_FARADS_A_SECOND = 1e-12
 
 
-class Strategy(NamedTuple):
+class ConvergenceStrategy(NamedTuple):
     """How ngspice is asked to find an operating point."""
 
     tight: bool  # the solver's tolerance is tightened
@@ -26,58 +26,58 @@ class Strategy(NamedTuple):
     warm_start: bool = False
 
 
-TIGHT = Strategy(tight=True)
-PLAIN = Strategy(tight=False)
-WARM_STARTED = Strategy(tight=False, warm_start=True)
+TIGHT = ConvergenceStrategy(tight=True)
+PLAIN = ConvergenceStrategy(tight=False)
+WARM_STARTED = ConvergenceStrategy(tight=False, warm_start=True)
 
 
-class SolverRunRecord(NamedTuple):
+class SimulationAttempt(NamedTuple):
     """One attempt at an ngspice simulation: the convergence strategy used, and how it ended.
 
     The simulated data are not kept.
     """
 
-    strategy: Strategy
+    strategy: ConvergenceStrategy
     result: SimulationResult
 
 
-def simulate(
+def simulate_with_fallback_strategies(
     deck: str | None,
-    tightening: str,
-    strategies: Sequence[Strategy],
-    attempts: list[SolverRunRecord],
-    *commands: Command,
-    lines: str = "",
-    methods: str = USUAL,
-) -> Procedure[Sequence[Plot]]:
+    tight_options_line: str,
+    strategies: Sequence[ConvergenceStrategy],
+    attempts: list[SimulationAttempt],
+    *commands: AnalysisCommand,
+    extra_netlist_lines: str = "",
+    dc_solver_methods: str = USUAL,
+) -> Procedure[Sequence[RawAnalysisResults]]:
     """Run analyses on the netlist `deck`, trying each convergence strategy until one works.
 
     This generator yields each `Simulation` and is sent its result. It returns the data of each
-    analysis, or raises SimulationError. `tightening` is the netlist line that tightens the solver's
-    tolerances, for strategies that ask for that. Each attempt is appended to `attempts`.
+    analysis, or raises SimulationError. `tight_options_line` is the netlist line that tightens the
+    solver's tolerances, for strategies that ask for that. Each attempt is appended to `attempts`.
     """
     if deck is None:
         raise SimulationError("was not run, as a part has no finite value")
     for strategy in strategies:
-        text = deck + lines + (tightening if strategy.tight else "")
+        text = deck + extra_netlist_lines + (tight_options_line if strategy.tight else "")
         if strategy.warm_start:
-            text += yield from _first_guess(text)
-        result: SimulationResult = yield Simulation(text, commands, methods)
-        attempts.append(SolverRunRecord(strategy, result._replace(plots=())))
+            text += yield from _nodesets_from_short_transient(text)
+        result: SimulationResult = yield Simulation(text, commands, dc_solver_methods)
+        attempts.append(SimulationAttempt(strategy, result._replace(plots=())))
         if not result.failure:
             return result.plots
         if result.timed_out:
-            raise SimulationError(result.failure, result.complaints)
-    for option in _shunt_options(deck, commands):
-        shunted: SimulationResult = yield Simulation(text + option, commands, methods)
+            raise SimulationError(result.failure, result.error_message_lines)
+    for option in _fallback_shunt_option_lines(deck, commands):
+        shunted: SimulationResult = yield Simulation(text + option, commands, dc_solver_methods)
         if not shunted.failure:
             return shunted.plots
         if shunted.timed_out:
             break
-    raise SimulationError(result.failure, result.complaints)
+    raise SimulationError(result.failure, result.error_message_lines)
 
 
-def _shunt_options(deck: str, commands: Sequence[Command]) -> list[str]:
+def _fallback_shunt_option_lines(deck: str, commands: Sequence[AnalysisCommand]) -> list[str]:
     """Return the .option lines with which a transient that has not converged is tried again.
 
     While all diodes of a bridge are off, nothing holds its load's voltage against the ground, and
@@ -92,7 +92,7 @@ def _shunt_options(deck: str, commands: Sequence[Command]) -> list[str]:
     return [f".option {key}={value!r}\n" for key, value in options.items() if key not in deck]
 
 
-def _first_guess(deck: str) -> Procedure[str]:
+def _nodesets_from_short_transient(deck: str) -> Procedure[str]:
     """Return .nodeset lines that help ngspice converge, from a short transient of `deck`.
 
     They hold the node voltages at the end of that transient. The text is empty if the transient

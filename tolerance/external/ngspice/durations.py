@@ -6,8 +6,8 @@ import logging
 
 import numpy as np
 
-from design.model import ModelUsage
-from tolerance.external.ngspice.runner import OutcomeRunner
+from design.model import ModelEvaluationRanges
+from tolerance.external.ngspice.runner import NgspiceRunner
 
 _log = logging.getLogger(__name__)
 
@@ -19,13 +19,16 @@ _LONG_SECONDS = 30.0  # Somebody who waits longer for a check wonders whether it
 _SECONDS_IN = {"h": 3600, "min": 60}
 
 
-def announce_long_simulation(runner: OutcomeRunner, usage: ModelUsage, work: float) -> bool:
-    """Log an estimate of the time of a check if that is long, and say whether it is.
+def announce_long_simulation(
+    runner: NgspiceRunner, evaluation_ranges: ModelEvaluationRanges, work_estimate: float
+) -> bool:
+    """Tell the user if the transients of a worst-case check will take long. Return whether so.
 
-    `work` is the number of time steps of one outcome, times the number of parts.
+    The message estimates the time. `work_estimate` is the cost of one transient simulation, as its
+    number of time steps times the number of parts.
     """
-    seconds = work / _WORK_A_SECOND
-    ranges = int(np.sum(usage.high > usage.low))
+    seconds = work_estimate / _WORK_A_SECOND
+    ranges = int(np.sum(evaluation_ranges.high > evaluation_ranges.low))
     check_seconds = seconds * (_LEAST_OUTCOMES + _OUTCOMES_A_RANGE * ranges)
     if check_seconds < _LONG_SECONDS:
         return False

@@ -16,26 +16,26 @@ HOW_TO_INSTALL = (
 _ANSWER_SECONDS = 20  # it prints its version in milliseconds, unless the machine is overloaded
 
 
-def program() -> str | None:
+def find_ngspice_executable() -> str | None:
     """Return the path of ngspice, or None if it is not installed."""
-    return _program_on(os.environ.get("PATH", ""))
+    return _find_ngspice_on_path(os.environ.get("PATH", ""))
 
 
-def working_version() -> str | None:
+def ngspice_version_if_runnable() -> str | None:
     """Return the version of ngspice, such as "44.2" or "unknown". None if it cannot be run."""
-    path = program()
-    return _version_of(path) if path else None
+    path = find_ngspice_executable()
+    return _version_of_executable(path) if path else None
 
 
 @cache
-def _program_on(search_path: str) -> str | None:
+def _find_ngspice_on_path(search_path: str) -> str | None:
     # On Windows, the program of the plain name opens a window.
     console = shutil.which("ngspice_con", path=search_path)
     return console or shutil.which("ngspice", path=search_path)
 
 
 @cache
-def _version_of(path: str) -> str | None:
+def _version_of_executable(path: str) -> str | None:
     try:
         printed = subprocess.check_output(
             [path, "-v"],

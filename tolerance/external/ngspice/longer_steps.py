@@ -14,10 +14,13 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
-from tolerance.external.ngspice.sharing import run_outcomes
-from tolerance.external.ngspice.time_steps import TransientResults, transient_work
-from tolerance.spice.setup import STEP_RATIO, Refinement
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.sharing import simulate_on_workers
+from tolerance.external.ngspice.time_steps import (
+    TimeStepDependentResponses,
+    estimate_transient_cost,
+)
+from tolerance.spice.setup import STEP_RATIO, TransientRefinement
 
 _SLOW_WORK = 3e5  # time steps times parts, which take about a third of a second
 _FEWEST_STEPS = 2000  # twice as many as a transient gets whose netlist gives no step
@@ -25,58 +28,87 @@ _LEAST_SAVING = 2  # divisions by STEP_RATIO; less would not repay the trials
 _WAVEFORM_PRECISION = 0.002  # of its size, by which a waveform with limits may differ at any time
 
 
-def with_longer_steps(
-    backend: Backend, runner: OutcomeRunner, nominal: Floats, responses: tuple[Response, ...]
-) -> OutcomeRunner:
-    """Return a runner with the longest time step that gives the same results at `nominal`.
+def lengthen_time_step_if_accurate(
+    backend: Backend, runner: NgspiceRunner, nominal: Floats, responses: tuple[Response, ...]
+) -> NgspiceRunner:
+    """Return an ngspice runner with a longer transient time step, if results stay the same.
 
-    Two steps in a row must give them, since one may do so by chance. The shorter is taken.
+    They are compared at the `nominal` parameter values, from the longest step downwards. Two steps
+    in a row must give the same results as the netlist's own, since one may do so by chance. The
+    shorter of the two is taken. If none qualify, `runner` is returned.
     """
-    work = transient_work(runner, responses)
+    work = estimate_transient_cost(runner, responses)
     if work < _SLOW_WORK:
         return runner
     most = math.floor(math.log(work / len(runner.bench.parts) / _FEWEST_STEPS, STEP_RATIO))
     if most <= _LEAST_SAVING:
         return runner
-    results = TransientResults.of(runner, responses)
-    [reference] = run_outcomes(backend, runner, nominal[None], results.responses)
+    results = TimeStepDependentResponses.select_from_responses(runner, responses)
+    [reference] = simulate_on_workers(
+        backend, runner, nominal[None], results.responses_and_waveforms
+    )
     has_longer_agreed = False
     for level in range(most, _LEAST_SAVING - 1, -1):
-        longer = runner.with_setup(refinement=Refinement(-level, 0))
-        [outcome] = run_outcomes(backend, longer, nominal[None], results.responses)
-        agrees = _agree(results, outcome, reference, slack=1)
+        longer = runner.with_changed_simulation_settings(refinement=TransientRefinement(-level, 0))
+        [outcome] = simulate_on_workers(
+            backend, longer, nominal[None], results.responses_and_waveforms
+        )
+        agrees = _simulations_agree(results, outcome, reference, tolerance_factor=1)
         if agrees and has_longer_agreed:
             return longer
         has_longer_agreed = agrees
     return runner
 
 
-def with_netlist_steps_if_needed(
-    backend: Backend, runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
-) -> OutcomeRunner:
-    """Return a runner with the netlist's own step, if a longer one changes results at `points`."""
+def restore_time_step_if_inaccurate(
+    backend: Backend, runner: NgspiceRunner, points: Floats, responses: tuple[Response, ...]
+) -> NgspiceRunner:
+    """Return an ngspice runner with the netlist's time step, if a longer one is inaccurate.
+
+    It is inaccurate if it changes the results at any of the parameter vectors `points`.
+    """
     steps, tolerances = runner.bench.setup.refinement
     if steps >= 0:
         return runner
-    results = TransientResults.of(runner, responses)
-    as_written = runner.with_setup(refinement=Refinement(0, tolerances))
-    outcomes = run_outcomes(backend, runner, points, results.responses)
-    references = run_outcomes(backend, as_written, points, results.responses)
+    results = TimeStepDependentResponses.select_from_responses(runner, responses)
+    as_written = runner.with_changed_simulation_settings(
+        refinement=TransientRefinement(0, tolerances)
+    )
+    outcomes = simulate_on_workers(backend, runner, points, results.responses_and_waveforms)
+    references = simulate_on_workers(backend, as_written, points, results.responses_and_waveforms)
     pairs = zip(outcomes, references, strict=True)
-    return runner if all(_agree(results, *pair, slack=2) for pair in pairs) else as_written
+    return (
+        runner
+        if all(_simulations_agree(results, *pair, tolerance_factor=2) for pair in pairs)
+        else as_written
+    )
 
 
-def _agree(
-    results: TransientResults, outcome: SimulatedOutcome, reference: SimulatedOutcome, slack: float
+def _simulations_agree(
+    compared_responses: TimeStepDependentResponses,
+    simulated: SimulatedOutcome,
+    reference: SimulatedOutcome,
+    tolerance_factor: float,
 ) -> bool:
-    """Say whether two simulations of one outcome give the same numbers and the same waveforms."""
-    if outcome.errors or reference.errors or results.change(outcome, reference, slack):
+    """Say whether two transients of one circuit, with different time steps, agree.
+
+    Both the measured numbers and the waveforms are compared. `tolerance_factor` multiplies the
+    difference that is tolerated.
+    """
+    if (
+        simulated.errors
+        or reference.errors
+        or compared_responses.describe_first_changed_result(simulated, reference, tolerance_factor)
+    ):
         return False
-    for response, waveforms in results.waveforms.items():
+    for response, waveforms in compared_responses.waveforms.items():
         if response.window and not waveforms:
             exact = reference.traces[response]
-            rough = outcome.traces[response]
+            rough = simulated.traces[response]
             difference = np.interp(exact.axis, rough.axis, rough.values) - exact.values
-            if np.abs(difference).max() > slack * _WAVEFORM_PRECISION * np.abs(exact.values).max():
+            if (
+                np.abs(difference).max()
+                > tolerance_factor * _WAVEFORM_PRECISION * np.abs(exact.values).max()
+            ):
                 return False
     return True

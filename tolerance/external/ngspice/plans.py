@@ -8,15 +8,15 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import ModelError, Response
-from design.specs.measurements.phase import phase_origin
+from design.specs.measurements.phase import unwrapping_start_frequency
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
-from tolerance.spice.analyses.choice import analysis_of
+from tolerance.spice.analyses.choice import analysis_for_response
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.bench import Bench
 from tolerance.spice.measures import TIME, MeasLine
-from tolerance.spice.measuring import meas_value
+from tolerance.spice.measuring import evaluate_meas_line
 from tolerance.spice.traces import Trace
 
 Traces = Mapping[Analysis, Mapping[Response, Trace]]  # of one outcome
@@ -36,21 +36,21 @@ class SimulationPlan:
         measures: Mapping[str, MeasLine],
         span: tuple[float, float],
     ) -> None:
-        if any(not r.type.is_ratio and not r.of and r != POLES for r in responses):
+        if any(not r.type.is_from_transfer_function and not r.of and r != POLES for r in responses):
             raise ModelError("a level or a measure is given only where a specification names it")
         self._responses = responses
         self._measures = measures
         low, high = span
-        if any(response.period for response in responses):
-            low = min(low, phase_origin(low, high))
+        if any(response.wrap_period for response in responses):
+            low = min(low, unwrapping_start_frequency(low, high))
         self._analyses = {
-            response.trace: analysis_of(response, bench, (low, high))
+            response.underlying_waveform: analysis_for_response(response, bench, (low, high))
             for response in responses
             if response.analysis != "measure"
         }
         wanted: dict[Analysis, list[Response]] = {}
         for response in responses:
-            for analysis, simulated in self.requests(response):
+            for analysis, simulated in self.required_analyses_and_signals(response):
                 wanted.setdefault(analysis, []).append(simulated)
         # An AC sweep solves the operating point anyway, so its deck gives the levels too.
         sweeps = (a for a in self._analyses.values() if isinstance(a, AcSweep))
@@ -58,16 +58,18 @@ class SimulationPlan:
         if BiasAnalysis() in wanted:
             levels = wanted.pop(BiasAnalysis())
             wanted.setdefault(self._bias_from, []).extend(levels)
-        self.decks = {analysis: analysis.deck(bench, size, wanted[analysis]) for analysis in wanted}
+        self.decks = {
+            analysis: analysis.build_deck(bench, size, wanted[analysis]) for analysis in wanted
+        }
 
-    def independent_sets(self) -> list[tuple[Response, ...]]:
+    def independent_response_groups(self) -> list[tuple[Response, ...]]:
         """Divide the responses into the smallest groups that share no netlist with each other.
 
         Each group can then be simulated without repeating another group's work.
         """
         sets: list[tuple[set[Analysis], set[Response]]] = []
         for response in self._responses:
-            needed = (analysis for analysis, _ in self.requests(response))
+            needed = (analysis for analysis, _ in self.required_analyses_and_signals(response))
             decks = {self._bias_from if a == BiasAnalysis() else a for a in needed}
             members = {response}
             for joined in [other for other in sets if other[0] & decks]:
@@ -77,15 +79,17 @@ class SimulationPlan:
             sets.append((decks, members))
         return [tuple(r for r in self._responses if r in members) for _, members in sets]
 
-    def texts(self, points: Floats) -> list[list[str | None]]:
+    def deck_texts_per_point(self, points: Floats) -> list[list[str | None]]:
         """Return, for each row of `points`, the SPICE text of the netlist for each analysis.
 
         None replaces a netlist in which some part's value is not finite.
         """
-        by_deck = [probed.deck.texts(points) for probed in self.decks.values()]
+        by_deck = [
+            probed.deck.netlist_text_per_parameter_vector(points) for probed in self.decks.values()
+        ]
         return [[texts[row] for texts in by_deck] for row in range(len(points))]
 
-    def read(self, point: Floats, traces: Traces) -> dict[Response, Trace]:
+    def responses_from_traces(self, point: Floats, traces: Traces) -> dict[Response, Trace]:
         """Compute each response from the simulated `traces` at the parameter values `point`.
 
         `traces` holds the simulated signals by analysis. A response is left out if an analysis that
@@ -94,32 +98,41 @@ class SimulationPlan:
         if self._bias_from in traces:
             traces = {**traces, BiasAnalysis(): traces[self._bias_from]}
         return {
-            response: self._trace(response, point, traces)
+            response: self._trace_of_response(response, point, traces)
             for response in self._responses
-            if all(analysis in traces for analysis, _ in self.requests(response))
+            if all(
+                analysis in traces for analysis, _ in self.required_analyses_and_signals(response)
+            )
         }
 
-    def requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
+    def required_analyses_and_signals(
+        self, response: Response
+    ) -> Iterator[tuple[Analysis, Response]]:
         """Yield an (analysis, signal) pair for each simulated signal that `response` needs."""
-        if response.trace in self._analyses:
-            yield self._analyses[response.trace], response.trace
+        if response.underlying_waveform in self._analyses:
+            yield self._analyses[response.underlying_waveform], response.underlying_waveform
         elif response.analysis == "measure":
             line = self._measures[response.of]
             for signal in line.signals:
-                if signal.type.is_level:
-                    yield line.analysis, line.analysis.signal(signal)
+                if signal.type.is_voltage_current_or_power:
+                    yield line.analysis, line.analysis.response_for_meas_signal(signal)
                 else:
-                    yield from self.requests(signal)
+                    yield from self.required_analyses_and_signals(signal)
 
-    def _trace(self, response: Response, point: Floats, traces: Traces) -> Trace:
+    def _trace_of_response(self, response: Response, point: Floats, traces: Traces) -> Trace:
         if response.reading:
-            axis, values = self._trace(response.trace, point, traces)
-            return Trace.of_number(response.reading.read(axis, values))
+            axis, values = self._trace_of_response(response.underlying_waveform, point, traces)
+            return Trace.from_scalar(response.reading.measure_trace(axis, values))
         if response in self._analyses:
             return traces[self._analyses[response]][response]
         line = self._measures[response.of]
-        known = {level: traces[line.analysis][line.analysis.signal(level)] for level in line.levels}
+        known = {
+            level: traces[line.analysis][line.analysis.response_for_meas_signal(level)]
+            for level in line.voltages_and_currents
+        }
         axis = next((trace.axis for trace in known.values()), np.zeros(1))
         known[TIME] = Trace(axis, axis)
-        signals = [(known.get(s) or self._trace(s, point, traces)).values for s in line.signals]
-        return Trace.of_number(meas_value(line, point, axis, signals))
+        signals = [
+            (known.get(s) or self._trace_of_response(s, point, traces)).values for s in line.signals
+        ]
+        return Trace.from_scalar(evaluate_meas_line(line, point, axis, signals))

@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from cluster import Backend
-from tolerance.external.ngspice.installation import working_version
+from tolerance.external.ngspice.installation import ngspice_version_if_runnable
 
 _cluster: ContextVar[Backend | None] = ContextVar("cluster", default=None)
 
 
 @contextmanager
-def borrowing_ngspice_from(backend: Backend) -> Iterator[None]:
-    """In this block, a machine without ngspice sends its decks to a remote backend's workers."""
+def fall_back_to_cluster_ngspice(backend: Backend) -> Iterator[None]:
+    """Within a `with` block, simulate on a remote cluster if this machine has no ngspice."""
     before = _cluster.set(backend if backend.is_remote else None)
     try:
         yield
@@ -26,7 +26,7 @@ def borrowing_ngspice_from(backend: Backend) -> Iterator[None]:
         _cluster.reset(before)
 
 
-def backend_for_decks() -> Backend | None:
-    """Return the backend that runs this process's decks, or None if they are run here."""
+def remote_backend_for_ngspice() -> Backend | None:
+    """Return the cluster backend that runs this process's ngspice jobs, or None if local."""
     backend = _cluster.get()
-    return None if backend is None or working_version() else backend
+    return None if backend is None or ngspice_version_if_runnable() else backend

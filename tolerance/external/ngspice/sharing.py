@@ -14,43 +14,59 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
-from tolerance.external.ngspice.states import Solution, Start
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.states import DcStartingGuess, Solution
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 
-def run_outcomes(
-    backend: Backend, runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
+def simulate_on_workers(
+    backend: Backend, runner: NgspiceRunner, points: Floats, responses: tuple[Response, ...]
 ) -> list[SimulatedOutcome]:
     """Simulate the `responses` for each row of `points`, sharing the rows among the workers."""
-    return _share(backend, partial(_run, runner, responses), list(points))
+    return _map_over_workers(backend, partial(_simulate_task, runner, responses), list(points))
 
 
-def find_states(backend: Backend, runner: OutcomeRunner, points: Floats) -> list[list[Solution]]:
-    """Return the stable DC operating points for each row of `points`, found on the workers."""
-    return _share(backend, partial(_states, runner), list(points))
+def find_operating_points_on_workers(
+    backend: Backend, runner: NgspiceRunner, parameter_vectors: Floats
+) -> list[list[Solution]]:
+    """Find, on the workers, the stable DC operating points for each of `parameter_vectors`."""
+    return _map_over_workers(
+        backend, partial(_stable_operating_points_task, runner), list(parameter_vectors)
+    )
 
 
-def find_solutions(
-    backend: Backend, runner: OutcomeRunner, points: Floats, starts: Sequence[Sequence[Start]]
-) -> list[dict[Start, Solution]]:
+def find_dc_solutions_on_workers(
+    backend: Backend,
+    runner: NgspiceRunner,
+    points: Floats,
+    starting_guesses: Sequence[Sequence[DcStartingGuess]],
+) -> list[dict[DcStartingGuess, Solution]]:
     """Return the distinct DC solutions for each row of `points`, found on the workers.
 
-    `starts` lists the solver's initial guesses for each row.
+    `starting_guesses` lists the solver's initial guesses for each row.
     """
-    return _share(backend, partial(_solutions, runner), list(zip(points, starts, strict=True)))
+    return _map_over_workers(
+        backend,
+        partial(_distinct_dc_solutions_task, runner),
+        list(zip(points, starting_guesses, strict=True)),
+    )
 
 
-def find_escape_frequencies(
-    backend: Backend, runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]
+def find_unstable_poles_on_workers(
+    backend: Backend, runner: NgspiceRunner, points_and_solutions: Sequence[tuple[Floats, Solution]]
 ) -> list[float]:
-    """Do `StateFinder.escape_frequencies` on the workers."""
-    return _share(backend, partial(_escape_frequencies, runner), tested)
+    """Return each DC solution's unstable real pole in hertz, or 0, computed on the workers.
+
+    `points_and_solutions` holds pairs of a parameter vector and a DC solution.
+    """
+    return _map_over_workers(
+        backend, partial(_unstable_pole_frequencies_task, runner), points_and_solutions
+    )
 
 
-def _share(
+def _map_over_workers(
     backend: Backend, function: Callable[[Sequence[Item]], list[Answer]], items: Sequence[Item]
 ) -> list[Answer]:
     """Deal the items out to the workers, and return the function's answer for each in order."""
@@ -60,33 +76,37 @@ def _share(
     def receive(first: int, answered: list[Answer]) -> None:
         answers[first::count] = answered
 
-    backend.each(_apply, [(function, items[first::count]) for first in range(count)], receive)
+    backend.run_with_result_callback(
+        _call_task_function, [(function, items[first::count]) for first in range(count)], receive
+    )
     return answers
 
 
-def _apply(problem: Any, task: tuple[Callable[[Any], Any], Any]) -> Any:
+def _call_task_function(problem: Any, task: tuple[Callable[[Any], Any], Any]) -> Any:
     function, items = task
     return function(items)
 
 
-def _run(
-    runner: OutcomeRunner, responses: tuple[Response, ...], points: Sequence[Floats]
+def _simulate_task(
+    runner: NgspiceRunner, responses: tuple[Response, ...], points: Sequence[Floats]
 ) -> list[SimulatedOutcome]:
     return runner.run(np.array(points), responses)
 
 
-def _states(runner: OutcomeRunner, points: Sequence[Floats]) -> list[list[Solution]]:
-    return runner.states(np.array(points))
+def _stable_operating_points_task(
+    runner: NgspiceRunner, points: Sequence[Floats]
+) -> list[list[Solution]]:
+    return runner.stable_operating_points(np.array(points))
 
 
-def _solutions(
-    runner: OutcomeRunner, pairs: Sequence[tuple[Floats, Sequence[Start]]]
-) -> list[dict[Start, Solution]]:
-    points, starts = zip(*pairs, strict=True)
-    return runner.finder.solutions(np.array(points), starts)
+def _distinct_dc_solutions_task(
+    runner: NgspiceRunner, points_and_guesses: Sequence[tuple[Floats, Sequence[DcStartingGuess]]]
+) -> list[dict[DcStartingGuess, Solution]]:
+    points, starts = zip(*points_and_guesses, strict=True)
+    return runner.operating_point_finder.find_distinct_dc_solutions(np.array(points), starts)
 
 
-def _escape_frequencies(
-    runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]
+def _unstable_pole_frequencies_task(
+    runner: NgspiceRunner, points_and_solutions: Sequence[tuple[Floats, Solution]]
 ) -> list[float]:
-    return runner.finder.escape_frequencies(tested)
+    return runner.operating_point_finder.unstable_real_pole_frequencies(points_and_solutions)

@@ -11,7 +11,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import OutcomeRunner
+from tolerance.external.ngspice.runner import NgspiceRunner
 from tolerance.spice.analyses.dc import DcSweep
 
 _FINER = 8  # times, which leaves too little of a step's error to hide it
@@ -21,24 +21,27 @@ _NEGLIGIBLE = 1e-9  # a change this small is the solver's noise about a result o
 
 
 def coarse_sweep_warnings(
-    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
+    runner: NgspiceRunner, points: Floats, responses: tuple[Response, ...]
 ) -> list[str]:
     """Return a warning for each .meas result that changes when its DC sweep gets a finer step.
 
     The results are compared at the parameter values `points`.
     """
-    plan = runner.plan(responses)
+    plan = runner.simulation_plan_for(responses)
     swept = tuple(
         response
         for response in responses
-        if any(isinstance(analysis, DcSweep) for analysis, _ in plan.requests(response))
+        if any(
+            isinstance(analysis, DcSweep)
+            for analysis, _ in plan.required_analyses_and_signals(response)
+        )
     )
     sweeps = {
-        analysis: analysis.subdivide(_FINER)
+        analysis: analysis.with_finer_steps(_FINER)
         for analysis in plan.decks
         if isinstance(analysis, DcSweep)
     }
-    affordable = _MOST_POINTS // max(1, sum(sweep.points for sweep in sweeps.values()))
+    affordable = _MOST_POINTS // max(1, sum(sweep.point_count for sweep in sweeps.values()))
     points = points[:affordable]
     if not swept or not len(points):
         return []
@@ -48,8 +51,11 @@ def coarse_sweep_warnings(
         else line
         for name, line in runner.measures.items()
     }
-    as_written = _values(runner, points, swept)
-    changes = np.abs(_values(replace(runner, measures=finer_lines), points, swept) - as_written)
+    as_written = _simulate_scalar_responses(runner, points, swept)
+    changes = np.abs(
+        _simulate_scalar_responses(replace(runner, measures=finer_lines), points, swept)
+        - as_written
+    )
     warnings = []
     for response, values, change in zip(swept, as_written.T, np.nan_to_num(changes).T, strict=True):
         if change.max() > _AGREEMENT * np.abs(np.nan_to_num(values)).max() + _NEGLIGIBLE:
@@ -61,7 +67,9 @@ def coarse_sweep_warnings(
     return warnings
 
 
-def _values(runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]) -> Floats:
+def _simulate_scalar_responses(
+    runner: NgspiceRunner, points: Floats, responses: tuple[Response, ...]
+) -> Floats:
     """Simulate single-number responses, and return them as an array (points, responses).
 
     An entry is NaN where the simulation gave no value.

@@ -10,10 +10,10 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
-from tolerance.external.ngspice.sharing import run_outcomes
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.sharing import simulate_on_workers
 from tolerance.spice.analyses.transient import TransientAnalysis
-from tolerance.spice.setup import Refinement
+from tolerance.spice.setup import TransientRefinement
 from tolerance.spice.traces import Trace
 
 # A result holds if the next refinement changes it by less than this share. Each refinement removes
@@ -31,88 +31,102 @@ _STALLED = 20
 _LEAST_PATIENCE = 2e6  # steps times parts, since only the steps within the windows are known
 
 
-class StepCheck(NamedTuple):
+class TimeStepRefinementResult(NamedTuple):
     """The result of refining a transient's time step: a runner that uses the chosen step.
 
     `warning` is not empty if the results may still depend on the time step.
     """
 
-    runner: OutcomeRunner
+    runner: NgspiceRunner
     work: float = 0.0  # time steps times parts, in one outcome; 0 if there is no transient
     warning: str = ""
 
 
-class TransientResults(NamedTuple):
+class TimeStepDependentResponses(NamedTuple):
     """The responses that depend on a transient's time step."""
 
     # For each of them, the waveforms that it is read off. A plain waveform has none.
     waveforms: Mapping[Response, list[Response]]
 
     @staticmethod
-    def of(runner: OutcomeRunner, responses: tuple[Response, ...]) -> TransientResults:
+    def select_from_responses(
+        runner: NgspiceRunner, responses: tuple[Response, ...]
+    ) -> TimeStepDependentResponses:
         """Pick those of the `responses` that need a transient."""
-        plan = runner.plan(responses)
+        plan = runner.simulation_plan_for(responses)
         waveforms = {
-            response: _waveforms_behind(runner, response)
+            response: _underlying_waveforms(runner, response)
             for response in responses
-            if any(isinstance(kind, TransientAnalysis) for kind, _ in plan.requests(response))
+            if any(
+                isinstance(kind, TransientAnalysis)
+                for kind, _ in plan.required_analyses_and_signals(response)
+            )
         }
-        return TransientResults(waveforms)
+        return TimeStepDependentResponses(waveforms)
 
     @property
-    def responses(self) -> tuple[Response, ...]:
-        """The responses and their waveforms, all of which are simulated to compare two steps."""
+    def responses_and_waveforms(self) -> tuple[Response, ...]:
+        """The responses and their waveforms: all that is compared between two time steps."""
         behind = (waveform for waveforms in self.waveforms.values() for waveform in waveforms)
         return tuple(dict.fromkeys([*self.waveforms, *behind]))
 
-    def change(self, coarse: SimulatedOutcome, fine: SimulatedOutcome, slack: float) -> str:
+    def describe_first_changed_result(
+        self, coarse: SimulatedOutcome, fine: SimulatedOutcome, tolerance_factor: float
+    ) -> str:
         """Describe the first result that differs between a `coarse` and a `fine` time step.
 
         The text is empty if all results agree within their tolerance.
         """
-        return _change(coarse.traces, fine.traces, self.waveforms, slack)
+        return _describe_first_changed_result(
+            coarse.traces, fine.traces, self.waveforms, tolerance_factor
+        )
 
 
-def refine_steps(
+def refine_time_steps(
     backend: Backend,
-    runner: OutcomeRunner,
+    runner: NgspiceRunner,
     points: Floats,
     responses: tuple[Response, ...],
-    rounds: int = _MOST_ROUNDS,
-    slack: float = 1.0,
-) -> StepCheck:
+    max_refinements: int = _MOST_ROUNDS,
+    tolerance_factor: float = 1.0,
+) -> TimeStepRefinementResult:
     """Shorten the transient time step until the results at all `points` stop changing.
 
-    The result holds a runner with the longest such step, or a warning if `rounds` refinements do
-    not find one. `slack` multiplies the change that is tolerated.
+    The result holds a runner with the longest such step, or a warning if `max_refinements`
+    refinements do not find one. `tolerance_factor` multiplies the change that is tolerated.
     """
-    results = TransientResults.of(runner, responses)
-    wanted = results.responses
+    results = TimeStepDependentResponses.select_from_responses(runner, responses)
+    wanted = results.responses_and_waveforms
     if not wanted:
-        return StepCheck(runner)
-    outcomes = run_outcomes(backend, runner, points, wanted)
+        return TimeStepRefinementResult(runner)
+    outcomes = simulate_on_workers(backend, runner, points, wanted)
     coarse = {row: outcome for row, outcome in enumerate(outcomes) if not outcome.errors}
-    work = transient_work(runner, wanted, coarse.values())
+    work = estimate_transient_cost(runner, wanted, coarse.values())
     change = ""
-    for _ in range(rounds):
+    for _ in range(max_refinements):
         if not coarse:
-            return StepCheck(runner, work)
+            return TimeStepRefinementResult(runner, work)
         if change and 2 * work > _MOST_WORK:
             break
-        finer, fine = _run_finer(backend, runner, points[list(coarse)], wanted, work)
+        finer, fine = _run_with_finer_time_steps(
+            backend, runner, points[list(coarse)], wanted, work
+        )
         errors = [error for outcome in fine for error in outcome.errors]
         if errors:
             change = f"with finer ones, ngspice {errors[0]}"
             break
         pairs = dict(zip(coarse, fine, strict=True))
-        changes = {row: results.change(coarse[row], pairs[row], slack) for row in pairs}
+        changes = {
+            row: results.describe_first_changed_result(coarse[row], pairs[row], tolerance_factor)
+            for row in pairs
+        }
         if not any(changes.values()):
-            return StepCheck(runner, work)
+            return TimeStepRefinementResult(runner, work)
         change = next(filter(None, changes.values()))
         coarse = {row: pairs[row] for row in pairs if changes[row]}
         runner = finer
-        work = transient_work(runner, wanted, fine)
-    return StepCheck(
+        work = estimate_transient_cost(runner, wanted, fine)
+    return TimeStepRefinementResult(
         runner,
         work,
         f"The transient may depend on its time steps: {change}. Shorten the transient, or give "
@@ -120,8 +134,8 @@ def refine_steps(
     )
 
 
-def transient_work(
-    runner: OutcomeRunner,
+def estimate_transient_cost(
+    runner: NgspiceRunner,
     responses: tuple[Response, ...],
     outcomes: Iterable[SimulatedOutcome] = (),
 ) -> float:
@@ -129,54 +143,65 @@ def transient_work(
 
     The number of time steps is a lower bound, from the netlists and from the simulated `outcomes`.
     """
-    decks = runner.plan(responses).decks.items()
-    least = sum(a.steps(probed) for a, probed in decks if isinstance(a, TransientAnalysis))
+    decks = runner.simulation_plan_for(responses).decks.items()
+    least = sum(
+        a.least_time_step_count(probed) for a, probed in decks if isinstance(a, TransientAnalysis)
+    )
     sampled = [len(trace.axis) for outcome in outcomes for trace in outcome.traces.values()]
     return max([least, *sampled]) * len(runner.bench.parts)
 
 
-def _run_finer(
+def _run_with_finer_time_steps(
     backend: Backend,
-    runner: OutcomeRunner,
+    runner: NgspiceRunner,
     points: Floats,
     responses: tuple[Response, ...],
-    work: float,
-) -> tuple[OutcomeRunner, list[SimulatedOutcome]]:
+    work_estimate: float,
+) -> tuple[NgspiceRunner, list[SimulatedOutcome]]:
     """Simulate with the next finer time step, and return that runner and its results.
 
-    `work` is the previous run's cost, in time steps times parts. The solver's tolerances are
-    tightened along with the step. Once that has stalled the solver, only the step is shortened.
+    `work_estimate` is the previous run's cost, in time steps times parts. The solver's tolerances
+    are tightened along with the step. Once that has stalled the solver, only the step is shortened.
     """
     steps, tolerances = runner.bench.setup.refinement
     if tolerances >= steps:
-        finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances + 1))
-        most_steps = int(max(_STALLED * work, _LEAST_PATIENCE) / len(runner.bench.parts))
-        outcomes = run_outcomes(backend, finer.with_setup(most_steps=most_steps), points, responses)
+        finer = runner.with_changed_simulation_settings(
+            refinement=TransientRefinement(steps + 1, tolerances + 1)
+        )
+        most_steps = int(max(_STALLED * work_estimate, _LEAST_PATIENCE) / len(runner.bench.parts))
+        outcomes = simulate_on_workers(
+            backend,
+            finer.with_changed_simulation_settings(most_steps=most_steps),
+            points,
+            responses,
+        )
         if not any(outcome.errors for outcome in outcomes):
             return finer, outcomes
-    finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances))
-    return finer, run_outcomes(backend, finer, points, responses)
+    finer = runner.with_changed_simulation_settings(
+        refinement=TransientRefinement(steps + 1, tolerances)
+    )
+    return finer, simulate_on_workers(backend, finer, points, responses)
 
 
-def _waveforms_behind(runner: OutcomeRunner, response: Response) -> list[Response]:
+def _underlying_waveforms(runner: NgspiceRunner, response: Response) -> list[Response]:
     """Return the waveforms from which the single-number `response` is computed.
 
     Their amplitudes set how large a change in the number is negligible. The list is empty for a
     .meas result that is not a voltage or a current.
     """
     if response.reading:
-        return [response.trace]
+        return [response.underlying_waveform]
     line = None if response.window else runner.measures[response.of]
     if line is None or line.unit not in ("V", "A"):
         return []
-    return [line.analysis.signal(level) for level in line.levels]
+    return [line.analysis.response_for_meas_signal(level) for level in line.voltages_and_currents]
 
 
-def _change(
+def _describe_first_changed_result(
     coarse: Mapping[Response, Trace],
     fine: Mapping[Response, Trace],
     waveforms: Mapping[Response, list[Response]],
-    slack: float,
+    tolerance_factor: float,
 ) -> str:
     """Describe the first result that differs between a `coarse` and a `fine` time step.
 
@@ -190,13 +215,15 @@ def _change(
         size = float(np.abs(values).max())
         allowed = _PRECISION * size
         if response.reading:
-            allowed = max(allowed, response.reading.resolution(fine[key.trace].values))
+            allowed = max(
+                allowed, response.reading.negligible_change(fine[key.underlying_waveform].values)
+            )
         else:
             if response.window:
                 allowed = max(min(allowed, _OF_SWING * np.ptp(values)), _FLOOR * size, _ROUNDING)
             for waveform in waveforms[response]:
                 allowed = max(allowed, _FLOOR * np.abs(fine[waveform].values).max(), _ROUNDING)
-        allowed = slack * np.nan_to_num(allowed)
+        allowed = tolerance_factor * np.nan_to_num(allowed)
         for extreme in (np.max, np.min):
             before = extreme(coarse[key].values)
             after = extreme(values)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.dielectrics import parse_dielectric_code
 from tolerance.problem.quantities import format_quantity
 
 _ALIKE = str.maketrans(
@@ -75,7 +75,7 @@ _AFTER_KIND = re.compile(r"(?i)(?:\bcap(?:acitor)?|kondensator|\bind(?:uctor)?|m
 _DIELECTRIC = re.compile(rf"{_START}(?:[XYZ]\d[A-Z]|C[0O][GH]|NP[0O]|U2J){_END}", re.IGNORECASE)
 
 
-def normalise(text: str) -> str:
+def normalise_bom_text(text: str) -> str:
     """Return BOM text with standard symbols, decimal points, and spaces between quantities.
 
     A number like 4,700 may have a decimal comma or a thousands separator, so it is taken out.
@@ -91,7 +91,7 @@ def normalise(text: str) -> str:
     return re.sub(r"(?i)(\d[pnu][fh]|\d%|Ω)(?=[\dxc])", r"\1 ", text)
 
 
-def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
+def part_values_in_text(text: str, unit: str, is_value_cell: bool) -> list[str]:
     """Return the part values in `unit` that `text` holds, as strings like "4.7 kohm".
 
     If `is_value_cell`, the text is from the column of values, where a bare number counts too.
@@ -104,13 +104,13 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
         leads = (is_value_cell and match.start() == 0) or _AFTER_KIND.search(text[: match.start()])
         counts_pins = match[0][-1] in "PNU" and not leads
         if not (is_package or counts_pins):
-            numbers.append(_apply_prefix(match[1], match["prefix"] or "", unit))
+            numbers.append(_apply_si_prefix(match[1], match["prefix"] or "", unit))
     whole = r"(0|[1-9]\d{0,2})" + ("?" if is_value_cell else "")
     code = rf"{_START}{whole}([{_LETTERS_FOR_A_POINT[unit]}])(\d{{1,3}}){_UNIT_AFTER_CODE[unit]}"
     for match in re.finditer(code + _END, text):
         # R47 and R005 are below one ohm. R1 is a reference, and some write R470 for 470 ohms.
         if match[1] or (match.start() == 0 and re.fullmatch(r"0?\d\d", match[3])):
-            numbers.append(_apply_prefix(f"{match[1] or 0}.{match[3]}", match[2], unit))
+            numbers.append(_apply_si_prefix(f"{match[1] or 0}.{match[3]}", match[2], unit))
     bare = _BARE.match(text) if is_value_cell and not numbers else None
     if bare and not re.match(r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)", text[bare.end() :], re.I):
         fraction = _FRACTION.match(text)
@@ -120,7 +120,7 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
     return [format_quantity(number, unit, 12) for number in numbers if number or unit == "ohm"]
 
 
-def _apply_prefix(number: str, prefix: str, unit: str) -> float:
+def _apply_si_prefix(number: str, prefix: str, unit: str) -> float:
     is_mega = unit == "ohm" and (prefix == "M" or prefix.lower() == "meg")
     return float(Decimal(number).scaleb(_POWERS["M" if is_mega else prefix.lower()]))
 
@@ -128,7 +128,7 @@ def _apply_prefix(number: str, prefix: str, unit: str) -> float:
 def tolerances_in(text: str) -> list[Any]:
     """Return the tolerances in `text`: percentages, pairs like +80/-20%, or like ±0.25 pF."""
     amounts = [f"{n} {unit[0].lower()}{unit[1].upper()}" for n, unit in _AMOUNT.findall(text)]
-    return [*_deviations_in(text, "%"), *amounts]
+    return [*_percent_or_ppm_tolerances_in(text, "%"), *amounts]
 
 
 def tempcos_in(text: str) -> list[Any]:
@@ -140,10 +140,10 @@ def tempcos_in(text: str) -> list[Any]:
     if around and (around[1][0] in "+-" or not float(around[1])):
         middle, spread = float(around[1]), float(around[2])
         return [[f"{middle - spread:g} ppm", f"{middle + spread:g} ppm"]]
-    return _deviations_in(text, " ppm")
+    return _percent_or_ppm_tolerances_in(text, " ppm")
 
 
-def _deviations_in(text: str, unit: str) -> list[Any]:
+def _percent_or_ppm_tolerances_in(text: str, unit: str) -> list[Any]:
     """Return the deviations in `unit` (% or ppm) in `text`. An asymmetric one is a pair."""
     sign = rf" ?(?i:{unit.strip()})"
     side = rf"([+-]) ?({_NUMBER})"
@@ -156,7 +156,7 @@ def _deviations_in(text: str, unit: str) -> list[Any]:
     return figures + [f"{float(number):g}{unit}" for number in singles]
 
 
-def letter_tolerance(text: str, unit: str) -> list[str]:
+def tolerance_from_letter_code(text: str, unit: str) -> list[str]:
     """Convert an IEC 60062 tolerance letter to a percentage: "J" gives ["5%"].
 
     Return an empty list if `text` is no such letter.
@@ -181,7 +181,7 @@ def ratings_in(text: str, unit: str) -> list[str]:
     code = rf"(?i){_START}(\d{{1,2}}){unit}(\d{{1,3}}){_END}"
     for match in re.finditer(plain, text):
         if not _USE.match(text, match.end()):
-            numbers.append(_apply_prefix(match[1], match[2], unit))
+            numbers.append(_apply_si_prefix(match[1], match[2], unit))
             numbers += _start_of_range(text[: match.start()], match, unit)
     for match in re.finditer(code, text) if unit != "A" else ():
         if not _USE.match(text, match.end()):
@@ -198,7 +198,7 @@ def _start_of_range(before: str, rating: re.Match[str], unit: str) -> list[float
     through = "[-~/]" if unit == "V" else "[-~]"  # 4.7/5W is a resistance and a power
     start = re.search(rf"(?i)(?<![\w.-])({_NUMBER}) ?(?:{through}|to|or) ?$", before)
     if start and float(start[1]) < float(rating[1]):
-        return [_apply_prefix(start[1], rating[2], unit)]
+        return [_apply_si_prefix(start[1], rating[2], unit)]
     return []
 
 
@@ -207,5 +207,5 @@ def dielectrics_in(text: str) -> list[str]:
     codes = []
     for word in _DIELECTRIC.findall(text):
         with suppress(ValueError):
-            codes.append(dielectric_of(word).code)
+            codes.append(parse_dielectric_code(word).code)
     return codes

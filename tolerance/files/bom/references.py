@@ -22,7 +22,7 @@ PASSIVE_UNITS = tuple(_UNITS.values())
 _NOT_PASSIVE = re.compile(r"RE[FGL]|RLY|C(?:N|ON+|R)\d|L(?:ED|CD|D|S)\d*$")
 
 
-def references_in(cell: str) -> list[str]:
+def designators_in_cell(cell: str) -> list[str]:
     """Return the reference designators in a BOM cell, in upper case.
 
     A range is written out, so that "R1-R3" gives R1, R2 and R3.
@@ -53,7 +53,7 @@ def is_designator(reference: str) -> bool:
     return bool(_DESIGNATOR.fullmatch(reference))
 
 
-def possible_bom_references(name: str) -> list[str]:
+def candidate_bom_designators(name: str) -> list[str]:
     """Return the references that a part of a netlist may have in a BOM, the likeliest first."""
     reference = name.upper()
     prefix = _PREFIX.match(reference)
@@ -63,6 +63,6 @@ def possible_bom_references(name: str) -> list[str]:
     return spellings
 
 
-def unit_of_reference(reference: str) -> str:
+def unit_implied_by_designator(reference: str) -> str:
     """Return "ohm", "F" or "H" for a designator like R1, C1 or L1, and "" for any other."""
     return "" if _NOT_PASSIVE.match(reference) else _UNITS.get(reference[:1], "")

@@ -22,7 +22,7 @@ from tolerance.problem.units import (
     PLAIN,
     Dimension,
     dimension_of,
-    name_of,
+    format_dimension,
 )
 
 _RADIANS = "rad"  # the label of a plain number that is known to be an angle
@@ -32,7 +32,7 @@ _PREFIXED = re.compile(r"[\d.]\s*[^\W\deE]")
 _FREEZING = (273.0, 273.2)  # a number in this range that is added to °C turns it into kelvin
 
 
-class TermUnit(NamedTuple):
+class SubexpressionUnit(NamedTuple):
     """What is known of the physical unit of one subexpression of a formula."""
 
     dimension: Dimension | None = None  # None if it is not known
@@ -43,47 +43,49 @@ class TermUnit(NamedTuple):
     is_doubtful: bool = False  # one of those factors is neither pi nor a count
 
     @staticmethod
-    def of(unit: str | None) -> TermUnit:
-        """Build a `TermUnit` from the name of a unit, such as "V". None gives an unknown unit."""
+    def from_unit_name(unit: str | None) -> SubexpressionUnit:
+        """Build an instance from a unit's name, such as "V". None gives an unknown unit."""
         if unit is None:
-            return TermUnit()
-        return TermUnit(dimension_of(unit), unit if unit in (*LABELS, CELSIUS) else "")
+            return SubexpressionUnit()
+        return SubexpressionUnit(dimension_of(unit), unit if unit in (*LABELS, CELSIUS) else "")
 
     @property
-    def name(self) -> str:
+    def display_symbol(self) -> str:
         """The symbol with which the value is displayed, such as "V", or "" if there is none."""
         if self.label in (*LABELS, CELSIUS):
             return self.label
-        return name_of(self.dimension or PLAIN)
+        return format_dimension(self.dimension or PLAIN)
 
     @property
-    def is_checked(self) -> bool:
+    def is_known_for_certain(self) -> bool:
         """Whether this unit is certain, so that adding a value in another unit is an error."""
         return self.dimension is not None and self.constant is None and not self.is_doubtful
 
     @property
-    def in_words(self) -> str:
+    def unit_phrase_for_messages(self) -> str:
         """The unit as a phrase for messages, such as "in V" or "a plain number"."""
         if self.label == _RADIANS:
             return "in radians"
-        return f"in {self.name}" if self.name else "a plain number"
+        return f"in {self.display_symbol}" if self.display_symbol else "a plain number"
 
     @property
-    def is_rise(self) -> bool:
+    def is_temperature_difference(self) -> bool:
         """Whether the value is a difference of temperatures, the same in K and in °C."""
         return self.label == _RISE
 
-    def declared_as(self, unit: str) -> TermUnit:
+    def with_declared_unit(self, unit: str) -> SubexpressionUnit:
         """Return the unit of this term after the user has declared it to be `unit`.
 
         A difference of temperatures stays marked as one.
         """
-        stated = TermUnit.of(unit)
+        stated = SubexpressionUnit.from_unit_name(unit)
         return (
-            stated._replace(label=_RISE) if self.is_rise and stated.dimension == KELVIN else stated
+            stated._replace(label=_RISE)
+            if self.is_temperature_difference and stated.dimension == KELVIN
+            else stated
         )
 
-    def advice_for(self, unit: str) -> str:
+    def advice_on_mismatch_with(self, unit: str) -> str:
         """Return advice for an error message on a formula whose unit is not the expected `unit`."""
         if unit == "deg" and self.dimension == PLAIN:
             return "write degrees(...) around an angle in radians"
@@ -95,8 +97,8 @@ class TermUnit(NamedTuple):
         """Say whether the term's value can be labelled with `unit` without any conversion."""
         wanted = dimension_of(unit)
         if self.dimension == wanted == KELVIN:
-            return self.is_rise or self.name == unit
-        if not self.is_checked:
+            return self.is_temperature_difference or self.display_symbol == unit
+        if not self.is_known_for_certain:
             return True
         if self.has_bare_factor and (
             wanted == PLAIN or (self.dimension, wanted) == (PLAIN, DEGREE)
@@ -105,15 +107,15 @@ class TermUnit(NamedTuple):
         return self.dimension == wanted
 
 
-def _likely_unit(units: list[TermUnit]) -> TermUnit:
+def _guess_unit_of_sum(units: list[SubexpressionUnit]) -> SubexpressionUnit:
     """Guess the unit of a sum whose terms have no certain unit. It is only for display."""
     likely = [unit for unit in units if unit.dimension is not None and unit.constant is None]
     is_factor = any(unit.constant == 1 for unit in units)  # as in 1 + R1 / R2
     if is_factor or all(unit.constant is not None for unit in units):
-        return TermUnit(PLAIN, is_doubtful=True)
+        return SubexpressionUnit(PLAIN, is_doubtful=True)
     if len({unit.dimension for unit in likely}) == 1:
         return likely[0]
-    return TermUnit()
+    return SubexpressionUnit()
 
 
 class UnitChecker:
@@ -122,33 +124,35 @@ class UnitChecker:
     def __init__(
         self,
         terms: tuple[FormulaTerm, ...],
-        inputs: Mapping[str, TermUnit],
+        inputs: Mapping[str, SubexpressionUnit],
         warn: Callable[[str], None],
     ) -> None:
         self.terms = list(terms)  # afterwards, an angle in degrees is scaled where radians are due
         self._inputs = inputs
         self._warn = warn
-        self._units: list[TermUnit] = []
+        self._units: list[SubexpressionUnit] = []
 
-    def check(self) -> TermUnit:
+    def derive_formula_unit(self) -> SubexpressionUnit:
         """Return the formula's unit, or raise a ValueError that names the place and both units."""
         for term in self.terms:
             if term.function == NAME:
                 unit = self._inputs[term.text]
             elif term.function == NUMBER and term.unit is not None:
-                unit = TermUnit.of(term.unit)
+                unit = SubexpressionUnit.from_unit_name(term.unit)
             elif term.function == NUMBER and _PREFIXED.search(term.text):
-                unit = TermUnit()  # a value like 4k7 is a part's, whose unit was left out
+                unit = SubexpressionUnit()  # a value like 4k7 is a part's, whose unit was left out
             elif term.function == NUMBER:
                 is_pi = term.text == "pi"
                 is_count = term.value % 0.5 == 0 and term.value <= _LARGEST_COUNT
-                unit = TermUnit(PLAIN, "", term.value, True, is_pi, not (is_pi or is_count))
+                unit = SubexpressionUnit(
+                    PLAIN, "", term.value, True, is_pi, not (is_pi or is_count)
+                )
             else:
                 unit = self._unit_of_operation(term)
             self._units.append(unit)
         return self._units[-1]
 
-    def _unit_of_operation(self, term: FormulaTerm) -> TermUnit:
+    def _unit_of_operation(self, term: FormulaTerm) -> SubexpressionUnit:
         """Return the unit of an operation's result, from the units of its operands."""
         function = CATALOGUE[term.function]
         operands = term.operands
@@ -159,7 +163,9 @@ class UnitChecker:
             value = function.formula(*constants)
             assert isinstance(value, float)
             has_pi = any(unit.has_pi for unit in units)
-            return TermUnit(PLAIN, "", value, True, has_pi, any(u.is_doubtful for u in units))
+            return SubexpressionUnit(
+                PLAIN, "", value, True, has_pi, any(u.is_doubtful for u in units)
+            )
         match function.units:
             case "alike":
                 return self._common_unit(term, operands)
@@ -170,11 +176,11 @@ class UnitChecker:
             case "root":
                 return self._unit_of_power(term, 0.5)
             case "power":
-                self._require_plain(term, operands[1])
+                self._require_dimensionless_operand(term, operands[1])
                 return self._unit_of_power(term, units[1].constant)
             case "comparison":
                 self._common_unit(term, operands)
-                return TermUnit(PLAIN, has_bare_factor=True)
+                return SubexpressionUnit(PLAIN, has_bare_factor=True)
             case "choice":
                 return self._common_unit(term, operands[1:])
             case "table":
@@ -182,42 +188,45 @@ class UnitChecker:
                 return self._common_unit(term, operands[2::2])
             case "to radians":
                 if units[0].dimension != DEGREE:
-                    self._require_plain(term, operands[0])
-                return TermUnit(PLAIN, _RADIANS)
+                    self._require_dimensionless_operand(term, operands[0])
+                return SubexpressionUnit(PLAIN, _RADIANS)
             case "of an angle" if units[0].dimension == DEGREE:
                 self.terms[operands[0]] = self.terms[operands[0]]._replace(scale=math.pi / 180)
-                return TermUnit(PLAIN)
+                return SubexpressionUnit(PLAIN)
             case "to decibels":  # of a value with a unit too, as in dBV
-                return TermUnit(PLAIN, "dB")
+                return SubexpressionUnit(PLAIN, "dB")
         for index in operands:
-            self._require_plain(term, index)
+            self._require_dimensionless_operand(term, index)
         if function.units == "to degrees":
-            return TermUnit(DEGREE)
-        return TermUnit(PLAIN, _RADIANS if function.units == "to an angle" else "")
+            return SubexpressionUnit(DEGREE)
+        return SubexpressionUnit(PLAIN, _RADIANS if function.units == "to an angle" else "")
 
     def _common_unit(
-        self, term: FormulaTerm, operands: tuple[int, ...], mixes: bool = False
-    ) -> TermUnit:
+        self, term: FormulaTerm, operands: tuple[int, ...], may_mix_celsius_kelvin: bool = False
+    ) -> SubexpressionUnit:
         """Return the one unit that all `operands` of `term` have, or raise ValueError.
 
-        If `mixes` is true, one operand may be in °C and another in K. That is right only in a sum.
+        If `may_mix_celsius_kelvin` is true, one operand may be in °C and another in K. That is
+        right only in a sum.
         """
-        checked = [index for index in operands if self._units[index].is_checked]
+        checked = [index for index in operands if self._units[index].is_known_for_certain]
         if not checked:
-            return _likely_unit([self._units[index] for index in operands])
+            return _guess_unit_of_sum([self._units[index] for index in operands])
         first = self._units[checked[0]]
         for index in checked[1:]:
             other = self._units[index]
-            is_offset = {first.label, other.label} == {CELSIUS, ""} and not mixes
+            is_offset = {first.label, other.label} == {CELSIUS, ""} and not may_mix_celsius_kelvin
             if other.dimension != first.dimension or is_offset:
                 raise self._mismatch_error(term, checked[0], index)
         units = [self._units[index] for index in checked]
         labels = [unit.label for unit in units]
         label = CELSIUS if CELSIUS in labels else min(labels, key=len)
-        return TermUnit(first.dimension, label, None, all(unit.has_bare_factor for unit in units))
+        return SubexpressionUnit(
+            first.dimension, label, None, all(unit.has_bare_factor for unit in units)
+        )
 
-    def _unit_of_sum(self, term: FormulaTerm) -> TermUnit:
-        total = self._common_unit(term, term.operands, mixes=True)
+    def _unit_of_sum(self, term: FormulaTerm) -> SubexpressionUnit:
+        total = self._common_unit(term, term.operands, may_mix_celsius_kelvin=True)
         if total.label != CELSIUS:
             return total
         second = self._units[term.operands[1]]
@@ -228,11 +237,11 @@ class UnitChecker:
             return total._replace(label="")
         return total
 
-    def _unit_of_product(self, term: FormulaTerm, power: float) -> TermUnit:
+    def _unit_of_product(self, term: FormulaTerm, power: float) -> SubexpressionUnit:
         first, second = (self._units[index] for index in term.operands)
         if first.dimension is None or second.dimension is None:
-            return TermUnit()
-        dimension = first.dimension.times(second.dimension, power)
+            return SubexpressionUnit()
+        dimension = first.dimension.multiplied_by(second.dimension, power)
         has_pi = first.has_pi or second.has_pi
         if has_pi and dimension == DEGREE and DEGREE in (first.dimension, second.dimension):
             raise ValueError(
@@ -250,17 +259,17 @@ class UnitChecker:
             label = ""
         has_bare_factor = first.has_bare_factor or second.has_bare_factor
         is_doubtful = first.is_doubtful or second.is_doubtful
-        return TermUnit(dimension, label, None, has_bare_factor, has_pi, is_doubtful)
+        return SubexpressionUnit(dimension, label, None, has_bare_factor, has_pi, is_doubtful)
 
-    def _unit_of_power(self, term: FormulaTerm, exponent: float | None) -> TermUnit:
+    def _unit_of_power(self, term: FormulaTerm, exponent: float | None) -> SubexpressionUnit:
         base = self._units[term.operands[0]]
         if base.dimension is None:
-            return TermUnit()
+            return SubexpressionUnit()
         if exponent is None:
-            self._require_plain(term, term.operands[0])
-            return TermUnit(PLAIN)
+            self._require_dimensionless_operand(term, term.operands[0])
+            return SubexpressionUnit(PLAIN)
         self._warn_of_celsius(term)
-        dimension = PLAIN.times(base.dimension, exponent)
+        dimension = PLAIN.multiplied_by(base.dimension, exponent)
         return base._replace(dimension=dimension, label=_RISE if dimension == KELVIN else "")
 
     def _warn_of_celsius(self, term: FormulaTerm) -> None:
@@ -273,19 +282,26 @@ class UnitChecker:
                     f"temperature, write ({operand.text} + 273.15 K)."
                 )
 
-    def _require_plain(self, term: FormulaTerm, index: int) -> None:
-        unit = self._units[index]
-        if unit.is_checked and unit.dimension != PLAIN and not unit.has_bare_factor:
+    def _require_dimensionless_operand(self, term: FormulaTerm, operand_index: int) -> None:
+        unit = self._units[operand_index]
+        if unit.is_known_for_certain and unit.dimension != PLAIN and not unit.has_bare_factor:
             raise ValueError(
-                f"in '{term.text}', '{self.terms[index].text}' is {unit.in_words}, but must be a "
-                f"plain number; divide it by a value {unit.in_words}"
+                f"in '{term.text}', '{self.terms[operand_index].text}' is "
+                f"{unit.unit_phrase_for_messages}, but must be a plain number; divide it by a "
+                f"value {unit.unit_phrase_for_messages}"
             )
 
-    def _mismatch_error(self, term: FormulaTerm, one: int, other: int) -> ValueError:
+    def _mismatch_error(
+        self, term: FormulaTerm, first_term_index: int, second_term_index: int
+    ) -> ValueError:
         first, second = (
-            f"'{self.terms[index].text}' is {self._units[index].in_words}" for index in (one, other)
+            f"'{self.terms[index].text}' is {self._units[index].unit_phrase_for_messages}"
+            for index in (first_term_index, second_term_index)
         )
         fix = "both need the same unit"
-        if self._units[one].has_bare_factor or self._units[other].has_bare_factor:
+        if (
+            self._units[first_term_index].has_bare_factor
+            or self._units[second_term_index].has_bare_factor
+        ):
             fix += ". If a bare number there has a unit, write that after it."
         return ValueError(f"in '{term.text}', {first} but {second}; {fix}")

@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from design.circuits.cascade.elements.cavities import coupled_cavities
+from design.circuits.cascade.elements.cavities import parse_coupling_name
 from design.circuits.multiplexer import Multiplexer
 from design.symbolic.expressions import Value
-from tolerance.errors import suggestion
+from tolerance.errors import did_you_mean_hint
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 
 _MOST_CHANNELS = 48
 _FIELD_UNITS = {"frequency": "Hz", "bandwidth": "Hz", "q": ""}
@@ -30,50 +30,63 @@ class MultiplexerTable(TableSchema):
     channels: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=_MOST_CHANNELS)]
 
 
-def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Multiplexer:
+def read(
+    problem_file: ProblemReadingContext, circuit_table: dict[str, Any], parameters: ParameterReader
+) -> Multiplexer:
     """Build a multiplexer's model from its [circuit] table, and declare its parameters."""
-    table = source.table("circuit", MultiplexerTable, given)
+    table = problem_file.validate_table("circuit", MultiplexerTable, circuit_table)
     channels = tuple(
-        _read_channel(source, number, channel, table.defaults, parameters)
+        _read_channel(problem_file, number, channel, table.defaults, parameters)
         for number, channel in enumerate(table.channels, 1)
     )
     return Multiplexer(
         len(parameters),
         channels,
-        parameters.field("circuit.width", table.width, "m"),
+        parameters.read_quantity_or_expression("circuit.width", table.width, "m"),
         table.junction == "series",
-        parameters.field("circuit.susceptance", table.susceptance, "", positive=False),
-        parameters.field("circuit.reactance", table.reactance, "", positive=False),
+        parameters.read_quantity_or_expression(
+            "circuit.susceptance", table.susceptance, "", must_be_positive=False
+        ),
+        parameters.read_quantity_or_expression(
+            "circuit.reactance", table.reactance, "", must_be_positive=False
+        ),
     )
 
 
 def _read_channel(
-    source: ProblemSource,
-    number: int,
+    problem_file: ProblemReadingContext,
+    channel_number: int,
     channel: dict[str, Any],
     defaults: dict[str, Any],
     parameters: ParameterReader,
 ) -> dict[str, Value]:
-    """Return the fields of one channel, taking those that it leaves out from the `defaults`."""
-    place = f"circuit.channels[{number}]"
+    """Read one channel filter of a multiplexer, and return its settings.
+
+    Those that the channel's table leaves out are taken from the `defaults`.
+    """
+    place = f"circuit.channels[{channel_number}]"
     fields: dict[str, Value] = {"q": math.inf}
     for name, entry in (defaults | channel).items():
         key = f"{place if name in channel else 'circuit.defaults'}.{name}"
         if name in _FIELD_UNITS:
-            fields[name] = parameters.field(key, entry, _FIELD_UNITS[name])
-        elif name in _DESIGNED or coupled_cavities(name):
+            fields[name] = parameters.read_quantity_or_expression(key, entry, _FIELD_UNITS[name])
+        elif name in _DESIGNED or parse_coupling_name(name):
             default = defaults.get(name)
             if isinstance(default, dict):
                 entry = default | (entry if isinstance(entry, dict) else {"value": entry})
-            parameters.declare(key, f"c{number}_{name}", entry)
-            fields[name] = parameters.use(key, f"c{number}_{name}", "", name in _DESIGNED)
+            parameters.declare_parameter_from_entry(key, f"c{channel_number}_{name}", entry)
+            fields[name] = parameters.use_parameter_and_get_reference(
+                key, f"c{channel_number}_{name}", "", name in _DESIGNED
+            )
         else:
-            raise source.error(
-                key, f"unknown key; {suggestion(name, [*_FIELD_UNITS, *_DESIGNED, 'm12'])}"
+            raise problem_file.error(
+                key, f"unknown key; {did_you_mean_hint(name, [*_FIELD_UNITS, *_DESIGNED, 'm12'])}"
             )
     for name in (*_FIELD_UNITS, *_DESIGNED):
         if name not in fields:
-            raise source.error(f"{place}.{name}", "is missing; give it here or in circuit.defaults")
-    if not any(map(coupled_cavities, fields)):
-        raise source.error(place, "needs its coupling matrix, as in m12 = 0.9, m23 = 0.7")
+            raise problem_file.error(
+                f"{place}.{name}", "is missing; give it here or in circuit.defaults"
+            )
+    if not any(map(parse_coupling_name, fields)):
+        raise problem_file.error(place, "needs its coupling matrix, as in m12 = 0.9, m23 = 0.7")
     return fields

@@ -11,19 +11,23 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from tolerance.errors import suggestion
+from tolerance.errors import did_you_mean_hint
 from tolerance.external.functions import FunctionModel
 from tolerance.external.scripts import PythonScript
-from tolerance.files.kinds.external import ExternalTable, common_fields, relative_path
+from tolerance.files.kinds.external import (
+    ExternalModelTable,
+    external_model_arguments,
+    validated_relative_path,
+)
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_FREQUENCIES
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 
 _STEP = 1e-6  # of finite differences: a function in double precision is smooth at this scale
 _BATCH = 256  # points in one call
 
 
-class PythonTable(ExternalTable):
+class PythonTable(ExternalModelTable):
     file: str | None = None
     function: str = "model"
     batched: bool = False
@@ -32,48 +36,58 @@ class PythonTable(ExternalTable):
 
 
 def read(
-    source: ProblemSource, given: dict[str, Any], parameters: ParameterReader
+    problem_file: ProblemReadingContext, circuit_table: dict[str, Any], parameters: ParameterReader
 ) -> FunctionModel:
     """Return the model that calls the user's function."""
-    table = source.table("circuit", PythonTable, given)
-    if table.file is not None and source.function:
-        raise source.error("circuit.file", "a function was passed in as well; leave one out")
+    table = problem_file.validate_table("circuit", PythonTable, circuit_table)
+    if table.file is not None and problem_file.function:
+        raise problem_file.error("circuit.file", "a function was passed in as well; leave one out")
     return FunctionModel(
-        function=source.function if table.file is None else _read_script(source, table, table.file),
+        function=problem_file.function
+        if table.file is None
+        else _read_script(problem_file, table, table.file),
         batch=_BATCH if table.batched else 1,
         derivatives=table.derivatives,
         samples=table.samples,
-        **common_fields(source, table, parameters, _STEP),
+        **external_model_arguments(problem_file, table, parameters, _STEP),
     )
 
 
-def _read_script(source: ProblemSource, table: PythonTable, given: str) -> PythonScript:
-    path = relative_path(source, "circuit.file", given, upwards=True)
-    text = source.text("circuit.file", path)
-    files = {path: source.data("circuit.file", path)}
+def _read_script(
+    problem_file: ProblemReadingContext, table: PythonTable, script_path: str
+) -> PythonScript:
+    path = validated_relative_path(
+        problem_file, "circuit.file", script_path, allow_parent_folders=True
+    )
+    text = problem_file.read_file_text("circuit.file", path)
+    files = {path: problem_file.read_file_bytes("circuit.file", path)}
     try:
         with warnings.catch_warnings(action="ignore"):
             names = symtable.symtable(text, path, "exec").get_identifiers()
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise source.error("circuit.file", f"{path} is not valid Python: {error}") from None
+        raise problem_file.error("circuit.file", f"{path} is not valid Python: {error}") from None
     if table.function not in names and "import *" not in text:
-        hint = suggestion(table.function, names)
-        raise source.error("circuit.function", f"{path} defines no {table.function!r}; {hint}")
+        hint = did_you_mean_hint(table.function, names)
+        raise problem_file.error(
+            "circuit.function", f"{path} defines no {table.function!r}; {hint}"
+        )
     for name in table.files:
-        kept = relative_path(source, "circuit.files", name, upwards=True)
-        files[kept] = source.data("circuit.files", kept)
+        kept = validated_relative_path(
+            problem_file, "circuit.files", name, allow_parent_folders=True
+        )
+        files[kept] = problem_file.read_file_bytes("circuit.files", kept)
     waiting = [path]
     while waiting:
-        for module in _imports(files[waiting.pop()]):
+        for module in _imported_module_names(files[waiting.pop()]):
             beside = posixpath.join(posixpath.dirname(path), f"{module}.py")
             with suppress(OSError, ValueError):
                 if beside not in files:
-                    files[beside] = source.read_and_keep(beside)
+                    files[beside] = problem_file.read_and_store_file(beside)
                     waiting.append(beside)
-    return PythonScript(path, table.function, text, files, source.folder)
+    return PythonScript(path, table.function, text, files, problem_file.folder)
 
 
-def _imports(code: bytes) -> set[str]:
+def _imported_module_names(code: bytes) -> set[str]:
     """Return the names of the modules that some Python code imports."""
     names: set[str] = set()
     with suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):

@@ -14,45 +14,60 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import Field
 
 from design.circuits.mna.model import MnaCircuit
-from design.combined import MAIN, CombinedModel
+from design.combined import MAIN, MultiBenchModel
 from design.model import Model
 from tolerance.files.kinds.external import read_timeout
-from tolerance.files.netlists.bench_values import BenchValues, value_key
+from tolerance.files.netlists.bench_values import BenchValueOverrides, part_id_across_netlists
 from tolerance.files.netlists.binding import ParameterBinder
-from tolerance.files.netlists.bom_check import check_against_bom
+from tolerance.files.netlists.bom_check import record_mismatches_with_bom
 from tolerance.files.netlists.headroom import powered_opamps
-from tolerance.files.netlists.libraries import NetlistFiles
-from tolerance.files.netlists.limited_parts import NetlistParts
-from tolerance.files.netlists.loop_doubts import warn_of_broken_loops, warn_of_closed_loop_margins
-from tolerance.files.netlists.needs import NetlistUse
-from tolerance.files.netlists.rated_parts import rated_parts
-from tolerance.files.netlists.sections import read_sections, require_sections_named
-from tolerance.files.netlists.silent_opamps import warn_of_silent_opamps
-from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
-from tolerance.files.netlists.stress_limits import StressedParts
+from tolerance.files.netlists.libraries import NetlistFileFinder
+from tolerance.files.netlists.limited_parts import PartsWithAutomaticSpecs
+from tolerance.files.netlists.loop_doubts import (
+    warn_of_closed_loop_margins,
+    warn_of_loops_opened_by_huge_lc,
+)
+from tolerance.files.netlists.needs import NetlistRequirements
+from tolerance.files.netlists.rated_parts import collect_parts_with_ratings
+from tolerance.files.netlists.sections import (
+    read_lib_section_overrides,
+    require_lib_sections_in_netlist,
+)
+from tolerance.files.netlists.silent_opamps import warn_of_noiseless_opamp_models
+from tolerance.files.netlists.simulated import (
+    NgspiceModelBuilder,
+    adding_advice_to_ngspice_errors,
+    require_ngspice,
+)
+from tolerance.files.netlists.stress_limits import PartStressChecks
 from tolerance.files.netlists.terminals import (
-    circuit_names,
-    numbered_ports,
-    with_output,
-    with_ports,
+    build_gain_test_bench,
+    build_s_parameter_test_bench,
+    name_table_of_circuit,
+    sources_with_portnum,
 )
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.parameter import TEMPERATURE
-from tolerance.spice.analyses.dc import measures_over_temperature
+from tolerance.spice.analyses.dc import has_meas_over_temperature_sweep
 from tolerance.spice.bench import Bench
-from tolerance.spice.cards import NeedsSimulatorError, Notices
-from tolerance.spice.connections import require_connected, require_dc_solution
+from tolerance.spice.cards import NetlistWarningReporter, UnsupportedByEngineError
+from tolerance.spice.connections import require_dc_solution, require_no_floating_nodes
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
-from tolerance.spice.formulas import names_in
-from tolerance.spice.linear import LinearNetlist
-from tolerance.spice.names import Names
+from tolerance.spice.formulas import identifiers_in_expression
+from tolerance.spice.linear import LinearNetlistModel
+from tolerance.spice.names import CircuitNameTable
 from tolerance.spice.netlist import Netlist
-from tolerance.spice.parts.reader import ReadingLevel
-from tolerance.spice.rewriting import NetlistCopy, NetlistRewriter, include_edits, setting_edits
-from tolerance.spice.scopes import NamedValue
+from tolerance.spice.parts.reader import NetlistParsingFlags
+from tolerance.spice.rewriting import (
+    NetlistCopy,
+    NetlistRewriter,
+    edits_for_bench_overrides,
+    edits_for_include_paths,
+)
+from tolerance.spice.scopes import PartOrParamValue
 
 _TEXT_FILE = "netlist.cir"  # the name by which messages and runs know a netlist that is text
 _MOST_PORTS = 16
@@ -90,100 +105,124 @@ class BenchTable(TableSchema):
     stability: Literal["check", "ignore"] | None = None
 
 
-class _NetlistReading(NamedTuple):
+class _ParsedTestBench(NamedTuple):
     """One test bench's parsed netlist, held until all benches have added their parameters."""
 
     table: SpiceTable
     netlist: Netlist
     files: dict[str, bytes]
-    needs: NetlistUse
-    values: BenchValues
+    needs: NetlistRequirements
+    values: BenchValueOverrides
     binder: ParameterBinder
     expansion: ExpandedNetlist
     circuit: FlatCircuit
     bench: Bench
-    builder: NgspiceBuilder | None  # None for the linear engine
-    stressed: StressedParts | None
+    builder: NgspiceModelBuilder | None  # None for the linear engine
+    stressed: PartStressChecks | None
 
 
-def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Model:
+def read(
+    problem_file: ProblemReadingContext, circuit_table: dict[str, Any], parameters: ParameterReader
+) -> Model:
     """Build one model from a [circuit] table of kind "spice" and all its test benches.
 
     Each netlist is solved by the built-in linear solver if that supports it, and else by ngspice.
     """
-    table = source.table("circuit", SpiceTable, _with_text_as_file(source, given))
+    table = problem_file.validate_table(
+        "circuit", SpiceTable, _store_inline_netlist_as_file(problem_file, circuit_table)
+    )
     benches = {MAIN: BenchTable()} | {
-        name: source.table(f"benches.{name}", BenchTable, entry)
-        for name, entry in source.benches.items()
+        name: problem_file.validate_table(f"benches.{name}", BenchTable, entry)
+        for name, entry in problem_file.benches.items()
     }
-    readings = _read_benches(source, table, benches, parameters)
+    readings = _read_benches(problem_file, table, benches, parameters)
     if len(parameters) > MOST_PARAMETERS:
-        raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
-    subcircuits = [b.name.lower() for r in readings.values() for b in r.netlist.top.subcircuits()]
+        raise problem_file.error(
+            "circuit", f"more than the limit of {MOST_PARAMETERS} values scatter"
+        )
+    subcircuits = [
+        b.name.lower() for r in readings.values() for b in r.netlist.top.nested_subcircuits()
+    ]
     for name in table.subcircuits:
-        source.choice("circuit.subcircuits", name.lower(), subcircuits, "subcircuit")
+        problem_file.validate_choice("circuit.subcircuits", name.lower(), subcircuits, "subcircuit")
     main, *others = (reading.binder for reading in readings.values())
-    main.require_all_found([p for r in readings.values() for p in r.circuit.parts], others)
+    main.require_parameters_exist_in_netlists(
+        [p for r in readings.values() for p in r.circuit.parts], others
+    )
 
     members = {}
     copies = []
     for name, reading in readings.items():
-        with source.on_bench(name):
-            reading.binder.note_constants(reading.circuit, warn=given.get("subcircuits") != [])
-            members[name] = _build_model(source, reading, parameters)
+        with problem_file.while_reading_bench(name):
+            reading.binder.record_parts_without_tolerance(
+                reading.circuit, warn=circuit_table.get("subcircuits") != []
+            )
+            members[name] = _build_model(problem_file, reading, parameters)
         differs = benches[name].set or benches[name].section
-        copies.append(_rewritable_copy(reading, folder=name if differs else ""))
-    source.rewriter = NetlistRewriter(tuple(copies))
+        copies.append(_prepare_rewritable_netlist_copy(reading, folder=name if differs else ""))
+    problem_file.rewriter = NetlistRewriter(tuple(copies))
     if len(members) == 1:
         return members[MAIN]
-    unchecked = (name for name in benches if source.stability_of(name) == "ignore")
-    return CombinedModel(members, frozenset(unchecked))
+    unchecked = (name for name in benches if problem_file.stability_setting_of(name) == "ignore")
+    return MultiBenchModel(members, frozenset(unchecked))
 
 
-def _with_text_as_file(source: ProblemSource, given: dict[str, Any]) -> dict[str, Any]:
+def _store_inline_netlist_as_file(
+    problem_file: ProblemReadingContext, circuit_table: dict[str, Any]
+) -> dict[str, Any]:
     """Return the [circuit] table with any inline `netlist` text replaced by a stored file."""
-    if "\n" in str(given.get("file")):
-        raise source.error("circuit.file", "must be a path; give a netlist's text as `netlist`")
-    if "netlist" not in given:
-        return given
-    keys = dict(given)
+    if "\n" in str(circuit_table.get("file")):
+        raise problem_file.error(
+            "circuit.file", "must be a path; give a netlist's text as `netlist`"
+        )
+    if "netlist" not in circuit_table:
+        return circuit_table
+    keys = dict(circuit_table)
     text = keys.pop("netlist")
     if "file" in keys or not isinstance(text, str) or "\n" not in text:
-        raise source.error("circuit.netlist", "must be the lines of a netlist, in place of `file`")
-    source.files[_TEXT_FILE] = textwrap.dedent(text).encode()
+        raise problem_file.error(
+            "circuit.netlist", "must be the lines of a netlist, in place of `file`"
+        )
+    problem_file.files[_TEXT_FILE] = textwrap.dedent(text).encode()
     return keys | {"file": _TEXT_FILE}
 
 
 def _read_benches(
-    source: ProblemSource,
+    problem_file: ProblemReadingContext,
     table: SpiceTable,
     benches: Mapping[str, BenchTable],
     parameters: ParameterReader,
-) -> dict[str, _NetlistReading]:
+) -> dict[str, _ParsedTestBench]:
     """Read the netlist of every test bench, and return them by the bench's name.
 
     A netlist is read again if a later bench has turned one of its constants into a parameter.
     """
-    readings: dict[str, _NetlistReading] = {}
+    readings: dict[str, _ParsedTestBench] = {}
 
     def read_bench(name: str) -> None:
         before = list(takewhile(lambda other: other != name, benches))
-        earlier = {value_key(v): v for b in reversed(before) for v in readings[b].binder.values}
-        merged = _with_bench_keys(table, benches[name])
-        is_variant = bool(name) and _path_of(merged) == _path_of(table)
-        with source.on_bench(name):
-            values = BenchValues(source, benches[name].set, earlier, is_variant)
-            readings[name] = _read_bench(source, merged, benches[name], values, parameters)
+        earlier = {
+            part_id_across_netlists(v): v
+            for b in reversed(before)
+            for v in readings[b].binder.values
+        }
+        merged = _circuit_table_with_bench_overrides(table, benches[name])
+        is_variant = bool(name) and _normalised_netlist_path(merged) == _normalised_netlist_path(
+            table
+        )
+        with problem_file.while_reading_bench(name):
+            values = BenchValueOverrides(problem_file, benches[name].set, earlier, is_variant)
+            readings[name] = _read_bench(problem_file, merged, benches[name], values, parameters)
 
     for name in benches:
         read_bench(name)
     for name in list(benches)[:-1]:
-        if readings[name].binder.is_outdated:
+        if readings[name].binder.netlist_needs_rereading:
             read_bench(name)
     return readings
 
 
-def _with_bench_keys(table: SpiceTable, bench: BenchTable) -> SpiceTable:
+def _circuit_table_with_bench_overrides(table: SpiceTable, bench: BenchTable) -> SpiceTable:
     """Return the [circuit] table, overridden by the keys that a test bench gives."""
     keys = {key: getattr(bench, key) for key in bench.model_fields_set - {"set", "stability"}}
     if "ports" in keys:
@@ -193,211 +232,273 @@ def _with_bench_keys(table: SpiceTable, bench: BenchTable) -> SpiceTable:
     return table.model_copy(update=keys | {"libraries": [*bench.libraries, *table.libraries]})
 
 
-def _path_of(table: SpiceTable) -> str:
+def _normalised_netlist_path(table: SpiceTable) -> str:
     return posixpath.normpath(table.file.replace("\\", "/"))
 
 
 def _read_bench(
-    source: ProblemSource,
+    problem_file: ProblemReadingContext,
     table: SpiceTable,
-    stated: BenchTable,
-    values: BenchValues,
+    bench_own_keys: BenchTable,
+    bench_overrides: BenchValueOverrides,
     parameters: ParameterReader,
-) -> _NetlistReading:
+) -> _ParsedTestBench:
     """Read one test bench's netlist, and find its ports or its input and output.
 
-    `table` has the bench's keys merged over [circuit], and `stated` only those of the bench.
+    `table` has the bench's keys merged over [circuit], and `bench_own_keys` only those of the
+    bench.
     """
     if table.ports is not None and (table.output, table.source) != (None, None):
-        raise source.error("circuit", "has ports, and an output or a source; give one or the other")
-    path = _path_of(table)
-    sections = read_sections(source, table.section)
-    netlist, files = read_netlist(source, "circuit.file", path, table.libraries, sections)
-    if stated.section is not None or not stated.file:
-        require_sections_named(source, sections, netlist)
-    stress_specs = source.stress.spec_tables(source.bench) if source.stress else []
-    needs = NetlistUse.of([*source.specs, *stress_specs])
-    binder, expansion, circuit = _flatten(source, table, netlist, parameters, values, needs)
+        raise problem_file.error(
+            "circuit", "has ports, and an output or a source; give one or the other"
+        )
+    path = _normalised_netlist_path(table)
+    sections = read_lib_section_overrides(problem_file, table.section)
+    netlist, files = read_netlist(problem_file, "circuit.file", path, table.libraries, sections)
+    if bench_own_keys.section is not None or not bench_own_keys.file:
+        require_lib_sections_in_netlist(problem_file, sections, netlist)
+    stress_specs = (
+        problem_file.stress.dummy_specs_requesting_analyses(problem_file.bench)
+        if problem_file.stress
+        else []
+    )
+    needs = NetlistRequirements.from_spec_tables([*problem_file.specs, *stress_specs])
+    binder, expansion, circuit = _flatten_and_bind_parameters(
+        problem_file, table, netlist, parameters, bench_overrides, needs
+    )
     if not circuit.nodes.keys() - {"0"}:
-        raise source.error("circuit.file", f"{path} has no parts; its first line is a title")
-    if stated.file:
-        table = _without_missing_terminals(table, stated, circuit)
-    has_ports = table.ports is not None or numbered_ports(circuit)
+        raise problem_file.error("circuit.file", f"{path} has no parts; its first line is a title")
+    if bench_own_keys.file:
+        table = _drop_absent_output_and_source(table, bench_own_keys, circuit)
+    has_ports = table.ports is not None or sources_with_portnum(circuit)
     if table.output is not None or not (has_ports or needs.output):
-        bench = with_output(source, circuit, table.output, table.source, needs)
+        bench = build_gain_test_bench(problem_file, circuit, table.output, table.source, needs)
     else:
-        bench = with_ports(source, circuit, table.ports, table.z0)
+        bench = build_s_parameter_test_bench(problem_file, circuit, table.ports, table.z0)
     builder = None
     if circuit.reading.simulated:
-        builder = NgspiceBuilder(source, expansion, circuit, bench, needs)
+        builder = NgspiceModelBuilder(problem_file, expansion, circuit, bench, needs)
     elif needs.noise:  # a corner netlist must run at the outcome's temperature
-        options = (*bench.setup.options, ("temp", expansion.temperatures.actual))
+        options = (*bench.setup.options, ("temp", expansion.temperatures.simulation_temperature))
         bench = replace(bench, setup=replace(bench.setup, options=options))
     if needs.noise:
-        warn_of_silent_opamps(source, circuit, expansion.opamps)
-    if TEMPERATURE in values.names:
-        with source.at("circuit.file"):
-            _ = expansion.temperatures.actual  # applies the setting, even if no part follows it
-    binder.supply_temperature(expansion.temperatures)
+        warn_of_noiseless_opamp_models(problem_file, circuit, expansion.opamps)
+    if TEMPERATURE in bench_overrides.overridden_names:
+        with problem_file.reporting_errors_at("circuit.file"):
+            # Reading this applies the setting, even if no part follows it.
+            _ = expansion.temperatures.simulation_temperature
+    binder.use_netlist_temperatures_for_tempcos(expansion.temperatures)
     stressed = None
-    if source.stress and stress_specs:
-        with source.at("circuit.file"):
-            parts = rated_parts(
+    if problem_file.stress and stress_specs:
+        with problem_file.reporting_errors_at("circuit.file"):
+            parts = collect_parts_with_ratings(
                 parameters.catalog, expansion, circuit, bench.names, table.subcircuits
             )
-            stressed = StressedParts.of(parts, source.stress, expansion.temperatures, circuit)
-    return _NetlistReading(
-        table, netlist, files, needs, values, binder, expansion, circuit, bench, builder, stressed
+            stressed = PartStressChecks.from_rated_parts(
+                parts, problem_file.stress, expansion.temperatures, circuit
+            )
+    return _ParsedTestBench(
+        table,
+        netlist,
+        files,
+        needs,
+        bench_overrides,
+        binder,
+        expansion,
+        circuit,
+        bench,
+        builder,
+        stressed,
     )
 
 
-def _without_missing_terminals(
-    table: SpiceTable, stated: BenchTable, circuit: FlatCircuit
+def _drop_absent_output_and_source(
+    table: SpiceTable, bench_own_keys: BenchTable, circuit: FlatCircuit
 ) -> SpiceTable:
-    """Return `table` without an inherited `output` or `source` that this `circuit` lacks."""
+    """Return a test bench's `table` without an `output` or `source` that its netlist lacks.
+
+    Only a key that the bench has inherited from [circuit] is dropped.
+    """
     missing: dict[str, None] = {}
-    if stated.source is None and str(table.source).lower() not in circuit.sources:
+    if (
+        bench_own_keys.source is None
+        and str(table.source).lower() not in circuit.independent_sources
+    ):
         missing["source"] = None
-    if stated.output is None:
+    if bench_own_keys.output is None:
         try:
-            circuit_names(circuit).voltage(table.output)
+            name_table_of_circuit(circuit).normalise_voltage_name(table.output)
         except ValueError:
             missing["output"] = None
     return table.model_copy(update=missing)
 
 
 def _build_model(
-    source: ProblemSource, reading: _NetlistReading, parameters: ParameterReader
+    problem_file: ProblemReadingContext, parsed_bench: _ParsedTestBench, parameters: ParameterReader
 ) -> Model:
     """Check a netlist's connections and return its model, once all parameters are known."""
-    table, _, _, needs, values, binder, expansion, circuit, bench, builder, stressed = reading
-    timeout = read_timeout(source, table.timeout)
-    binder.require_rewritable()
-    values.require_all_applied(binder.values)
-    check_against_bom(parameters, reading.netlist.top, circuit, binder.values, table.subcircuits)
-    values.warn_of_differences(binder.values, binder.places)
-    opamps = powered_opamps(source, circuit, expansion.opamps, parameters.catalog.opamps)
-    source.netlist_parts[source.bench] = NetlistParts(
-        opamps, builder.measured if builder else [], stressed
+    table, _, _, needs, values, binder, expansion, circuit, bench, builder, stressed = parsed_bench
+    timeout = read_timeout(problem_file, table.timeout)
+    binder.require_design_variables_rewritable()
+    values.require_all_overrides_used(binder.values)
+    record_mismatches_with_bom(
+        parameters, parsed_bench.netlist.top, circuit, binder.values, table.subcircuits
+    )
+    values.warn_of_values_differing_by_bench(binder.values, binder.places)
+    opamps = powered_opamps(problem_file, circuit, expansion.opamps, parameters.catalog.opamps)
+    problem_file.netlist_parts[problem_file.bench] = PartsWithAutomaticSpecs(
+        opamps, builder.analyses_of_meas_lines if builder else [], stressed
     )
     ports = [port.nodes for port in bench.ports]
-    output = bench.names.ends(bench.names.output or "0")
-    with source.at("circuit.file"):
-        expansion.finish(circuit.reading.biased)
-        require_connected(circuit, ports, [*output, *_observed_nodes(source, bench.names)])
+    output = bench.names.node_numbers_of_voltage(bench.names.output or "0")
+    with problem_file.reporting_errors_at("circuit.file"):
+        expansion.warn_of_ignored_and_replaced_items(circuit.reading.biased)
+        require_no_floating_nodes(
+            circuit, ports, [*output, *_nodes_measured_by_specs(problem_file, bench.names)]
+        )
         if (needs.bias or opamps) and not builder:
             require_dc_solution(circuit, ports)
-    warn_of_closed_loop_margins(source, bench)
-    if source.stability_of(source.bench) == "check":
-        warn_of_broken_loops(source, bench, expansion.top.nominal)
+    warn_of_closed_loop_margins(problem_file, bench)
+    if problem_file.stability_setting_of(problem_file.bench) == "check":
+        warn_of_loops_opened_by_huge_lc(
+            problem_file, bench, expansion.top.evaluate_at_netlist_values
+        )
     if builder:
-        return builder.model(parameters, timeout)
+        return builder.build_model(parameters, timeout)
     linear = MnaCircuit(bench.parts, bench.ports, output)
-    return LinearNetlist(linear, bench, tuple(parameters.tables), circuit.reading.biased)
+    return LinearNetlistModel(linear, bench, tuple(parameters.tables), circuit.reading.biased)
 
 
-def _rewritable_copy(reading: _NetlistReading, folder: str) -> NetlistCopy:
+def _prepare_rewritable_netlist_copy(parsed_bench: _ParsedTestBench, folder: str) -> NetlistCopy:
     """Return a NetlistCopy: the files and edits for saving a netlist with new part values.
 
-    `folder` is the subfolder of the run into which the copy is written.
+    `folder` is the subfolder of the results folder into which the copy is written.
     """
-    netlist = reading.netlist
-    binder = reading.binder
-    newline = "\r\n" if b"\r" in reading.files[netlist.path] else "\n"
+    netlist = parsed_bench.netlist
+    binder = parsed_bench.binder
+    newline = "\r\n" if b"\r" in parsed_bench.files[netlist.path] else "\n"
     edits = [
-        *include_edits(netlist, newline),
-        *setting_edits(netlist, binder.set_numbers, binder.set_temperature, newline),
+        *edits_for_include_paths(netlist, newline),
+        *edits_for_bench_overrides(netlist, binder.set_numbers, binder.set_temperature, newline),
     ]
     return NetlistCopy(
-        netlist.path, reading.files, binder.rewritable(), tuple(edits), folder, netlist.is_schematic
+        netlist.path,
+        parsed_bench.files,
+        binder.rewritable_tokens_by_parameter(),
+        tuple(edits),
+        folder,
+        netlist.is_schematic,
     )
 
 
-def _flatten(
-    source: ProblemSource,
+def _flatten_and_bind_parameters(
+    problem_file: ProblemReadingContext,
     table: SpiceTable,
     netlist: Netlist,
     parameters: ParameterReader,
-    values: BenchValues,
-    needs: NetlistUse,
+    bench_overrides: BenchValueOverrides,
+    requirements: NetlistRequirements,
 ) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
     """Expand a netlist's subcircuits and bind its values to the problem's parameters.
 
     The parts are read for the built-in linear engine if it supports them, and else for ngspice.
     """
-    engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
+    engine = problem_file.validate_choice("circuit.engine", table.engine, _ENGINES, "engine")
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
 
     def read_for(simulated: bool) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
         binder = ParameterBinder(
-            source, parameters, netlist.top, table.tolerances, table.subcircuits, values
+            problem_file,
+            parameters,
+            netlist.top,
+            table.tolerances,
+            table.subcircuits,
+            bench_overrides,
         )
 
-        def resolve(named: NamedValue) -> Any:
+        def resolve(named: PartOrParamValue) -> Any:
             at_port = named.name.lower() in ends and not named.scatter
-            is_listed = named.name in parameters.tables or named.name.lower() in values.names
+            is_listed = (
+                named.name in parameters.tables
+                or named.name.lower() in bench_overrides.overridden_names
+            )
             return named.value if at_port and not is_listed else binder(named)
 
-        is_swept = bool(needs.measures) and measures_over_temperature(netlist.top)
+        is_swept = bool(requirements.measures) and has_meas_over_temperature_sweep(netlist.top)
         expansion = ExpandedNetlist(
             netlist,
             resolve,
-            partial(binder.temperature, is_swept=is_swept),
-            binder.shares_draw,
-            parameters.catalog.opamp_model,
-            is_large_signal=bool(needs.why_simulated),
+            partial(binder.bind_temperature, is_swept=is_swept),
+            binder.is_random_param_drawn_once,
+            parameters.catalog.opamp_model_replacing,
+            is_large_signal=bool(requirements.why_ngspice_is_needed),
         )
-        needs_bias = needs.bias or bool(expansion.opamps)
-        biased = simulated or needs_bias or _varies_a_dc_source(parameters, values, expansion)
+        needs_bias = requirements.bias or bool(expansion.opamps)
+        biased = (
+            simulated or needs_bias or _varies_a_dc_source(parameters, bench_overrides, expansion)
+        )
         circuit = FlatCircuit(
-            expansion, ReadingLevel(biased, simulated, needs.has_waveforms, needs.noise)
+            expansion,
+            NetlistParsingFlags(
+                biased, simulated, requirements.may_need_transient, requirements.noise
+            ),
         )
         return binder, expansion, circuit
 
-    why = needs.why_simulated or 'the engine is "ngspice"'
-    with source.at("circuit.file"):
-        if engine != "ngspice" and not needs.why_simulated:
-            undo = parameters.snapshot()
+    why = requirements.why_ngspice_is_needed or 'the engine is "ngspice"'
+    with problem_file.reporting_errors_at("circuit.file"):
+        if engine != "ngspice" and not requirements.why_ngspice_is_needed:
+            undo = parameters.make_state_restorer()
             try:
                 return read_for(simulated=False)
-            except NeedsSimulatorError as error:
+            except UnsupportedByEngineError as error:
                 why = str(error)
                 undo()
         if engine == "builtin":
-            raise source.error("circuit.engine", f'{why}, which needs ngspice; set it to "auto"')
-        with for_ngspice():
+            raise problem_file.error(
+                "circuit.engine", f'{why}, which needs ngspice; set it to "auto"'
+            )
+        with adding_advice_to_ngspice_errors():
             flattened = read_for(simulated=True)
-    require_ngspice(source, why)
+    require_ngspice(problem_file, why)
     return flattened
 
 
 def _varies_a_dc_source(
-    parameters: ParameterReader, values: BenchValues, expansion: ExpandedNetlist
+    parameters: ParameterReader,
+    bench_overrides: BenchValueOverrides,
+    expanded_netlist: ExpandedNetlist,
 ) -> bool:
     """Say whether the problem varies or sets a source's DC value, directly or by a .param."""
-    listed = {n.lower() for n in (*parameters.tables, *parameters.formula_names)} | values.names
-    conditions = {name.lower() for name in parameters.conditions} | values.names
+    listed = {
+        n.lower() for n in (*parameters.tables, *parameters.formula_names)
+    } | bench_overrides.overridden_names
+    conditions = {name.lower() for name in parameters.conditions} | bench_overrides.overridden_names
     return any(
-        instance.scope.prefix.lower() + card[0].key in listed
-        or any(names_in(word) & conditions for word in card[3:])
-        for card, instance in expansion.cards
-        if card[0].key[0] in "vi"
+        instance.scope.prefix.lower() + card[0].lowercase in listed
+        or any(identifiers_in_expression(word) & conditions for word in card[3:])
+        for card, instance in expanded_netlist.cards
+        if card[0].lowercase[0] in "vi"
     )
 
 
-def _observed_nodes(source: ProblemSource, names: Names) -> Iterator[int]:
+def _nodes_measured_by_specs(
+    problem_file: ProblemReadingContext, name_table: CircuitNameTable
+) -> Iterator[int]:
     """Yield the numbers of the nodes that the specifications measure.
 
     Such a node is not reported as floating if only one part is connected to it.
     """
-    for spec in (spec for spec in source.specs if isinstance(spec, dict)):
+    for spec in (spec for spec in problem_file.specs if isinstance(spec, dict)):
         with suppress(ValueError):
-            yield from names.ends(names.voltage(spec.get("output", spec.get("of"))))
+            yield from name_table.node_numbers_of_voltage(
+                name_table.normalise_voltage_name(spec.get("output", spec.get("of")))
+            )
 
 
 def read_netlist(
-    source: ProblemSource,
-    key: str,
+    problem_file: ProblemReadingContext,
+    toml_key: str,
     path: str,
     libraries: Sequence[str],
     sections: Mapping[str, str] | None = None,
@@ -406,7 +507,12 @@ def read_netlist(
 
     A library is read only when a part needs it, and is then added to that dict.
     """
-    source.data(key, path)
-    files = NetlistFiles(source, path, libraries)
-    with source.at(key):
-        return Netlist(path, files, Notices(source.warn, source.refuse), sections), files.data
+    problem_file.read_file_bytes(toml_key, path)
+    files = NetlistFileFinder(problem_file, path, libraries)
+    with problem_file.reporting_errors_at(toml_key):
+        return Netlist(
+            path,
+            files,
+            NetlistWarningReporter(problem_file.warn, problem_file.raise_or_warn_if_stored_run),
+            sections,
+        ), files.data

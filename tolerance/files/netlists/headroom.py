@@ -9,11 +9,11 @@ from design.responses import Response, SourceSweep
 from design.specs.limits import Specification
 from design.specs.measurements import Measurement, Waveform
 from design.specs.measurements.operating_point import Voltage
-from design.specs.measurements.thresholds import LeastLevel
+from design.specs.measurements.thresholds import MinimumOverDcSweep
 from tolerance.files.parts.opamp_types import OpAmpType
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.part_limits import HeadroomLimit
-from tolerance.results.wording import name_list
+from tolerance.results.wording import format_name_list
 from tolerance.spice.datasheet_opamp import OpAmpInstance
 from tolerance.spice.flattening import FlatCircuit
 
@@ -31,7 +31,7 @@ class PoweredOpAmp(NamedTuple):
 
 
 def powered_opamps(
-    source: ProblemSource,
+    problem_file: ProblemReadingContext,
     circuit: FlatCircuit,
     instances: Sequence[OpAmpInstance],
     types: Mapping[str, OpAmpType],
@@ -45,14 +45,14 @@ def powered_opamps(
     for instance in instances:
         opamp_type = types[instance.type_name]
         for doubt in opamp_type.doubts:
-            source.warn(doubt)
+            problem_file.warn(doubt)
         if not opamp_type.headroom:
             continue
         supplies = {instance.nodes["V+"], instance.nodes["V-"]}
         if len(supplies & circuit.nodes.keys()) == 2:
             powered.append(PoweredOpAmp(instance, opamp_type))
         elif opamp_type.states_headroom:
-            raise source.error(
+            raise problem_file.error(
                 f"parts.{instance.type_name}.headroom",
                 f"cannot be checked, as nothing supplies {instance.name}. Connect its supply pins "
                 'to sources, or set headroom = "ignore".',
@@ -60,17 +60,19 @@ def powered_opamps(
         else:
             unpowered.append(instance.name)
     if unpowered:
-        source.warn(f"Nothing supplies {name_list(unpowered)}, so no headroom is checked there.")
+        problem_file.warn(
+            f"Nothing supplies {format_name_list(unpowered)}, so no headroom is checked there."
+        )
     return powered
 
 
-def headroom_limits(
+def headroom_specs_for_opamp(
     opamp: PoweredOpAmp, window: Window | None = None, sweep: SourceSweep | None = None
 ) -> Iterator[tuple[Specification, HeadroomLimit]]:
-    """Yield specifications that keep an op-amp's pins far enough inside its supplies.
+    """Yield specifications that keep an op-amp's pin voltages far enough inside its supplies.
 
     They hold through a `window` of time, along a DC `sweep`, or else at the operating point. Each
-    comes with a record of the pin and the supply.
+    is paired with a `HeadroomLimit`, which names the pin and the supply.
     """
     name, _, nodes = opamp.instance
     # At DC, feedback holds the inputs together for as long as the output is within its supplies.
@@ -95,7 +97,7 @@ def headroom_limits(
                 measurement = Waveform(response, "V")
             elif sweep:
                 spec_name += f" along {sweep.source.upper()} from {sweep.start:g} to {sweep.stop:g}"
-                measurement = LeastLevel(response._replace(sweep=sweep), "V")
+                measurement = MinimumOverDcSweep(response._replace(sweep=sweep), "V")
             weight = (abs(needed) or 1.0) / _SCALE
             spec = Specification(spec_name, measurement, lower=needed, weight=weight)
             yield spec, HeadroomLimit(spec_name, name, role, supply)

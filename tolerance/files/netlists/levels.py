@@ -33,7 +33,10 @@ UNSETTLED = "it has not settled by the end of the transient"
 
 
 class StimulusShape(IntEnum):
-    """What the sources of a transient do. Of several sources, the highest member counts."""
+    """The shape of the waveform that drives a transient: none, a step, pulses or a sine.
+
+    If the sources have different shapes, the one that comes last in this list counts.
+    """
 
     NONE = 0
     STEP = 1  # or a single pulse, as may start an oscillator
@@ -48,19 +51,22 @@ class Stimulus(NamedTuple):
     period: float = 0.0  # 0 if it is not known, or if no source repeats
 
 
-class Rails(NamedTuple):
+class SupplyRails(NamedTuple):
     """The lowest and the highest supply voltage of a circuit. The ground counts as a supply."""
 
     low: float = 0.0
     high: float = 0.0
     are_ignored: bool = False  # An op-amp's stand-in can go beyond them.
 
-    def are_passed(self, low: float, high: float) -> bool:
-        """Say whether an op-amp's stand-in has taken an output beyond the supplies."""
+    def are_exceeded_by_ideal_opamp(self, low: float, high: float) -> bool:
+        """Say whether an output from `low` to `high` volts goes beyond the supply rails.
+
+        It is true only in a circuit with a built-in op-amp model, which may ignore its supplies.
+        """
         near = _AT_A_RAIL * (self.high - self.low)
         return self.are_ignored and near > 0 and (low < self.low - near or high > self.high + near)
 
-    def doubt(self, low: float, high: float) -> str:
+    def reason_to_propose_no_limits(self, low: float, high: float) -> str:
         """Return why no limits should be proposed for an output from `low` to `high` volts.
 
         One such reason is that the output swings from rail to rail. Return "" if there is no
@@ -69,7 +75,7 @@ class Rails(NamedTuple):
         near = _AT_A_RAIL * (self.high - self.low)
         if not near:
             return ""
-        if self.are_passed(low, high):
+        if self.are_exceeded_by_ideal_opamp(low, high):
             return "it goes beyond the supplies, where the real op-amp would saturate"
         if abs(low - self.low) < near and abs(high - self.high) < near:
             return "it swings from rail to rail, which says little about the parts"
@@ -79,19 +85,25 @@ class Rails(NamedTuple):
         return ""
 
 
-def level_draft(node: str) -> SpecDraft:
+def dc_voltage_spec_without_limits(node: str) -> SpecDraft:
     """Return a specification of a node's DC voltage, without limits."""
     return SpecDraft(f"V({node})", {"response": "voltage", "of": node})
 
 
-def level_spec(node: str, level: float, rails: Rails) -> SpecDraft:
-    """Propose a specification with limits a little above and below a node's DC voltage `level`."""
-    doubt = "it is at 0 V" if abs(level) < LEAST_LEVEL else rails.doubt(level, level)
-    draft = level_draft(node)
-    return draft.without_limits(doubt) if doubt else draft.around(level, "V", ROOM)
+def propose_dc_voltage_spec(node: str, nominal_volts: float, rails: SupplyRails) -> SpecDraft:
+    """Propose a specification with limits a little above and below a node's nominal DC voltage."""
+    doubt = (
+        "it is at 0 V"
+        if abs(nominal_volts) < LEAST_LEVEL
+        else rails.reason_to_propose_no_limits(nominal_volts, nominal_volts)
+    )
+    draft = dc_voltage_spec_without_limits(node)
+    return (
+        draft.without_limits(doubt) if doubt else draft.with_limits_around(nominal_volts, "V", ROOM)
+    )
 
 
-def window_draft(response: str, node: str, start: float, stop: float) -> SpecDraft:
+def waveform_spec_without_limits(response: str, node: str, start: float, stop: float) -> SpecDraft:
     """Return a specification of a node's waveform in a window, without limits."""
     # The end is written in full, as it must not lie beyond the transient's.
     digits = 4 + max(0, math.ceil(math.log10(stop / (stop - start))))
@@ -107,17 +119,17 @@ class NominalWaveform(NamedTuple):
     volts: Floats
 
     @property
-    def swing(self) -> float:
+    def peak_to_peak_volts(self) -> float:
         return float(np.ptp(self.volts))
 
     @property
-    def least_swing(self) -> float:
+    def smallest_resolvable_volts(self) -> float:
         """The smallest change of voltage that is more than the simulator's own error."""
         return _LEAST_SWING * max(1.0, float(np.abs(self.volts).max()))
 
     @property
     def is_constant(self) -> bool:
-        return self.swing < self.least_swing
+        return self.peak_to_peak_volts < self.smallest_resolvable_volts
 
     @property
     def duration(self) -> float:
@@ -128,28 +140,30 @@ class NominalWaveform(NamedTuple):
         middles = (self.volts[1:] + self.volts[:-1]) / 2
         return float(np.average(middles, weights=np.diff(self.times)))
 
-    def part(self, first: float, last: float = 1.0) -> NominalWaveform:
+    def slice_by_time_fractions(self, first: float, last: float = 1.0) -> NominalWaveform:
         """Return the piece of the waveform between two fractions of its duration, from 0 to 1."""
-        return self.between(*np.interp([first, last], [0, 1], self.times[[0, -1]]))
+        return self.slice_between_times(*np.interp([first, last], [0, 1], self.times[[0, -1]]))
 
-    def between(self, start: float, stop: float) -> NominalWaveform:
-        """Return the stretch between two times."""
+    def slice_between_times(self, start: float, stop: float) -> NominalWaveform:
+        """Return the part of the waveform from the time `start` to the time `stop`."""
         times = np.r_[start, self.times[(self.times > start) & (self.times < stop)], stop]
         return NominalWaveform(times, np.asarray(np.interp(times, self.times, self.volts)))
 
-    def crossing_times(self) -> Floats:
+    def midlevel_crossing_times(self) -> Floats:
         """Return the times at which the waveform crosses the level midway between its extremes."""
         excess = self.volts - (self.volts.max() + self.volts.min()) / 2
         rows = np.flatnonzero((excess[:-1] < 0) != (excess[1:] < 0))
         shares = excess[rows] / (excess[rows] - excess[rows + 1])
         return np.asarray(self.times[rows] + shares * np.diff(self.times)[rows])
 
-    def draft(self, response: str, node: str) -> SpecDraft:
-        return window_draft(response, node, float(self.times[0]), float(self.times[-1]))
+    def spec_without_limits(self, response: str, node: str) -> SpecDraft:
+        return waveform_spec_without_limits(
+            response, node, float(self.times[0]), float(self.times[-1])
+        )
 
 
-def waveform_specs(
-    node: str, wave: NominalWaveform, rails: Rails, stimulus: Stimulus
+def propose_waveform_specs(
+    node: str, wave: NominalWaveform, rails: SupplyRails, stimulus: Stimulus
 ) -> list[SpecDraft]:
     """Propose specifications of the voltages and the timing of a node's nominal waveform.
 
@@ -158,168 +172,213 @@ def waveform_specs(
     shape = stimulus.shape
     is_periodic = 0 < _FEWEST_DRIVEN_PERIODS * stimulus.period <= wave.duration
     if is_periodic:
-        levels = _periodic_specs(node, wave, rails, stimulus.period)
+        levels = _propose_periodic_waveform_specs(node, wave, rails, stimulus.period)
     else:
-        levels = _voltage_specs(node, wave, rails)
-    if wave.swing < LEAST_LEVEL or rails.are_passed(wave.volts.min(), wave.volts.max()):
+        levels = _propose_aperiodic_voltage_specs(node, wave, rails)
+    if wave.peak_to_peak_volts < LEAST_LEVEL or rails.are_exceeded_by_ideal_opamp(
+        wave.volts.min(), wave.volts.max()
+    ):
         return levels
-    timing = _frequency_specs(node, wave) if shape <= StimulusShape.STEP else []
+    timing = _propose_oscillation_specs(node, wave) if shape <= StimulusShape.STEP else []
     has_limits = any(spec.limits for spec in levels)
     is_switching = shape == StimulusShape.PULSES or (shape == StimulusShape.STEP and not has_limits)
     if is_switching and not timing:
         names = {spec.name for spec in levels}
-        timing = [spec for spec in _edge_specs(node, wave) if spec.name not in names]
+        timing = [
+            spec for spec in _propose_rise_and_fall_time_specs(node, wave) if spec.name not in names
+        ]
     return [*timing, *(spec for spec in levels if spec.limits)] if timing else levels
 
 
-def _periodic_specs(
-    node: str, wave: NominalWaveform, rails: Rails, period: float
+def _propose_periodic_waveform_specs(
+    node: str, wave: NominalWaveform, rails: SupplyRails, period: float
 ) -> list[SpecDraft]:
-    """Propose limits on the mean and the swing over the last whole periods of the sources."""
+    """Propose limits on a periodic waveform's mean and peak-to-peak voltage.
+
+    They are measured over the last whole periods of the driving sources.
+    """
     length = period * max(1, math.floor(_TAILS[0] * wave.duration / period))
     stop = wave.times[-1]
-    tail = wave.between(stop - length, stop)
-    before = wave.between(stop - 2 * length, stop - length)
-    least_swing = wave.least_swing
+    tail = wave.slice_between_times(stop - length, stop)
+    before = wave.slice_between_times(stop - 2 * length, stop - length)
+    least_swing = wave.smallest_resolvable_volts
     moves = tail.volts.max() - before.volts.max(), tail.volts.min() - before.volts.min()
-    doubt = rails.doubt(tail.volts.min(), tail.volts.max())
-    if max(map(abs, moves)) > max(_REPEATS * wave.swing, least_swing):
+    doubt = rails.reason_to_propose_no_limits(tail.volts.min(), tail.volts.max())
+    if max(map(abs, moves)) > max(_REPEATS * wave.peak_to_peak_volts, least_swing):
         doubt = UNSETTLED
-    specs = [] if doubt else _mean_specs(node, tail, wave)
-    swing = tail.draft("peak_to_peak", node)
-    if not doubt and tail.swing > least_swing and _turns_back(tail):
-        specs.append(swing.around(tail.swing, "V", WIDE_ROOM))
-    drafts = [tail.draft("average", node), swing]
+    specs = [] if doubt else _propose_mean_voltage_specs(node, tail, wave)
+    swing = tail.spec_without_limits("peak_to_peak", node)
+    if not doubt and tail.peak_to_peak_volts > least_swing and _both_rises_and_falls(tail):
+        specs.append(swing.with_limits_around(tail.peak_to_peak_volts, "V", WIDE_ROOM))
+    drafts = [tail.spec_without_limits("average", node), swing]
     return specs or [draft.without_limits(doubt or "it stays at 0 V") for draft in drafts]
 
 
-def _mean_specs(node: str, tail: NominalWaveform, whole: NominalWaveform) -> list[SpecDraft]:
-    """Propose limits on the mean of a waveform's settled `tail`, unless that is close to zero."""
+def _propose_mean_voltage_specs(
+    node: str, settled_tail: NominalWaveform, whole_waveform: NominalWaveform
+) -> list[SpecDraft]:
+    """Propose limits on the mean of a waveform's settled tail, unless that is close to zero."""
     # A signal around zero has a mean only because the window holds no whole number of periods.
-    center = (tail.volts.max() + tail.volts.min()) / 2
-    least_mean = max(LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * whole.swing)
-    if min(abs(tail.mean), abs(center)) <= least_mean:
+    center = (settled_tail.volts.max() + settled_tail.volts.min()) / 2
+    least_mean = max(
+        LEAST_LEVEL,
+        _QUIET * settled_tail.peak_to_peak_volts,
+        _REPEATS * whole_waveform.peak_to_peak_volts,
+    )
+    if min(abs(settled_tail.mean), abs(center)) <= least_mean:
         return []
-    return [tail.draft("average", node).around(tail.mean, "V", ROOM)]
+    return [
+        settled_tail.spec_without_limits("average", node).with_limits_around(
+            settled_tail.mean, "V", ROOM
+        )
+    ]
 
 
-def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
+def _propose_aperiodic_voltage_specs(
+    node: str, wave: NominalWaveform, rails: SupplyRails
+) -> list[SpecDraft]:
     """Propose specifications that suit the voltages that a waveform reaches.
 
     They limit the mean and the peak-to-peak voltage once it has settled, or the overshoot and the
     rise time of a step.
     """
-    least_swing = wave.least_swing
-    share = _settled_share(wave, least_swing)
-    tail = wave.part(1 - (share or _TAILS[0]))
-    average = tail.draft("average", node)
-    swing = tail.draft("peak_to_peak", node)
-    doubt = rails.doubt(tail.volts.min(), tail.volts.max())
-    if wave.swing < least_swing and abs(wave.mean) < LEAST_LEVEL:
+    least_swing = wave.smallest_resolvable_volts
+    share = _settled_fraction_of_duration(wave, least_swing)
+    tail = wave.slice_by_time_fractions(1 - (share or _TAILS[0]))
+    average = tail.spec_without_limits("average", node)
+    swing = tail.spec_without_limits("peak_to_peak", node)
+    doubt = rails.reason_to_propose_no_limits(tail.volts.min(), tail.volts.max())
+    if wave.peak_to_peak_volts < least_swing and abs(wave.mean) < LEAST_LEVEL:
         doubt = "it stays at 0 V"
     elif not share:
         doubt = UNSETTLED
     if doubt or not share:
         return [average.without_limits(doubt), swing.without_limits(doubt)]
 
-    specs = _mean_specs(node, tail, wave)
-    before = wave.part(1 - 2 * share, 1 - share) if share < 1 else tail
-    if tail.swing > max(least_swing, _LASTING * before.swing) and _turns_back(tail):
-        return [*specs, swing.around(tail.swing, "V", WIDE_ROOM)]
-    if abs(wave.volts[-1] - wave.volts[0]) > max(least_swing, 2 * _QUIET * wave.swing):
-        return [*specs, *_step_specs(node, wave)]
-    if wave.swing > least_swing:  # a pulse, after which the output comes back
-        specs.append(wave.draft("peak_to_peak", node).around(wave.swing, "V", WIDE_ROOM))
+    specs = _propose_mean_voltage_specs(node, tail, wave)
+    before = wave.slice_by_time_fractions(1 - 2 * share, 1 - share) if share < 1 else tail
+    if tail.peak_to_peak_volts > max(
+        least_swing, _LASTING * before.peak_to_peak_volts
+    ) and _both_rises_and_falls(tail):
+        return [*specs, swing.with_limits_around(tail.peak_to_peak_volts, "V", WIDE_ROOM)]
+    if abs(wave.volts[-1] - wave.volts[0]) > max(least_swing, 2 * _QUIET * wave.peak_to_peak_volts):
+        return [*specs, *_propose_step_response_specs(node, wave)]
+    if wave.peak_to_peak_volts > least_swing:  # a pulse, after which the output comes back
+        specs.append(
+            wave.spec_without_limits("peak_to_peak", node).with_limits_around(
+                wave.peak_to_peak_volts, "V", WIDE_ROOM
+            )
+        )
         specs += _decay_specs(node, wave)
     return specs or [average.without_limits("it stays at 0 V")]
 
 
-def _settled_share(wave: NominalWaveform, least_swing: float) -> float | None:
+def _settled_fraction_of_duration(wave: NominalWaveform, least_swing: float) -> float | None:
     """Return the fraction of the duration, at the end, in which a waveform is in steady state.
 
     It is the shortest of a few fractions that shows the whole steady behaviour, such as a period of
     the ripple. Return None if the waveform has not settled.
     """
-    slack = max(_REPEATS * wave.swing, least_swing)
-    late_swing = wave.part(0.5).swing
+    slack = max(_REPEATS * wave.peak_to_peak_volts, least_swing)
+    late_swing = wave.slice_by_time_fractions(0.5).peak_to_peak_volts
     for share in _TAILS:
-        tail = wave.part(1 - share)
-        before = wave.part(1 - 2 * share, 1 - share)
+        tail = wave.slice_by_time_fractions(1 - share)
+        before = wave.slice_by_time_fractions(1 - 2 * share, 1 - share)
         moves = tail.volts.max() - before.volts.max(), tail.volts.min() - before.volts.min()
-        has_a_period = tail.swing >= _LASTING * late_swing and _turns_back(tail)
-        is_whole = late_swing < _QUIET * wave.swing or has_a_period
-        if max(map(abs, moves)) <= slack and (is_whole or wave.swing < least_swing):
+        has_a_period = tail.peak_to_peak_volts >= _LASTING * late_swing and _both_rises_and_falls(
+            tail
+        )
+        is_whole = late_swing < _QUIET * wave.peak_to_peak_volts or has_a_period
+        if max(map(abs, moves)) <= slack and (is_whole or wave.peak_to_peak_volts < least_swing):
             return share
     return 1.0 if abs(wave.volts[-1] - wave.volts[0]) <= slack else None
 
 
-def _turns_back(wave: NominalWaveform) -> bool:
+def _both_rises_and_falls(wave: NominalWaveform) -> bool:
     """Say whether a waveform both rises and falls, instead of drifting in one direction."""
-    return bool(np.abs(np.diff(wave.volts)).sum() > (1 + _LASTING) * wave.swing)
+    return bool(np.abs(np.diff(wave.volts)).sum() > (1 + _LASTING) * wave.peak_to_peak_volts)
 
 
-def _step_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
-    overshoot = wave.draft("overshoot", node)
-    most = f"{100 * (_step_progress(wave).max() - 1 + _OVERSHOOT_ROOM):.0f}%"
-    return [SpecDraft(overshoot.name, overshoot.keys, {"upper": most}), _rise_spec(node, wave)]
+def _propose_step_response_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    overshoot = wave.spec_without_limits("overshoot", node)
+    most = f"{100 * (_normalised_step_response(wave).max() - 1 + _OVERSHOOT_ROOM):.0f}%"
+    return [
+        SpecDraft(overshoot.name, overshoot.keys, {"upper": most}),
+        _propose_rise_time_spec(node, wave),
+    ]
 
 
-def _step_progress(step: NominalWaveform) -> Floats:
-    """Return a step's samples, scaled to run from 0 to 1."""
-    return np.asarray((step.volts - step.volts[0]) / (step.volts[-1] - step.volts[0]))
+def _normalised_step_response(step_response: NominalWaveform) -> Floats:
+    """Return the samples of a step response, scaled to start at 0 and end at 1."""
+    return np.asarray(
+        (step_response.volts - step_response.volts[0])
+        / (step_response.volts[-1] - step_response.volts[0])
+    )
 
 
-def _rise_spec(node: str, step: NominalWaveform) -> SpecDraft:
-    progress = _step_progress(step)
+def _propose_rise_time_spec(node: str, step_response: NominalWaveform) -> SpecDraft:
+    progress = _normalised_step_response(step_response)
 
     def time_at(share: float) -> float:
         after = int(np.argmax(progress >= share))
-        return float(np.interp(share, progress[after - 1 :][:2], step.times[after - 1 :][:2]))
+        return float(
+            np.interp(share, progress[after - 1 :][:2], step_response.times[after - 1 :][:2])
+        )
 
-    return step.draft("rise_time", node).around(time_at(0.9) - time_at(0.1), "s", WIDE_ROOM)
+    return step_response.spec_without_limits("rise_time", node).with_limits_around(
+        time_at(0.9) - time_at(0.1), "s", WIDE_ROOM
+    )
 
 
 def _decay_specs(node: str, pulse: NominalWaveform) -> list[SpecDraft]:
     """Propose limits on the time in which a pulse dies away, unless it rings as it does so."""
     excursion = np.abs(pulse.volts - pulse.volts[-1])
     last_high = np.flatnonzero(excursion > (1 - _FLAT) * excursion.max())[-1]
-    decay = pulse.between(pulse.times[last_high + 1], pulse.times[-1])
-    if decay.swing < (1 - 2 * _FLAT) * excursion.max() or _turns_back(decay):
+    decay = pulse.slice_between_times(pulse.times[last_high + 1], pulse.times[-1])
+    if decay.peak_to_peak_volts < (1 - 2 * _FLAT) * excursion.max() or _both_rises_and_falls(decay):
         return []
-    return [replace(_rise_spec(node, decay), name=f"decay time of {node}")]
+    return [replace(_propose_rise_time_spec(node, decay), name=f"decay time of {node}")]
 
 
-def _edge_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
-    """Return specifications of the last whole edge up and down, if the waveform is square."""
-    share = (wave.volts - wave.volts.min()) / wave.swing
+def _propose_rise_and_fall_time_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    """Propose limits on the last full rise time and fall time, if the waveform is square."""
+    share = (wave.volts - wave.volts.min()) / wave.peak_to_peak_volts
     is_flat = np.abs(share - 0.5) > 0.5 - _FLAT
     if np.average(is_flat[1:], weights=np.diff(wave.times)) < _SQUARE:
         return []
-    crossings = wave.crossing_times()
+    crossings = wave.midlevel_crossing_times()
     # Each edge has the window from the middle of the level before it to that of the level after it.
     bounds = np.r_[wave.times[0], (crossings[:-1] + crossings[1:]) / 2, wave.times[-1]]
     specs = {}
     for start, stop in list(pairwise(bounds))[-_MOST_PERIODS:]:
-        edge = wave.between(start, stop)
+        edge = wave.slice_between_times(start, stop)
         change = edge.volts[-1] - edge.volts[0]
-        if abs(change) > (1 - 2 * _FLAT) * wave.swing:
+        if abs(change) > (1 - 2 * _FLAT) * wave.peak_to_peak_volts:
             name = f"{'rise' if change > 0 else 'fall'} time of {node}"
-            specs[name] = replace(_rise_spec(node, edge), name=name)
+            specs[name] = replace(_propose_rise_time_spec(node, edge), name=name)
     return [specs[name] for name in sorted(specs, reverse=True)]
 
 
-def _frequency_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
-    """Return a specification of the frequency, if the waveform ends in a steady oscillation."""
-    late = wave.part(1 - _TAILS[-1])
-    if len(late.crossing_times()) <= 2 * _FEWEST_PERIODS:  # as when .tran keeps only its end
+def _propose_oscillation_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    """Propose limits on the frequency of a waveform, if it ends in a steady oscillation."""
+    late = wave.slice_by_time_fractions(1 - _TAILS[-1])
+    # There may be few crossings, as when .tran keeps only its end.
+    if len(late.midlevel_crossing_times()) <= 2 * _FEWEST_PERIODS:
         late = wave
-    starts = late.crossing_times()[::2][-_MOST_PERIODS - 1 :]
-    if len(starts) <= _FEWEST_PERIODS or late.swing < _QUIET * wave.swing:
+    starts = late.midlevel_crossing_times()[::2][-_MOST_PERIODS - 1 :]
+    if len(starts) <= _FEWEST_PERIODS or late.peak_to_peak_volts < _QUIET * wave.peak_to_peak_volts:
         return []
     periods = np.diff(starts)
     stop = float(wave.times[-1])
-    window = wave.between(starts[0], stop)
-    is_lasting = window.part(0.5).swing > _LASTING * window.swing
+    window = wave.slice_between_times(starts[0], stop)
+    is_lasting = (
+        window.slice_by_time_fractions(0.5).peak_to_peak_volts
+        > _LASTING * window.peak_to_peak_volts
+    )
     if np.ptp(periods) > _JITTER * periods.mean() or not is_lasting:
         return []
-    return [window.draft("frequency", node).around(1 / periods.mean(), "Hz", WIDE_ROOM)]
+    return [
+        window.spec_without_limits("frequency", node).with_limits_around(
+            1 / periods.mean(), "Hz", WIDE_ROOM
+        )
+    ]

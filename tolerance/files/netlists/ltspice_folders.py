@@ -17,24 +17,34 @@ _AMONG_PROGRAMS = ("ADI/LTspice/lib", "LTC/LTspiceXVII/lib", "LTC/LTspiceIV/lib"
 
 
 def ltspice_folders() -> list[str]:
-    """Return the library folders that exist on Windows, on macOS or under Wine, newest first."""
+    """Return LTspice's library folders that exist on this machine, the newest version first.
+
+    The usual places on Windows, on macOS and under Wine are tried.
+    """
     try:
-        return [folder.as_posix() for folder in dict.fromkeys(_usual_folders()) if folder.is_dir()]
+        return [
+            folder.as_posix()
+            for folder in dict.fromkeys(_usual_ltspice_library_folders())
+            if folder.is_dir()
+        ]
     except (OSError, RuntimeError):  # There is no home folder, or it may not be read.
         return []
 
 
-def _usual_folders() -> list[Path]:
+def _usual_ltspice_library_folders() -> list[Path]:
     home = Path.home()
     wine = Path(os.environ.get("WINEPREFIX") or home / ".wine") / "drive_c"
     homes = [home, *sorted(wine.glob("users/*"))]
-    programs = [*_folders_in("PROGRAMFILES", "PROGRAMFILES(X86)"), *wine.glob("Program Files*")]
+    programs = [
+        *_folders_from_environment("PROGRAMFILES", "PROGRAMFILES(X86)"),
+        *wine.glob("Program Files*"),
+    ]
     return [
-        *(folder / "LTspice/lib" for folder in _folders_in("LOCALAPPDATA")),
+        *(folder / "LTspice/lib" for folder in _folders_from_environment("LOCALAPPDATA")),
         *(folder / name for name in _IN_A_HOME for folder in homes),
         *(folder / name for name in _AMONG_PROGRAMS for folder in programs),
     ]
 
 
-def _folders_in(*variables: str) -> list[Path]:
+def _folders_from_environment(*variables: str) -> list[Path]:
     return [Path(os.environ[name]) for name in variables if os.environ.get(name)]

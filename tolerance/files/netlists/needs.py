@@ -8,7 +8,7 @@ from design.responses import Response
 from design.specs.measurements import MEASUREMENTS
 
 
-class NetlistUse(NamedTuple):
+class NetlistRequirements(NamedTuple):
     """What the specifications need from a netlist: which analyses, and an input or an output."""
 
     bias: bool  # the sources' DC values
@@ -21,7 +21,7 @@ class NetlistUse(NamedTuple):
     measures: tuple[tuple[int, str], ...]  # a specification's number, and the name of its .meas
 
     @staticmethod
-    def of(specs: list[Any]) -> NetlistUse:
+    def from_spec_tables(specs: list[Any]) -> NetlistRequirements:
         """Work out what a netlist must provide for these raw, unvalidated [[specs]] tables."""
         tables = [spec if isinstance(spec, dict) else {} for spec in specs]
         reads = [
@@ -29,20 +29,22 @@ class NetlistUse(NamedTuple):
             for number, table in enumerate(tables, 1)
             for response in _responses_read_by(table)
         ]
-        ratios = [table for _, table, response in reads if response.type.is_ratio]
+        ratios = [table for _, table, response in reads if response.type.is_from_transfer_function]
         # A loop gain and an impedance bring their own input and output.
         driven = [
             table
             for _, table, response in reads
-            if response.type.is_ratio
+            if response.type.is_from_transfer_function
             and not response.type.is_impedance
             and not _reads_loop_gain(table)
         ]
-        levels = [table for _, table, response in reads if response.type.is_level]
+        levels = [
+            table for _, table, response in reads if response.type.is_voltage_current_or_power
+        ]
         noises = [table for _, table, response in reads if response.analysis == "noise"]
         referred = [table for table in noises if table.get("referred") == "input"]
         at_rest = [table for table in levels if not table.keys() & {"window", "sweep"}]
-        return NetlistUse(
+        return NetlistRequirements(
             bias=bool(levels),
             output=any(not table.keys() & {"output", "of"} for table in driven + noises),
             source=any("input" not in table for table in driven + referred),
@@ -58,14 +60,14 @@ class NetlistUse(NamedTuple):
         )
 
     @property
-    def why_simulated(self) -> str:
+    def why_ngspice_is_needed(self) -> str:
         """Why the specifications need ngspice, as a phrase for messages, or "" if they do not."""
-        if self.has_waveforms:
+        if self.may_need_transient:
             return "a window or a measure is specified"
         return "a source is swept" if self.sweeps else ""
 
     @property
-    def has_waveforms(self) -> bool:
+    def may_need_transient(self) -> bool:
         """Whether a transient analysis may be needed, which only ngspice can run."""
         return self.windows or bool(self.measures)
 

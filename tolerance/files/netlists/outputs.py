@@ -9,12 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from tolerance.formats.encodings import decode
-from tolerance.spice.blocks import Definition
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.base import SpicePart
 from tolerance.spice.parts.controlled import ControlledSource
-from tolerance.spice.parts.devices import Device, analog_nodes
-from tolerance.spice.parts.nonlinear import FormulaPart
+from tolerance.spice.parts.devices import ModelledDevice, analog_nodes
+from tolerance.spice.parts.nonlinear import NonlinearFormulaPart
 from tolerance.spice.parts.passives import Resistor
 from tolerance.spice.parts.sources import IndependentSource, VoltageSource
 
@@ -29,35 +29,43 @@ _LOAD = re.compile(r"r_?l(?:oad)?\d*")
 _BRIDGE_DIODES = 4
 
 
-def likely_outputs(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
+def likely_output_nodes(circuit: FlatCircuit, plotted_nodes: Collection[str]) -> list[str]:
     """Return the nodes that may be the output, the likeliest first.
 
     A node with a usual name, such as `out`, is the only one returned. The voltage across a load
     that has no end at the ground is written as "V(a,b)".
     """
     analog = set(analog_nodes(list(circuit.parts.values())))
-    named = [name for name in OUTPUT_NAMES if circuit.node(name) in analog]
+    named = [name for name in OUTPUT_NAMES if circuit.node_number(name) in analog]
     if named:
         return named[:1]
-    return [*_floating_loads(circuit), *ranked_nodes(circuit, shown)]
+    return [
+        *_floating_rectifier_load_voltages(circuit),
+        *nodes_by_output_likelihood(circuit, plotted_nodes),
+    ]
 
 
-def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
-    """Return the nodes, with those first that are likeliest to be an output.
+def nodes_by_output_likelihood(circuit: FlatCircuit, plotted_nodes: Collection[str]) -> list[str]:
+    """Return the circuit's nodes, sorted so that the likeliest output comes first.
 
-    What the netlist says goes first: that a node is `shown`, and what it is called. Then the
-    circuit decides: an output lies far from the input, and is not just the input of an amplifier.
+    What counts most is whether the netlist plots a node (it is then in `plotted_nodes`), and what
+    the node is called. Then the topology decides: an output lies far from the input, and is not
+    just the input of an amplifier.
     """
     parts = list(circuit.parts.values())
     analog = set(analog_nodes(parts))
-    held = held_nodes(circuit)
-    inputs = {node for source in _signal_sources(circuit) for node in source.ends} - {0}
-    distances = _distances_from(inputs, parts, held)
-    controls = _control_nodes(parts)
+    held = nodes_fixed_by_voltage_sources(circuit)
+    inputs = {node for source in _signal_sources(circuit) for node in source.first_two_nodes} - {0}
+    distances = _node_distances_from_inputs(inputs, parts, held)
+    controls = _transistor_and_amplifier_inputs(parts)
     loads = {node for part in parts if _LOAD.fullmatch(part.name) for node in part.nodes}
     # An amplifier's output or a collector is likelier than the emitter beside it.
     driven = {part.nodes[0] for part in parts if _is_transistor(part) or _is_amplifier(part)}
-    shunted = {max(part.ends) for part in parts if isinstance(part, Resistor) and 0 in part.ends}
+    shunted = {
+        max(part.first_two_nodes)
+        for part in parts
+        if isinstance(part, Resistor) and 0 in part.first_two_nodes
+    }
     nodes = [name for name, number in circuit.nodes.items() if number in analog and " " not in name]
     nodes.reverse()  # a netlist tends to end at its output
 
@@ -66,7 +74,7 @@ def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
         return (
             node in held,
             "." in name,
-            name not in shown,
+            name not in plotted_nodes,
             not _OUTPUT.fullmatch(name),
             bool(_INPUT.fullmatch(name) or SUPPLY_NAME.search(name)),
             node not in loads,
@@ -80,9 +88,11 @@ def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
     return sorted(nodes, key=rank)
 
 
-def held_nodes(circuit: FlatCircuit) -> set[int]:
+def nodes_fixed_by_voltage_sources(circuit: FlatCircuit) -> set[int]:
     """Return the nodes whose voltage is set by voltage sources alone, and the ground."""
-    ends = [part.ends for part in circuit.parts.values() if isinstance(part, VoltageSource)]
+    ends = [
+        part.first_two_nodes for part in circuit.parts.values() if isinstance(part, VoltageSource)
+    ]
     held = {0}
     while True:
         reached = {node for pair in ends if held.intersection(pair) for node in pair}
@@ -91,56 +101,72 @@ def held_nodes(circuit: FlatCircuit) -> set[int]:
         held |= reached
 
 
-def shown_nodes(top: Definition, path: Path) -> set[str]:
+def nodes_plotted_by_netlist(main_circuit: CircuitDefinition, path: Path) -> set[str]:
     """Return the nodes that the netlist at `path` plots, or that LTspice's plot settings show."""
-    cards = [card for directive in _SHOWING for card in top.all(directive)]
-    texts = [",".join(word.key for word in card) for card in cards]
+    cards = [card for directive in _SHOWING for card in main_circuit.cards_of_directive(directive)]
+    texts = [",".join(word.lowercase for word in card) for card in cards]
     settings = path.with_suffix(".plt")
     with suppress(OSError, ValueError):
         if settings.is_file():
             texts.append(decode(settings.read_bytes(), None).lower())
-    plots = (card for card in top.all(".control") if card[1].key in ("plot", "print"))
-    bare_names = {word.key for card in plots for word in card[2:]}  # as in "plot out"
+    plots = (
+        card
+        for card in main_circuit.cards_of_directive(".control")
+        if card[1].lowercase in ("plot", "print")
+    )
+    bare_names = {word.lowercase for card in plots for word in card[2:]}  # as in "plot out"
     return bare_names | {name for text in texts for name in _VOLTAGE.findall(text)}
 
 
-def _floating_loads(circuit: FlatCircuit) -> list[str]:
-    """Return the voltage across the only resistor of a bridge rectifier, unless it is grounded."""
+def _floating_rectifier_load_voltages(circuit: FlatCircuit) -> list[str]:
+    """Return ["V(a,b)"] across the ungrounded load of a bridge rectifier, or else [].
+
+    The load must be the circuit's only resistor.
+    """
     parts = [part for part in circuit.parts.values() if not re.search("[. ]", part.name)]
     resistors = [part for part in parts if isinstance(part, Resistor)]
-    diodes = [part for part in parts if isinstance(part, Device) and part.name[0] == "d"]
-    if len(resistors) != 1 or len(diodes) < _BRIDGE_DIODES or 0 in resistors[0].ends:
+    diodes = [part for part in parts if isinstance(part, ModelledDevice) and part.name[0] == "d"]
+    if len(resistors) != 1 or len(diodes) < _BRIDGE_DIODES or 0 in resistors[0].first_two_nodes:
         return []
     names = list(circuit.nodes)
-    return ["V({},{})".format(*(names[node] for node in resistors[0].ends))]
+    return ["V({},{})".format(*(names[node] for node in resistors[0].first_two_nodes))]
 
 
 def _signal_sources(circuit: FlatCircuit) -> list[IndependentSource]:
     """Return the sources that have an AC amplitude or a waveform, or else all of them."""
-    sources = [source for source in circuit.sources.values() if "." not in source.name]
+    sources = [source for source in circuit.independent_sources.values() if "." not in source.name]
     return [source for source in sources if source.drive or source.has_waveform] or sources
 
 
-def _distances_from(inputs: set[int], parts: list[SpicePart], held: set[int]) -> dict[int, int]:
-    """Return the least number of parts between each node and the `inputs`.
+def _node_distances_from_inputs(
+    input_nodes: set[int], parts: list[SpicePart], source_fixed_nodes: set[int]
+) -> dict[int, int]:
+    """Return the least number of parts between each node and the `input_nodes`.
 
-    A subcircuit counts as one part, and no path leads through the `held` nodes.
+    A subcircuit counts as one part. No path leads through the `source_fixed_nodes`, whose voltage
+    is fixed by sources.
     """
     nodes_by_part: dict[str, set[int]] = defaultdict(set)
     for part in parts:
         nodes_by_part[re.split("[. ]", part.name)[0]].update(part.nodes)
-    distances = dict.fromkeys(inputs, 0)
-    frontier = inputs
+    distances = dict.fromkeys(input_nodes, 0)
+    frontier = input_nodes
     while frontier:
         distance = max(distances.values()) + 1
         touching = (nodes for nodes in nodes_by_part.values() if nodes & frontier)
-        frontier = {node for nodes in touching for node in nodes} - held - distances.keys()
+        frontier = (
+            {node for nodes in touching for node in nodes} - source_fixed_nodes - distances.keys()
+        )
         distances |= dict.fromkeys(frontier, distance)
     return distances
 
 
-def _control_nodes(parts: list[SpicePart]) -> set[int]:
-    """Return the bases, gates, open bulks and amplifiers' inputs that no amplifier drives."""
+def _transistor_and_amplifier_inputs(parts: list[SpicePart]) -> set[int]:
+    """Return the input nodes of transistors and amplifiers, which are unlikely outputs.
+
+    They are the bases, the gates, the unconnected bulks and the amplifiers' inputs, except those
+    that an amplifier drives.
+    """
     controls = {part.nodes[1] for part in parts if _is_transistor(part)}
     controls.update(node for part in parts if _is_amplifier(part) for node in part.nodes[2:])
     bulks = {node for part in parts if _is_transistor(part) for node in part.nodes[3:]}
@@ -149,8 +175,8 @@ def _control_nodes(parts: list[SpicePart]) -> set[int]:
 
 
 def _is_transistor(part: SpicePart) -> bool:
-    return isinstance(part, Device) and part.letter in "qjmz"
+    return isinstance(part, ModelledDevice) and part.letter in "qjmz"
 
 
 def _is_amplifier(part: SpicePart) -> bool:
-    return isinstance(part, ControlledSource | FormulaPart)
+    return isinstance(part, ControlledSource | NonlinearFormulaPart)

@@ -38,14 +38,16 @@ class Passband(NamedTuple):
     top: float  # the highest level within it, in dB
 
 
-def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) -> Passband:
-    """Find a passband within the frequencies `sweep`: a band of nonzero width with flat gain.
+def find_passband(
+    gain_db_at: Callable[[Floats], Floats], frequency_range: tuple[float, float]
+) -> Passband:
+    """Find a passband within `frequency_range`: a band of nonzero width with flat gain.
 
-    `levels_at` is a function that returns the gain in dB at an array of frequencies.
+    `gain_db_at` is a function that returns the gain in dB at an array of frequencies.
     """
-    at = np.geomspace(*sweep, _POINTS)
-    levels = levels_at(at)
-    peak = _band_around_peak(levels_at, at, levels)
+    at = np.geomspace(*frequency_range, _POINTS)
+    levels = gain_db_at(at)
+    peak = _band_around_peak(gain_db_at, at, levels)
     if peak.high > _PEAK_RATIO * peak.low:
         return peak
     passing = _widest_flat_band(at, np.where(levels > _PLATEAU_DB, levels, np.nan))
@@ -54,15 +56,15 @@ def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) 
     return peak if peak.high > (1 + _NARROWEST) * peak.low else _widest_flat_band(at, levels)
 
 
-def cutoff_specs(
-    levels_at: Callable[[Floats], Floats], band: Passband, sweep: tuple[float, float]
+def propose_cutoff_frequency_specs(
+    gain_db_at: Callable[[Floats], Floats], band: Passband, frequency_range: tuple[float, float]
 ) -> list[SpecDraft]:
-    """Propose limits on the -3 dB frequencies of a passband, as far as they lie within `sweep`.
+    """Propose limits on those -3 dB frequencies of a passband that lie within `frequency_range`.
 
     A band that is narrower than an octave gets them on its center and its width instead.
     """
-    at = np.geomspace(*sweep, _POINTS)
-    levels = levels_at(at)
+    at = np.geomspace(*frequency_range, _POINTS)
+    levels = gain_db_at(at)
     is_stopped = levels < band.top - _CUTOFF_DB
     is_narrow = np.sum((at > band.low) & (at < band.high)) < _RESOLVED
     if is_narrow or levels.max() > band.top + FLAT_DB:  # A cutoff would count from that peak.
@@ -78,13 +80,13 @@ def cutoff_specs(
         center = SpecDraft("center frequency", {"response": "center_frequency", "band": edges})
         width = SpecDraft("bandwidth", {"response": "bandwidth", "band": edges})
         return [
-            center.around(math.sqrt(cutoffs["lower"] * cutoffs["upper"]), "Hz", ROOM),
-            width.around(float(cutoffs["upper"] - cutoffs["lower"]), "Hz", WIDE_ROOM),
+            center.with_limits_around(math.sqrt(cutoffs["lower"] * cutoffs["upper"]), "Hz", ROOM),
+            width.with_limits_around(float(cutoffs["upper"] - cutoffs["lower"]), "Hz", WIDE_ROOM),
         ]
     return [
-        SpecDraft(f"{side} cutoff", {"response": f"{side}_cutoff", "band": edges}).around(
-            float(cutoff), "Hz", WIDE_ROOM
-        )
+        SpecDraft(
+            f"{side} cutoff", {"response": f"{side}_cutoff", "band": edges}
+        ).with_limits_around(float(cutoff), "Hz", WIDE_ROOM)
         for side, cutoff in cutoffs.items()
     ]
 
@@ -105,12 +107,15 @@ def notch_specs(
     return [SpecDraft("notch", keys, {"upper": f"{upper:.1f} dB"})]
 
 
-def spot_gain_specs(
-    levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]
+def propose_single_frequency_gain_specs(
+    gain_db_at: Callable[[Floats], Floats], frequency_range: tuple[float, float]
 ) -> list[SpecDraft]:
-    """Propose limits on the gain in the middle of `sweep`, as suits an integrator."""
-    frequency = float(f"{math.sqrt(sweep[0] * sweep[1]):.2g}")
-    [level] = levels_at(np.array([frequency]))
+    """Propose limits on the gain at one frequency, in the middle of `frequency_range`.
+
+    That suits a circuit without a passband, such as an integrator.
+    """
+    frequency = float(f"{math.sqrt(frequency_range[0] * frequency_range[1]):.2g}")
+    [level] = gain_db_at(np.array([frequency]))
     if level < LEAKING_DB:
         return []
     text = format_quantity(frequency, "Hz")
@@ -119,32 +124,40 @@ def spot_gain_specs(
 
 
 def _band_around_peak(
-    levels_at: Callable[[Floats], Floats], at: Floats, levels: Floats
+    gain_db_at: Callable[[Floats], Floats], frequencies: Floats, gains_db: Floats
 ) -> Passband:
     """Return the band around the highest gain in which the gain stays within `FLAT_DB` of it."""
     for _ in range(_ZOOMS):
-        outside = np.flatnonzero(levels < levels.max() - FLAT_DB)
-        best = levels.argmax()
+        outside = np.flatnonzero(gains_db < gains_db.max() - FLAT_DB)
+        best = gains_db.argmax()
         first = outside[outside < best].max(initial=-1) + 1
-        last = outside[outside > best].min(initial=len(at)) - 1
-        band = Passband(float(at[first]), float(at[last]), float(levels.max()))
+        last = outside[outside > best].min(initial=len(frequencies)) - 1
+        band = Passband(float(frequencies[first]), float(frequencies[last]), float(gains_db.max()))
         if last - first > _RESOLVED:
             break
-        at = np.geomspace(at[max(first - 1, 0)], at[min(last + 1, len(at) - 1)], _POINTS)
-        levels = levels_at(at)
+        frequencies = np.geomspace(
+            frequencies[max(first - 1, 0)],
+            frequencies[min(last + 1, len(frequencies) - 1)],
+            _POINTS,
+        )
+        gains_db = gain_db_at(frequencies)
     return band
 
 
-def _widest_flat_band(at: Floats, levels: Floats) -> Passband:
-    """Return the widest band in which the gains `levels` vary by no more than `FLAT_DB`.
+def _widest_flat_band(frequencies: Floats, gains_db: Floats) -> Passband:
+    """Return the widest band in which the gain varies by no more than `FLAT_DB`.
 
-    `at` holds their frequencies. The band has two points at least, and no gain that is NaN.
+    `gains_db` holds the gain at each of the `frequencies`. The band has two points at least, and no
+    gain that is NaN.
     """
     start = 0
     length = 2
-    for first in range(len(at)):
-        while first + length < len(at) and np.ptp(levels[first : first + length + 1]) <= FLAT_DB:
+    for first in range(len(frequencies)):
+        while (
+            first + length < len(frequencies)
+            and np.ptp(gains_db[first : first + length + 1]) <= FLAT_DB
+        ):
             start = first
             length += 1
-    top = float(levels[start : start + length].max())
-    return Passband(float(at[start]), float(at[start + length - 1]), top)
+    top = float(gains_db[start : start + length].max())
+    return Passband(float(frequencies[start]), float(frequencies[start + length - 1]), top)

@@ -24,36 +24,41 @@ class SpecDraft:
     doubt: str = ""
 
     @property
-    def is_level(self) -> bool:
-        """Whether it limits a voltage, a current or a power as it is."""
-        return Response(str(self.keys["response"])).type.is_level
+    def is_voltage_current_or_power_spec(self) -> bool:
+        """Whether this specification measures a plain voltage, current or power."""
+        return Response(str(self.keys["response"])).type.is_voltage_current_or_power
 
-    def around(self, value: float, unit: str, room: float) -> SpecDraft:
-        """Return a copy with lower and upper limits at `value` ± `room` * abs(`value`)."""
-        return self.between(value - room * abs(value), value + room * abs(value), unit)
+    def with_limits_around(self, value: float, unit: str, relative_margin: float) -> SpecDraft:
+        """Return a copy with its two limits at `value` ± `relative_margin` * abs(`value`)."""
+        return self.with_lower_and_upper_limits(
+            value - relative_margin * abs(value), value + relative_margin * abs(value), unit
+        )
 
-    def between(self, lower: float, upper: float, unit: str) -> SpecDraft:
-        """Return the draft with these two limits."""
+    def with_lower_and_upper_limits(self, lower: float, upper: float, unit: str) -> SpecDraft:
+        """Return a copy of this proposed specification with the limits `lower` and `upper`."""
         ends = {"lower": lower, "upper": upper}
         return replace(
             self, limits={key: format_quantity(end, unit, 4) for key, end in ends.items()}
         )
 
-    def with_keys(self, **keys: object) -> SpecDraft:
-        """Return the draft with further keys in its table."""
+    def with_extra_toml_keys(self, **keys: object) -> SpecDraft:
+        """Return a copy of this proposed specification with more keys in its TOML table."""
         return replace(self, keys={**self.keys, **keys})
 
-    def without_limits(self, doubt: str) -> SpecDraft:
-        return replace(self, limits={}, doubt=doubt)
+    def without_limits(self, reason: str) -> SpecDraft:
+        return replace(self, limits={}, doubt=reason)
 
-    def as_probe(self) -> SpecDraft:
-        """Return a copy with an upper limit of 0, so that its error equals the measured value."""
+    def with_zero_upper_limit(self) -> SpecDraft:
+        """Return a copy with an upper limit of 0, so its violation equals the measured value."""
         return replace(self, limits={"upper": 0})
 
     @property
-    def text(self) -> str:
+    def toml_table_text(self) -> str:
         keys = {"name": self.name, **self.keys, **self.limits}
-        lines = ["[[specs]]", *(f"{key} = {toml_text(value)}" for key, value in keys.items())]
+        lines = [
+            "[[specs]]",
+            *(f"{key} = {format_toml_value(value)}" for key, value in keys.items()),
+        ]
         if self.limits:
             lines.append("guessed = true  # Remove this line once the limits are your own.")
         else:
@@ -61,6 +66,6 @@ class SpecDraft:
         return "\n".join([*lines, ""])
 
 
-def toml_text(content: object) -> str:
+def format_toml_value(content: object) -> str:
     """Format a string, a number or a list as a TOML value."""
     return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")

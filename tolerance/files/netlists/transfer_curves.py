@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.files.netlists.levels import LEAST_LEVEL, Rails, level_spec
-from tolerance.files.netlists.spec_drafts import ROOM, SpecDraft, toml_text
+from tolerance.files.netlists.levels import LEAST_LEVEL, SupplyRails, propose_dc_voltage_spec
+from tolerance.files.netlists.spec_drafts import ROOM, SpecDraft, format_toml_value
 from tolerance.problem.quantities import format_quantity
-from tolerance.spice.blocks import Definition
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.flattening import FlatCircuit
-from tolerance.spice.setup import analyses, evaluate_numbers
+from tolerance.spice.setup import directives_and_commands_of_kinds, evaluate_words_to_floats
 
 SWEEP_POINTS = 41  # enough to tell a curve that switches from one that is straight
 _BENCH = "end_of_sweep"
@@ -32,45 +32,55 @@ class SweptSource(NamedTuple):
         return np.linspace(self.start, self.stop, SWEEP_POINTS)
 
     @property
-    def condition_lines(self) -> list[str]:
-        """The table of a problem file in which the source takes any of its values."""
-        return ["", "[conditions]", f"{toml_text(self.name)} = {sorted([self.start, self.stop])}"]
+    def conditions_toml_lines(self) -> list[str]:
+        """The TOML lines of a [conditions] table that lets the source span its whole sweep."""
+        return [
+            "",
+            "[conditions]",
+            f"{format_toml_value(self.name)} = {sorted([self.start, self.stop])}",
+        ]
 
     @property
-    def bench_lines(self) -> list[str]:
-        """The table of a problem file that holds the source at the far end of its sweep."""
-        level = toml_text(format_quantity(self.far_end, self.unit))
-        return ["", f"[benches.{_BENCH}]", f"set = {{ {toml_text(self.name)} = {level} }}"]
+    def end_of_sweep_bench_toml_lines(self) -> list[str]:
+        """The TOML lines of a test bench that sets the source to one end of its sweep.
+
+        It is the end that lies further from zero.
+        """
+        level = format_toml_value(format_quantity(self.sweep_end_furthest_from_zero, self.unit))
+        return ["", f"[benches.{_BENCH}]", f"set = {{ {format_toml_value(self.name)} = {level} }}"]
 
     @property
-    def far_end(self) -> float:
+    def sweep_end_furthest_from_zero(self) -> float:
         """The end of the sweep that lies further from zero."""
         return max(self.stop, self.start, key=abs)
 
 
-def first_swept_source(top: Definition, circuit: FlatCircuit) -> SweptSource | None:
+def first_swept_source(main_circuit: CircuitDefinition, circuit: FlatCircuit) -> SweptSource | None:
     """Return the first source that a .dc line sweeps over more than one value, if any does."""
-    for card in analyses(top, "dc"):
-        words = [word for word in card[1:] if word.key != "lin"]
+    for card in directives_and_commands_of_kinds(main_circuit, "dc"):
+        words = [word for word in card[1:] if word.lowercase != "lin"]
         try:
-            start, stop = evaluate_numbers(top, words[1:3])
+            start, stop = evaluate_words_to_floats(main_circuit, words[1:3])
         except ValueError:
             continue
-        if words[0].key in circuit.sources and start != stop:
-            return SweptSource(words[0].text, "V" if words[0].key[0] == "v" else "A", start, stop)
+        if words[0].lowercase in circuit.independent_sources and start != stop:
+            return SweptSource(
+                words[0].text, "V" if words[0].lowercase[0] == "v" else "A", start, stop
+            )
     return None
 
 
-def transfer_curve_specs(
-    node: str, source: SweptSource, volts: Floats, rails: Rails
+def propose_dc_transfer_curve_specs(
+    node: str, swept_source: SweptSource, volts: Floats, rails: SupplyRails
 ) -> list[SpecDraft]:
-    """Return specifications of a curve's switching threshold, and of its level at the far end.
+    """Propose limits on a DC transfer curve's switching threshold, or else on its end voltage.
 
-    `volts` has the node's voltage at each of the source's `values`.
+    That voltage is taken at the end of the sweep that lies further from zero. `volts` has the
+    node's voltage at each of the source's `values`.
     """
-    last = volts[-1] if source.far_end == source.stop else volts[0]
-    level = level_spec(node, float(last), rails)
-    level = level.with_keys(bench=_BENCH)
+    last = volts[-1] if swept_source.sweep_end_furthest_from_zero == swept_source.stop else volts[0]
+    level = propose_dc_voltage_spec(node, float(last), rails)
+    level = level.with_extra_toml_keys(bench=_BENCH)
     change = volts[-1] - volts[0]
     if not np.isfinite(volts).all() or abs(change) < LEAST_LEVEL:
         return [level]
@@ -83,10 +93,13 @@ def transfer_curve_specs(
         "response": "threshold",
         "of": node,
         "level": format_quantity(float(volts[0] + change / 2), "V", 3),
-        "sweep": source.name,
-        "span": [format_quantity(end, source.unit) for end in (source.start, source.stop)],
+        "sweep": swept_source.name,
+        "span": [
+            format_quantity(end, swept_source.unit)
+            for end in (swept_source.start, swept_source.stop)
+        ],
     }
-    middle = float(np.interp(0.5, progress[crossing], source.values[crossing]))
-    room = max(ROOM * abs(middle), float(np.ptp(source.values[crossing])))
+    middle = float(np.interp(0.5, progress[crossing], swept_source.values[crossing]))
+    room = max(ROOM * abs(middle), float(np.ptp(swept_source.values[crossing])))
     threshold = SpecDraft(f"threshold of {node}", keys)
-    return [threshold.between(middle - room, middle + room, source.unit)]
+    return [threshold.with_lower_and_upper_limits(middle - room, middle + room, swept_source.unit)]

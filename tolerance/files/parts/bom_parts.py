@@ -7,18 +7,18 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from tolerance.files.bom.headings import Column
+from tolerance.files.bom.headings import BomColumnKind
 from tolerance.files.bom.reading import Bom, read_bom
 from tolerance.files.bom.rows import BomRow
 from tolerance.files.parts.figures import (
     Figures,
-    PartFigure,
-    figure_text,
-    is_same_figure,
-    written_key,
+    PartProperty,
+    format_property_value,
+    key_as_spelt_in_problem_file,
+    property_values_are_equal,
 )
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 
 
 class _BomTable(TableSchema):
@@ -33,7 +33,7 @@ class BomPart(NamedTuple):
     rows: list[BomRow]
 
     @property
-    def place(self) -> str:
+    def file_and_row_text(self) -> str:
         """Where the BOM lists the part, like "bom.csv row 12"."""
         return self.rows[0].place
 
@@ -44,64 +44,80 @@ class BomPart(NamedTuple):
         They come from the column of part numbers. If that is empty, they come from the order
         number, the value, the comment and the name.
         """
-        numbers = [text for row in self.rows for text in row.texts(Column.PART_NUMBER)]
+        numbers = [
+            text
+            for row in self.rows
+            for text in row.cell_texts_in_columns(BomColumnKind.PART_NUMBER)
+        ]
         # A cell may have several numbers, or the maker's name before one.
         numbers += [word for text in numbers for word in re.split(r"[\s,;]+", text)]
         if any(re.search(r"\w", number) for number in numbers):
             return numbers
-        others = Column.ORDER_NUMBER, Column.VALUE, Column.COMMENT, Column.NAME
-        return [text for row in self.rows for text in row.texts(*others)]
+        others = (
+            BomColumnKind.ORDER_NUMBER,
+            BomColumnKind.VALUE,
+            BomColumnKind.COMMENT,
+            BomColumnKind.NAME,
+        )
+        return [text for row in self.rows for text in row.cell_texts_in_columns(*others)]
 
-    def read(
-        self, source: ProblemSource, unit: str, stated: Collection[str]
+    def read_properties_and_warnings(
+        self, problem_file: ProblemReadingContext, unit: str, overridden_keys: Collection[str]
     ) -> tuple[Figures, list[str]]:
         """Return the part's value, tolerance, drift and ratings from the BOM, and any warnings.
 
-        `unit` is the unit of the part's value. `stated` lists the keys that [parameters] overrides.
-        An unreadable cell for one of those is no error.
+        `unit` is the unit of the part's value. `overridden_keys` lists the keys that [parameters]
+        overrides. An unreadable cell for one of those is no error.
         """
         figures: Figures = {}
         doubts = []
         if not self.rows[0].is_fitted:
-            doubts.append(f"{self.place} says not fitted, but the circuit is analysed with it in.")
+            doubts.append(
+                f"{self.file_and_row_text} says not fitted, but the circuit is analysed with it in."
+            )
         for row in self.rows:
-            reading = row.read(unit)
-            faults = [fault for key, fault in reading.faults.items() if key not in stated]
+            reading = row.parse_part_properties(unit)
+            faults = [fault for key, fault in reading.faults.items() if key not in overridden_keys]
             if row.fault or faults:
-                raise source.error(row.place, f"{self.reference}: {row.fault or faults[0]}")
+                raise problem_file.error(row.place, f"{self.reference}: {row.fault or faults[0]}")
             doubts += [
                 f"In {row.place}, {doubt}."
                 for key, doubt in reading.doubts.items()
-                if key not in stated
+                if key not in overridden_keys
             ]
             for key, given in reading.figures.items():
-                first = figures.setdefault(key, PartFigure(given, row.place))
-                if key not in stated and not is_same_figure(key, first.given, given):
-                    raise source.error(
+                first = figures.setdefault(key, PartProperty(given, row.place))
+                if key not in overridden_keys and not property_values_are_equal(
+                    key, first.given, given
+                ):
+                    raise problem_file.error(
                         row.place,
-                        f"gives {self.reference} the {written_key(key)} {figure_text(given)}, but "
-                        f"{first.origin} gives it {figure_text(first.given)}; keep one of the rows",
+                        f"gives {self.reference} the {key_as_spelt_in_problem_file(key)} "
+                        f"{format_property_value(given)}, but {first.origin} gives it "
+                        f"{format_property_value(first.given)}; keep one of the rows",
                     )
         return figures, doubts
 
 
-def load_bom(source: ProblemSource, given: object) -> Bom:
+def load_bom(problem_file: ProblemReadingContext, toml_value: object) -> Bom:
     """Load the bill of materials that the key `bom` names, and store the file in the problem."""
-    if not isinstance(given, str | dict):
-        raise source.error("bom", 'must be one file, like "../bom.csv"')
-    table = source.table("bom", _BomTable, {"file": given} if isinstance(given, str) else given)
+    if not isinstance(toml_value, str | dict):
+        raise problem_file.error("bom", 'must be one file, like "../bom.csv"')
+    table = problem_file.validate_table(
+        "bom", _BomTable, {"file": toml_value} if isinstance(toml_value, str) else toml_value
+    )
     path = posixpath.normpath(table.file.replace("\\", "/"))
-    data = source.data("bom", path)
-    with source.at(f"bom: {path}"):
-        return read_bom(data, path, table.sheet, source.warn)
+    data = problem_file.read_file_bytes("bom", path)
+    with problem_file.reporting_errors_at(f"bom: {path}"):
+        return read_bom(data, path, table.sheet, problem_file.warn)
 
 
-def find_part(bom: Bom, name: str) -> BomPart | None:
+def find_part_in_bom(bom: Bom, name: str) -> BomPart | None:
     """Return the BOM's rows for the circuit's part `name`, or None if the BOM lacks it.
 
     Rows marked as not fitted are used only if the part has no other row.
     """
-    reference = bom.reference_of(name)
+    reference = bom.find_designator_of_part(name)
     if reference is None:
         return None
     rows = bom.rows[reference]

@@ -9,11 +9,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from tolerance.files.drift import read_terms
-from tolerance.files.parameter_entry import read_min_and_max, read_parameter_table
-from tolerance.files.parts.figures import Figures, figures_at
+from tolerance.files.drift import read_drift_terms
+from tolerance.files.parameter_entry import read_datasheet_range, read_parameter_table
+from tolerance.files.parts.figures import Figures, part_properties_from_table
 from tolerance.files.ranges import read_deviation_range
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.quantities import Quantity, parse_quantity
 from tolerance.spice.datasheet_opamp import MODEL_FIGURES
 
@@ -27,131 +27,170 @@ _VOLTS_PER_VOLT = re.compile(r"(.*V)\s*/\s*([muµμ]?V)\s*")
 Keys = dict[str, Any]
 
 
-def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: object) -> Figures:
-    """Parse the op-amp property `figure`, such as "gain", into the keys of a parameter.
+def read_opamp_datasheet_value(
+    problem_file: ProblemReadingContext, toml_key: str, property_name: str, toml_value: object
+) -> Figures:
+    """Parse one property of an op-amp, such as "gain", into the keys of a parameter.
 
-    `figure` is a key of `MODEL_FIGURES`. Each op-amp of the type gets such a parameter.
+    `property_name` is a key of `MODEL_FIGURES`. Each op-amp of the type gets such a parameter.
     """
-    keys = dict(given) if isinstance(given, dict) else {"value": given}
-    if isinstance(given, str) and given.startswith("±"):
-        keys = {"tolerance": given}
+    keys = dict(toml_value) if isinstance(toml_value, dict) else {"value": toml_value}
+    if isinstance(toml_value, str) and toml_value.startswith("±"):
+        keys = {"tolerance": toml_value}
     for unwanted in _NOT_FOR_A_FIGURE:
         if unwanted in keys:
-            raise source.error(
-                f"{key}.{unwanted}",
+            raise problem_file.error(
+                f"{toml_key}.{unwanted}",
                 "is not for an op-amp's figure. Give its limits as range = [least, most].",
             )
-    keys = {name: _in_plain_units(source, f"{key}.{name}", value) for name, value in keys.items()}
-    if figure in _REJECTIONS:
-        keys = _as_error_gain(source, key, keys)
-    elif figure == "gain":
-        keys = _as_linear_gain(source, key, keys)
-    unit, _, positive = MODEL_FIGURES[figure]
+    keys = {
+        name: _simplify_datasheet_units(problem_file, f"{toml_key}.{name}", value)
+        for name, value in keys.items()
+    }
+    if property_name in _REJECTIONS:
+        keys = _cmrr_or_psrr_as_error_gain(problem_file, toml_key, keys)
+    elif property_name == "gain":
+        keys = _as_linear_gain(problem_file, toml_key, keys)
+    unit, _, positive = MODEL_FIGURES[property_name]
     if not keys.keys() & {"value", "range"}:
         if positive:
-            raise source.error(f"{key}.value", "is missing; give a value or a range")
+            raise problem_file.error(f"{toml_key}.value", "is missing; give a value or a range")
         keys["value"] = 0.0
-    table = read_parameter_table(source, key, keys | {"fixed": True})
+    table = read_parameter_table(problem_file, toml_key, keys | {"fixed": True})
     # The parameter checks these too, but its messages would name an instance and not this key.
-    least, value, most = _min_nominal_max(source, key, keys, unit)
+    least, value, most = _min_nominal_max(problem_file, toml_key, keys, unit)
     if not least <= value <= most and "range" in keys:
-        raise source.error(f"{key}.value", "lies outside the range; change one of them")
+        raise problem_file.error(f"{toml_key}.value", "lies outside the range; change one of them")
     if positive and least <= 0:
-        raise source.error(key, "must stay above zero; check its value and its tolerance")
-    read_terms(source, key, table.drift, unit)
-    return figures_at(source, key, table)
+        raise problem_file.error(
+            toml_key, "must stay above zero; check its value and its tolerance"
+        )
+    read_drift_terms(problem_file, toml_key, table.drift, unit)
+    return part_properties_from_table(problem_file, toml_key, table)
 
 
-def one_signed_limit(source: ProblemSource, key: str, figures: Figures, unit: str) -> float:
+def one_signed_limit(source: ProblemReadingContext, key: str, figures: Figures, unit: str) -> float:
     """Return the largest size of an op-amp property that never changes its sign, or else 0.
 
-    `figures` are the property's keys, as `read_opamp_figure` returns them.
+    `figures` are the property's keys, as `read_opamp_datasheet_value` returns them.
     """
     keys = {name: figure.given for name, figure in figures.items()}
     least, _, most = _min_nominal_max(source, key, keys, unit)
     return 0.0 if least < 0 < most else max(abs(least), abs(most))
 
 
-def _in_plain_units(source: ProblemSource, key: str, given: Any) -> Any:
+def _simplify_datasheet_units(
+    problem_file: ProblemReadingContext, toml_key: str, toml_value: Any
+) -> Any:
     """Turn "10 nV/√Hz" into "10 nV", and a ratio such as "100 V/mV" into a number."""
-    if isinstance(given, list):
-        return [_in_plain_units(source, key, entry) for entry in given]
-    if not isinstance(given, str):
-        return given
-    ratio = _VOLTS_PER_VOLT.fullmatch(given.removeprefix("±"))
+    if isinstance(toml_value, list):
+        return [_simplify_datasheet_units(problem_file, toml_key, entry) for entry in toml_value]
+    if not isinstance(toml_value, str):
+        return toml_value
+    ratio = _VOLTS_PER_VOLT.fullmatch(toml_value.removeprefix("±"))
     if ratio:
-        return source.quantity(key, ratio[1], "V") / source.quantity(key, f"1 {ratio[2]}", "V")
-    return _PER_ROOT_HERTZ.sub("", given)
+        return problem_file.parse_si_value(toml_key, ratio[1], "V") / problem_file.parse_si_value(
+            toml_key, f"1 {ratio[2]}", "V"
+        )
+    return _PER_ROOT_HERTZ.sub("", toml_value)
 
 
 def _min_nominal_max(
-    source: ProblemSource, key: str, keys: Keys, unit: str
+    problem_file: ProblemReadingContext, toml_key: str, property_table: Keys, unit: str
 ) -> tuple[float, float, float]:
-    """Return the minimum, nominal and maximum value that an op-amp property's `keys` allow."""
-    if "range" in keys:
-        if "tolerance" in keys:
-            raise source.error(f"{key}.tolerance", "is not for a figure with a range; keep one")
-        least, most = read_min_and_max(source, f"{key}.range", keys["range"], unit)
-        return least, source.quantity(key, keys.get("value", (least + most) / 2), unit), most
-    value = source.quantity(key, keys["value"], unit)
+    """Return the minimum, nominal and maximum of an op-amp property, from its table."""
+    if "range" in property_table:
+        if "tolerance" in property_table:
+            raise problem_file.error(
+                f"{toml_key}.tolerance", "is not for a figure with a range; keep one"
+            )
+        least, most = read_datasheet_range(
+            problem_file, f"{toml_key}.range", property_table["range"], unit
+        )
+        return (
+            least,
+            problem_file.parse_si_value(
+                toml_key, property_table.get("value", (least + most) / 2), unit
+            ),
+            most,
+        )
+    value = problem_file.parse_si_value(toml_key, property_table["value"], unit)
     below, above, relative = read_deviation_range(
-        source, f"{key}.tolerance", keys.get("tolerance"), unit
+        problem_file, f"{toml_key}.tolerance", property_table.get("tolerance"), unit
     )
     size = value if relative else 1.0
     return value + below * size, value, value + above * size
 
 
-def _written_quantities(source: ProblemSource, key: str, keys: Keys) -> list[Quantity]:
+def _parse_value_and_range(
+    problem_file: ProblemReadingContext, toml_key: str, property_table: Keys
+) -> list[Quantity]:
     """Parse an op-amp property's `value` and `range` into numbers with their stated units."""
-    ends = keys.get("range", [])
-    written = [keys["value"]] if "value" in keys else []
+    ends = property_table.get("range", [])
+    written = [property_table["value"]] if "value" in property_table else []
     written += ends if isinstance(ends, list) else [ends]
-    with source.at(key):
+    with problem_file.reporting_errors_at(toml_key):
         return list(map(parse_quantity, written))
 
 
-def _other_keys(keys: Mapping[str, Any]) -> Keys:
+def _without_value_range_and_tolerance(keys: Mapping[str, Any]) -> Keys:
     return {name: x for name, x in keys.items() if name not in ("value", "range", "tolerance")}
 
 
-def _as_linear_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
-    """Return an op-amp gain's `keys`, with any values in decibels converted to V/V."""
-    units = {level.unit for level in _written_quantities(source, key, keys)}
+def _as_linear_gain(
+    problem_file: ProblemReadingContext, toml_key: str, property_table: Keys
+) -> Keys:
+    """Return the table of an op-amp's gain, with any decibels converted to V/V."""
+    units = {level.unit for level in _parse_value_and_range(problem_file, toml_key, property_table)}
     if "dB" not in units:
-        return keys
+        return property_table
     if len(units) > 1:
-        raise source.error(key, "has decibels beside a ratio; write all of its figures alike")
+        raise problem_file.error(
+            toml_key, "has decibels beside a ratio; write all of its figures alike"
+        )
     least, value, most = (
-        _decibels_to_ratio(source, key, level)
-        for level in _min_nominal_max(source, key, keys, "dB")
+        _decibels_to_ratio(problem_file, toml_key, level)
+        for level in _min_nominal_max(problem_file, toml_key, property_table, "dB")
     )
     scatter = {"range": [least, most]} if least < most else {}
-    return _other_keys(keys) | {"value": value} | scatter
+    return _without_value_range_and_tolerance(property_table) | {"value": value} | scatter
 
 
-def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
+def _cmrr_or_psrr_as_error_gain(
+    problem_file: ProblemReadingContext, toml_key: str, property_table: Keys
+) -> Keys:
     """Convert an op-amp's CMRR or PSRR into a parameter for its input error, in volts per volt.
 
     Return that parameter's keys. A datasheet gives only the magnitude of the error. So the
     parameter is nominally 0, with a tolerance of 1 / (the least rejection). A number below 1 is
     taken to be that error already.
     """
-    levels = _written_quantities(source, key, keys)
+    levels = _parse_value_and_range(problem_file, toml_key, property_table)
     if all(unit != "dB" and abs(level) < 1 for level, unit in levels):
         if not levels:
-            return keys
-        least, _, most = _min_nominal_max(source, key, keys, "")
-        return _other_keys(keys) | {"tolerance": max(abs(least), abs(most))}
+            return property_table
+        least, _, most = _min_nominal_max(problem_file, toml_key, property_table, "")
+        return _without_value_range_and_tolerance(property_table) | {
+            "tolerance": max(abs(least), abs(most))
+        }
     if all(unit is None and level > _MOST_DECIBELS for level, unit in levels):
-        least = min(_min_nominal_max(source, key, keys, ""))
+        least = min(_min_nominal_max(problem_file, toml_key, property_table, ""))
     else:
-        least = _decibels_to_ratio(source, key, min(_min_nominal_max(source, key, keys, "dB")))
+        least = _decibels_to_ratio(
+            problem_file,
+            toml_key,
+            min(_min_nominal_max(problem_file, toml_key, property_table, "dB")),
+        )
     if least <= 1:
-        raise source.error(key, 'must be a rejection above 0 dB, like "90 dB" or "30 uV/V"')
-    return _other_keys(keys) | {"tolerance": 1 / least}
+        raise problem_file.error(
+            toml_key, 'must be a rejection above 0 dB, like "90 dB" or "30 uV/V"'
+        )
+    return _without_value_range_and_tolerance(property_table) | {"tolerance": 1 / least}
 
 
-def _decibels_to_ratio(source: ProblemSource, key: str, decibels: float) -> float:
+def _decibels_to_ratio(
+    problem_file: ProblemReadingContext, toml_key: str, decibels: float
+) -> float:
     if abs(decibels) > 2 * _MOST_DECIBELS:
-        raise source.error(key, f"{decibels:g} dB is no op-amp's figure; check its unit")
+        raise problem_file.error(toml_key, f"{decibels:g} dB is no op-amp's figure; check its unit")
     return float(10 ** (decibels / 20))

@@ -5,43 +5,51 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 
-from tolerance.files.dielectrics import DIELECTRIC, dielectric_of
-from tolerance.files.drift import NEEDS_TEMPERATURE, follows_temperature
+from tolerance.files.dielectrics import DIELECTRIC, parse_dielectric_code
+from tolerance.files.drift import NEEDS_TEMPERATURE, drifts_with_temperature
 from tolerance.files.parts.figures import NETLIST, Figures, as_parameter_table
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import ROOM_TEMPERATURE, Range
-from tolerance.results.wording import name_list
+from tolerance.results.wording import format_name_list
 
 _TEMPCO = f"drift.{TEMPCO}"
 
 
 def with_temperature_drift(
-    source: ProblemSource, parts: Mapping[str, Figures], span: Range | None
+    problem_file: ProblemReadingContext,
+    properties_by_part: Mapping[str, Figures],
+    temperature_range: Range | None,
 ) -> dict[str, Figures]:
-    """Return each part's data, adapted to the operating temperature range `span`.
+    """Return each part's data, adapted to the range of the operating temperature.
 
-    A dielectric code adds a drift term. If `span` is None, tempcos and dielectrics are dropped.
+    A dielectric code adds a drift term. If `temperature_range` is None, tempcos and dielectrics are
+    dropped.
     """
-    if span is None:
-        return _without_temperature(source, parts)
-    _warn_of_exceeded_codes(source, parts, span)
-    return {name: _with_dielectric_term(figures, span) for name, figures in parts.items()}
+    if temperature_range is None:
+        return _drop_tempcos_and_dielectrics(problem_file, properties_by_part)
+    _warn_if_dielectric_range_exceeded(problem_file, properties_by_part, temperature_range)
+    return {
+        name: _with_dielectric_drift(figures, temperature_range)
+        for name, figures in properties_by_part.items()
+    }
 
 
-def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
+def _with_dielectric_drift(part_properties: Figures, temperature_range: Range) -> Figures:
     """Add the drift that a capacitor's dielectric code implies, unless it is already given."""
-    if "dielectric" not in figures:
-        return figures
-    dielectric = dielectric_of(figures["dielectric"].given)
-    if span == (ROOM_TEMPERATURE, ROOM_TEMPERATURE):
-        return figures
+    if "dielectric" not in part_properties:
+        return part_properties
+    dielectric = parse_dielectric_code(part_properties["dielectric"].given)
+    if temperature_range == (ROOM_TEMPERATURE, ROOM_TEMPERATURE):
+        return part_properties
     key = _TEMPCO if dielectric.per_kelvin else f"drift.{DIELECTRIC}"
-    term = figures["dielectric"]._replace(given=list(dielectric.change))
-    return figures | {key: figures.get(key, term)}
+    term = part_properties["dielectric"]._replace(given=list(dielectric.change))
+    return part_properties | {key: part_properties.get(key, term)}
 
 
-def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) -> dict[str, Figures]:
+def _drop_tempcos_and_dielectrics(
+    problem_file: ProblemReadingContext, properties_by_part: Mapping[str, Figures]
+) -> dict[str, Figures]:
     """Return the parts' properties without tempcos and dielectrics, which need a temperature.
 
     This is for a problem with no range of temperature. Only those from shared sources, such as the
@@ -49,39 +57,41 @@ def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) ->
     """
     kept = {}
     unapplied = []
-    for name, figures in parts.items():
+    for name, figures in properties_by_part.items():
         kept[name] = dict(figures)
         for key in figures.keys() & {_TEMPCO, "dielectric"}:
             origin = figures[key].origin
             if origin == f"parameters.{name}" and key == "dielectric":
-                raise source.error(f"{origin}.dielectric", NEEDS_TEMPERATURE)
+                raise problem_file.error(f"{origin}.dielectric", NEEDS_TEMPERATURE)
             if origin != f"parameters.{name}":
                 del kept[name][key]
-                if origin != NETLIST and follows_temperature(
+                if origin != NETLIST and drifts_with_temperature(
                     as_parameter_table({key: figures[key]})
                 ):
                     unapplied.append(name)
     if unapplied:
-        source.warn(
+        problem_file.warn(
             "The problem has no range of temperature, so the change over temperature of "
-            f"{name_list(list(dict.fromkeys(unapplied)))} is left out. Add [conditions] with "
-            "temperature = [-40, 85]."
+            f"{format_name_list(list(dict.fromkeys(unapplied)))} is left out. Add [conditions] "
+            "with temperature = [-40, 85]."
         )
     return kept
 
 
-def _warn_of_exceeded_codes(
-    source: ProblemSource, parts: Mapping[str, Figures], span: Range
+def _warn_if_dielectric_range_exceeded(
+    problem_file: ProblemReadingContext,
+    properties_by_part: Mapping[str, Figures],
+    temperature_range: Range,
 ) -> None:
     by_dielectric = defaultdict(list)
-    for name, figures in parts.items():
+    for name, figures in properties_by_part.items():
         if "dielectric" in figures:
-            by_dielectric[dielectric_of(figures["dielectric"].given)].append(name)
+            by_dielectric[parse_dielectric_code(figures["dielectric"].given)].append(name)
     for dielectric, names in by_dielectric.items():
         lowest, highest = dielectric.temperatures
-        if span[0] < lowest or span[1] > highest:
-            source.warn(
+        if temperature_range[0] < lowest or temperature_range[1] > highest:
+            problem_file.warn(
                 f"{dielectric.code} is specified from {lowest} to {highest} °C, but the "
-                f"temperature runs from {span[0]:g} to {span[1]:g} °C. So {name_list(names)} may "
-                "change by more than is checked."
+                f"temperature runs from {temperature_range[0]:g} to {temperature_range[1]:g} °C. "
+                f"So {format_name_list(names)} may change by more than is checked."
             )

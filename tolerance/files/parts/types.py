@@ -8,20 +8,20 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
-from tolerance.files.drift import read_terms
-from tolerance.files.parameter_entry import read_parameter_table, stated_unit
-from tolerance.files.parts.figures import Figures, figures_at
+from tolerance.files.drift import read_drift_terms
+from tolerance.files.parameter_entry import read_parameter_table, unit_of_value_or_tolerance
+from tolerance.files.parts.figures import Figures, part_properties_from_table
 from tolerance.files.parts.opamp_types import OPAMP_KEYS, OpAmpType, read_opamp_type
 from tolerance.files.ranges import read_deviation_range
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import ProblemSource
+from tolerance.files.source import ProblemReadingContext
 
 _MOST_PATTERNS = 1000
 _OF_ANY_TYPE = ("match", "ratings", "source")
 _OF_ONE_PART = ("part", "min", "max", "fixed")
 
 
-class _MatchTable(TableSchema):
+class _PartNumberPatternTable(TableSchema):
     match: Annotated[list[str], Field(max_length=_MOST_PATTERNS)]
 
 
@@ -45,27 +45,33 @@ class PartType(NamedTuple):
         )
 
 
-def read_part_type(source: ProblemSource, name: str, entry: Any) -> PartType:
+def read_part_type(problem_file: ProblemReadingContext, name: str, toml_entry: Any) -> PartType:
     """Read and check one [parts.NAME] table, whether or not any part has that type."""
     key = f"parts.{name}"
-    if not isinstance(entry, dict):
-        raise source.error(key, f'must be a table; write [{key}] above tolerance = "1%"')
-    given = entry.get("match", [])
+    if not isinstance(toml_entry, dict):
+        raise problem_file.error(key, f'must be a table; write [{key}] above tolerance = "1%"')
+    given = toml_entry.get("match", [])
     listed = {"match": [given] if isinstance(given, str) else given}
-    patterns = tuple(source.table(key, _MatchTable, listed).match)
+    patterns = tuple(problem_file.validate_table(key, _PartNumberPatternTable, listed).match)
     for unwanted in _OF_ONE_PART:
-        if unwanted in entry:
-            raise source.error(f"{key}.{unwanted}", "is for a single part; give it in [parameters]")
-    if "kind" in entry:
-        opamp = read_opamp_type(source, name, entry)
-        for written in entry:
-            source.choice(f"{key}.{written}", written, (*OPAMP_KEYS, *_OF_ANY_TYPE), "key")
-        table = read_parameter_table(source, key, entry, further_keys=("match", *OPAMP_KEYS))
-        return PartType(name, patterns, figures_at(source, key, table), opamp)
-    for written in entry.keys() & set(OPAMP_KEYS):
-        raise source.error(f"{key}.{written}", 'is for an op-amp; add kind = "opamp"')
-    table = read_parameter_table(source, key, entry, further_keys=("match",))
-    unit = stated_unit(table)
-    read_deviation_range(source, f"{key}.tolerance", table.tolerance, unit)
-    read_terms(source, key, table.drift, unit)
-    return PartType(name, patterns, figures_at(source, key, table))
+        if unwanted in toml_entry:
+            raise problem_file.error(
+                f"{key}.{unwanted}", "is for a single part; give it in [parameters]"
+            )
+    if "kind" in toml_entry:
+        opamp = read_opamp_type(problem_file, name, toml_entry)
+        for written in toml_entry:
+            problem_file.validate_choice(
+                f"{key}.{written}", written, (*OPAMP_KEYS, *_OF_ANY_TYPE), "key"
+            )
+        table = read_parameter_table(
+            problem_file, key, toml_entry, extra_allowed_keys=("match", *OPAMP_KEYS)
+        )
+        return PartType(name, patterns, part_properties_from_table(problem_file, key, table), opamp)
+    for written in toml_entry.keys() & set(OPAMP_KEYS):
+        raise problem_file.error(f"{key}.{written}", 'is for an op-amp; add kind = "opamp"')
+    table = read_parameter_table(problem_file, key, toml_entry, extra_allowed_keys=("match",))
+    unit = unit_of_value_or_tolerance(table)
+    read_deviation_range(problem_file, f"{key}.tolerance", table.tolerance, unit)
+    read_drift_terms(problem_file, key, table.drift, unit)
+    return PartType(name, patterns, part_properties_from_table(problem_file, key, table))

@@ -1,1 +1,1 @@
-"""The sections that a result may have. Every subclass of `Section` in this package is one."""
+"""The sections that a result may have. Every subclass of `ResultSection` in this package is one."""

@@ -7,46 +7,50 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated
 
-from tolerance.results.margins import error_phrase, limit_label
+from tolerance.results.margins import describe_error_as_margin, limit_label
 from tolerance.results.result import Result
-from tolerance.results.section import Error, Section, Statement, StatementRole
-from tolerance.results.wording import figure, name_list
+from tolerance.results.section import Error, ResultSection, StatementRole, SummaryStatement
+from tolerance.results.wording import format_name_list, format_with_unit
 
 
 @dataclass(frozen=True)
-class StartMargin(Section):
+class StartingDesignMargin(ResultSection):
     """The smallest margin that the design had before the run changed its values."""
 
     start_spec: str
     start_side: str
     start_margin: Annotated[float, -math.inf]  # in the unit of that specification's response
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         margins = {(margin.spec, margin.side): margin for margin in result.margins}
         margin = margins[self.start_spec, self.start_side]
         label = limit_label(result, margin)
-        text = f"The start had a margin of {figure(self.start_margin, margin.unit, 4)} on {label}."
+        text = (
+            "The start had a margin of "
+            f"{format_with_unit(self.start_margin, margin.unit, 4)} on {label}."
+        )
         if math.isinf(self.start_margin):
             text = f"At the start, an outcome had no finite value for {label}."
-        yield Statement(StatementRole.WORST_CASE, text)
+        yield SummaryStatement(StatementRole.WORST_CASE, text)
 
 
 @dataclass(frozen=True)
-class VanishedParts(Section):
+class PartsOptimizedToZero(ResultSection):
     """The result section that names parts whose values were optimized to almost zero."""
 
     vanished: list[str]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
-        yield Statement(
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
+        yield SummaryStatement(
             StatementRole.ADVICE,
-            f"{name_list(self.vanished)} went to zero in effect: leave that out of the circuit, "
+            f"{format_name_list(self.vanished)} went to zero in effect: "
+            "leave that out of the circuit, "
             "or give it a min.",
         )
 
 
 @dataclass(frozen=True)
-class BuildableDesign(Section):
+class BestErrorNearStartValues(ResultSection):
     """The result section with the best worst-case error attainable near the starting values.
 
     Near means that every part stays within a factor of ten of its starting value. A result has this
@@ -55,32 +59,35 @@ class BuildableDesign(Section):
 
     buildable_error: Error
 
-    def statements(self, result: Result) -> Iterator[Statement]:
-        yield Statement(
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
+        yield SummaryStatement(
             StatementRole.ADVICE,
             "With every part within a factor of ten of its start, the best design fails with "
-            f"{error_phrase(result, self.buildable_error)}.",
+            f"{describe_error_as_margin(result, self.buildable_error)}.",
         )
 
 
 @dataclass(frozen=True)
-class PartsAtEdge(Section):
+class PartsAtSearchBounds(ResultSection):
     """The result section that names parts which stopped at their default search bounds."""
 
     at_edge: list[str]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         edge = "a factor of ten from the start"
         if result.far:
             edge = "the edge of the range that was tried"
-        yield Statement(
+        yield SummaryStatement(
             StatementRole.ADVICE,
-            f"{name_list(self.at_edge)} stopped at {edge}. Give a min or a max to allow more.",
+            (
+                f"{format_name_list(self.at_edge)} stopped at {edge}. "
+                "Give a min or a max to allow more."
+            ),
         )
 
 
 @dataclass(frozen=True)
-class Optimum:
+class LocalOptimum:
     """A local optimum that centering reached from one or more starting points."""
 
     worst_error: Error
@@ -91,25 +98,27 @@ class Optimum:
 
 
 @dataclass(frozen=True)
-class DistinctOptima(Section):
+class DistinctOptima(ResultSection):
     """The result section that lists the local optima reached from several starts, best first."""
 
     starts: int
-    optima: list[Optimum]
+    optima: list[LocalOptimum]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if len(self.optima) == 1:
-            yield Statement(StatementRole.ADVICE, f"All {self.starts} starts led to this optimum.")
+            yield SummaryStatement(
+                StatementRole.ADVICE, f"All {self.starts} starts led to this optimum."
+            )
             return
         text = (
             f"{self.starts} starts led to {len(self.optima)} optima. "
-            f"The next best has {error_phrase(result, self.optima[1].worst_error)}."
+            f"The next best has {describe_error_as_margin(result, self.optima[1].worst_error)}."
         )
-        yield Statement(StatementRole.ADVICE, text)
+        yield SummaryStatement(StatementRole.ADVICE, text)
 
 
 @dataclass(frozen=True)
-class LowerBounds(Section):
+class LeastPthLowerBounds(ResultSection):
     """The lower bounds on the optimum, from each stage of a least pth method."""
 
     lower_bounds: list[float]

@@ -8,13 +8,19 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from tolerance.results.result import Result
-from tolerance.results.section import Section, Statement, StatementRole, TablePlace, TextTable
+from tolerance.results.section import (
+    ResultSection,
+    StatementRole,
+    SummaryStatement,
+    TablePosition,
+    TextTable,
+)
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, name_list
+from tolerance.results.wording import format_name_list, format_with_unit
 
 
 @dataclass(frozen=True)
-class SupplyDistance:
+class PinToSupplyHeadroom:
     """The least distance in volts between one pin of an op-amp and one of its supplies."""
 
     part: str
@@ -30,31 +36,31 @@ class SupplyDistance:
 
 
 @dataclass(frozen=True)
-class OpAmpHeadroom(Section):
+class OpAmpHeadroom(ResultSection):
     """The result section on how far each op-amp's pins stay from its supply voltages."""
 
-    headroom: list[SupplyDistance]  # from the least margin to the most
+    headroom: list[PinToSupplyHeadroom]  # from the least margin to the most
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         failing = [row for row in self.headroom if -math.inf < row.margin < 0]
         if not failing:
             return
         first = failing[0]
-        text = f"comes within {figure(first.worst, 'V', 4)} of {first.supply}"
+        text = f"comes within {format_with_unit(first.worst, 'V', 4)} of {first.supply}"
         if first.worst < 0:
-            text = f"goes {figure(-first.worst, 'V', 4)} beyond {first.supply}"
+            text = f"goes {format_with_unit(-first.worst, 'V', 4)} beyond {first.supply}"
         text = (
             f"The {first.pin} of {first.part} {text}, and its headroom is "
-            f"{figure(first.needed, 'V', 4)}. A real op-amp is not linear there."
+            f"{format_with_unit(first.needed, 'V', 4)}. A real op-amp is not linear there."
         )
         others = list(dict.fromkeys(row.part for row in failing if row.part != first.part))
         if others:
-            text += f" The headroom of {name_list(others)} is not met either."
-        yield Statement(StatementRole.CAUSE, text)
+            text += f" The headroom of {format_name_list(others)} is not met either."
+        yield SummaryStatement(StatementRole.CAUSE, text)
 
-    def nearest_supplies(self) -> list[SupplyDistance]:
+    def tightest_headroom_per_pin(self) -> list[PinToSupplyHeadroom]:
         """Return the headroom of each op-amp pin to whichever supply leaves it less margin."""
-        nearest: dict[tuple[str, str], SupplyDistance] = {}
+        nearest: dict[tuple[str, str], PinToSupplyHeadroom] = {}
         for row in self.headroom:
             nearest.setdefault((row.part, row.pin), row)
         return list(nearest.values())
@@ -65,13 +71,13 @@ class OpAmpHeadroom(Section):
             [
                 f"{row.part} {row.pin}",
                 row.supply,
-                *(figure(volts, "V", 4) for volts in (row.needed, row.worst, row.margin)),
+                *(format_with_unit(volts, "V", 4) for volts in (row.needed, row.worst, row.margin)),
                 compliance_of(result, margins[row.spec]).value,
             ]
-            for row in self.nearest_supplies()
+            for row in self.tightest_headroom_per_pin()
         ]
         header = ["op-amp", "supply", "headroom", "least distance", "margin", ""]
-        yield TextTable("headroom", header, rows, TablePlace.LIMITS, "Headroom of the op-amps")
+        yield TextTable("headroom", header, rows, TablePosition.LIMITS, "Headroom of the op-amps")
 
-    def tabulated_specs(self) -> set[str]:
+    def specs_with_separate_table(self) -> set[str]:
         return {row.spec for row in self.headroom}

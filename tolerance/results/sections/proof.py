@@ -9,9 +9,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.margins import limit_label
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import Section, Statement, StatementRole
+from tolerance.results.section import ResultSection, StatementRole, SummaryStatement
 from tolerance.results.sections.stability import StabilityCheck
-from tolerance.results.wording import count_of
+from tolerance.results.wording import format_count_with_noun
 
 NO_BOUND = "none"  # stands in a table for the proven margin of a limit that has none
 STOP_REASONS = {
@@ -22,7 +22,7 @@ STOP_REASONS = {
 
 
 @dataclass(frozen=True)
-class LimitBound:
+class ProvenLimitBound:
     """The proven bound on the error and the margin of one upper or lower limit."""
 
     spec: str
@@ -34,7 +34,7 @@ class LimitBound:
 
 
 @dataclass(frozen=True)
-class ProofObstacle:
+class UnprovenSpecReason:
     """Why a specification has no proven bound."""
 
     spec: str | None  # None for stability
@@ -42,40 +42,41 @@ class ProofObstacle:
 
 
 @dataclass(frozen=True)
-class ProofRecord:
+class ProofSummary:
     """The work that a proof did, why it stopped, and the bound that it gave each limit."""
 
     cells: int
     stopped: str | None  # a key of STOP_REASONS, or "tuning"; None if it ran to its end
     stable: bool  # every outcome is proven to be stable
-    limits: list[LimitBound]
-    unproven: list[ProofObstacle]
+    limits: list[ProvenLimitBound]
+    unproven: list[UnprovenSpecReason]
 
 
 @dataclass(frozen=True)
-class ProvenBound(Section):
+class ProvenBound(ResultSection):
     """The result section with a proven upper bound on the worst error, or why there is none."""
 
     bound: float | None
     proven: bool  # the bound is within the gap of the worst error
-    proof: ProofRecord
+    proof: ProofSummary
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if self.bound is None:
             yield from (
-                Statement(StatementRole.EVIDENCE, text) for text in self._obstacle_sentences()
+                SummaryStatement(StatementRole.EVIDENCE, text)
+                for text in self._why_unproven_sentences()
             )
             return
         yield from (
-            Statement(StatementRole.EVIDENCE, text)
+            SummaryStatement(StatementRole.EVIDENCE, text)
             for text in self._proven_sentences(result, self.bound)
         )
-        cells = count_of(self.proof.cells, "cell")
-        yield Statement(
-            StatementRole.BASIS, f"The proof covers {_proof_scope(result)}, in {cells}."
+        cells = format_count_with_noun(self.proof.cells, "cell")
+        yield SummaryStatement(
+            StatementRole.BASIS, f"The proof covers {_describe_proof_coverage(result)}, in {cells}."
         )
 
-    def margin_cells(self, result: Result, margin: Margin) -> dict[str, str]:
+    def extra_margin_table_cells(self, result: Result, margin: Margin) -> dict[str, str]:
         return {"proven": self.format_margin(result, margin)}
 
     def format_margin(self, result: Result, margin: Margin) -> str:
@@ -85,14 +86,14 @@ class ProvenBound(Section):
         if limit is None or result.stable is False:
             return ""
         if limit.margin is not None:
-            return _format_bound(limit.margin, margin.unit, 4, up=False)
+            return _format_bound(limit.margin, margin.unit, 4, round_up=False)
         if limit.worst is None:
             return NO_BOUND
         if margin.side == "upper":
-            return f"at most {_format_bound(limit.worst, margin.unit, 6, up=True)}"
-        return f"at least {_format_bound(limit.worst, margin.unit, 6, up=False)}"
+            return f"at most {_format_bound(limit.worst, margin.unit, 6, round_up=True)}"
+        return f"at least {_format_bound(limit.worst, margin.unit, 6, round_up=False)}"
 
-    def _obstacle_sentences(self) -> Iterator[str]:
+    def _why_unproven_sentences(self) -> Iterator[str]:
         names_by_reason: dict[str, list[str]] = {}
         for obstacle in self.proof.unproven:
             name = "stability" if obstacle.spec is None else f"'{obstacle.spec}'"
@@ -102,7 +103,7 @@ class ProvenBound(Section):
 
     def _proven_sentences(self, result: Result, bound: float) -> Iterator[str]:
         if result.has_limits:
-            yield from self._sentences_on_limits(result, bound)
+            yield from self._proven_margin_sentences(result, bound)
         else:
             for goal in result.margins:
                 value = self.format_margin(result, goal)
@@ -112,7 +113,7 @@ class ProvenBound(Section):
         elif self.proof.stopped and not self.proven:
             yield f"{STOP_REASONS[self.proof.stopped]} before it had closed the gap."
 
-    def _sentences_on_limits(self, result: Result, bound: float) -> Iterator[str]:
+    def _proven_margin_sentences(self, result: Result, bound: float) -> Iterator[str]:
         """Say that PASS is certain, or else by how much the weakest limit can be missed."""
         if result.passed and bound <= 0:
             yield "Proven: no outcome misses any limit, so PASS is certain."
@@ -128,7 +129,7 @@ class ProvenBound(Section):
             yield "That is below zero, so PASS itself is not proven."
 
 
-def _proof_scope(result: Result) -> str:
+def _describe_proof_coverage(result: Result) -> str:
     """List what a proof covers, leaving out whatever the problem does not have."""
     covered = ["the whole tolerance box"]
     if result.conditions:
@@ -141,7 +142,7 @@ def _proof_scope(result: Result) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _format_bound(value: float, unit: str, digits: int, up: bool) -> str:
-    """Format a bound with its unit, rounding up if `up` and else down, so that it still holds."""
-    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
+def _format_bound(value: float, unit: str, digits: int, round_up: bool) -> str:
+    """Format a bound with its unit, rounded so that it still holds: up if `round_up`, or down."""
+    context = Context(digits, ROUND_CEILING if round_up else ROUND_FLOOR)
     return format_quantity(float(context.create_decimal_from_float(value)), unit, digits)

@@ -6,55 +6,57 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.results.result import Result
-from tolerance.results.section import Section, Statement, StatementRole
-from tolerance.results.wording import name_list
+from tolerance.results.section import ResultSection, StatementRole, SummaryStatement
+from tolerance.results.wording import format_name_list
 
 
 @dataclass(frozen=True)
-class CenteredNetlist(Section):
+class CenteredNetlist(ResultSection):
     """The user's netlist, rewritten with the final values."""
 
     netlist: str  # its path within the run
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if result.has_new_design:
             text = f"The netlist with these values is {result.run}/{self.netlist}"
-            yield Statement(StatementRole.FILES, text)
+            yield SummaryStatement(StatementRole.FILES, text)
 
 
 @dataclass(frozen=True)
-class CornerNetlists(Section):
+class CornerNetlists(ResultSection):
     """The paths of the SPICE netlists that a run has saved, one for each worst case."""
 
     corners: list[str]  # their paths within the run
 
 
 @dataclass(frozen=True)
-class SearchMethods(Section):
+class SearchMethodBySpec(ResultSection):
     """Which worst-case search was used for each specification of a slow, simulated model.
 
-    A specification is in `full_search` if the gradients predicted either of its limits badly.
+    The cheap search by gradients is the default. A specification is listed in `full_search` if the
+    gradients predicted either of its limits badly.
     """
 
     gradient_search: list[str]
     full_search: list[str]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         text = "The gradients predicted the simulated corners well, so they led the search."
         if self.full_search and self.gradient_search:
             text = (
-                f"The gradients predicted {name_list(self.full_search)} badly, which took the full "
+                f"The gradients predicted {format_name_list(self.full_search)} "
+                "badly, which took the full "
                 "search. They led the search for the other specifications."
             )
         elif self.full_search:
             text = (
                 "The gradients predicted the simulated corners badly, so the full search was used."
             )
-        yield Statement(StatementRole.BASIS, text)
+        yield SummaryStatement(StatementRole.BASIS, text)
 
 
 @dataclass(frozen=True)
-class ModelCalls(Section):
+class ModelCallCounts(ResultSection):
     """How often a simulator or a Python function was called."""
 
     calls: int

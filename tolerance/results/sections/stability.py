@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Result
-from tolerance.results.section import FloatOrNan, Section, Statement, StatementRole
-from tolerance.results.wording import outcome
+from tolerance.results.section import FloatOrNan, ResultSection, StatementRole, SummaryStatement
+from tolerance.results.wording import describe_corner
 
 # A pole whose imaginary part is under this share of its real part is real but for rounding.
 _REAL_POLE = 1e-6
@@ -27,7 +27,7 @@ class LeastStablePole:
     bench: str = ""  # that has the pole; "" for the main circuit
 
     @staticmethod
-    def at(
+    def from_complex_pole(
         pole: complex, offsets: dict[str, float], guarantee: str, bench: str = ""
     ) -> LeastStablePole:
         """Build the record from a complex `pole` in rad/s, and the outcome that has it."""
@@ -38,16 +38,16 @@ class LeastStablePole:
 
 
 @dataclass(frozen=True)
-class StabilityCheck(Section):
+class StabilityCheck(ResultSection):
     """The result section with the least stable pole found within the tolerances."""
 
     poles: LeastStablePole
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if result.stable is False:
-            yield Statement(StatementRole.CAUSE, _describe_instability(self.poles))
+            yield SummaryStatement(StatementRole.CAUSE, _describe_instability(self.poles))
         elif result.stable and result.bound is None:  # a proof says that it covers stability
-            yield Statement(StatementRole.BASIS, self._describe_search(result))
+            yield SummaryStatement(StatementRole.BASIS, self._describe_search(result))
 
     def _describe_search(self, result: Result) -> str:
         if not result.varied:
@@ -58,7 +58,7 @@ class StabilityCheck(Section):
 
 
 def _describe_instability(pole: LeastStablePole) -> str:
-    who = f"The outcome with {outcome(pole.offsets)}"
+    who = f"The outcome with {describe_corner(pole.offsets)}"
     if not any(pole.offsets.values()):
         who = "The nominal circuit" if pole.offsets else "It"
     if pole.bench:

@@ -9,14 +9,19 @@ from dataclasses import dataclass
 from tolerance.results.result import Result
 from tolerance.results.section import (
     Error,
-    Section,
-    Statement,
+    ResultSection,
     StatementRole,
-    TablePlace,
+    SummaryStatement,
+    TablePosition,
     TextTable,
 )
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import count_of, figure, name_list, place
+from tolerance.results.wording import (
+    format_count_with_noun,
+    format_frequency_or_time,
+    format_name_list,
+    format_with_unit,
+)
 
 
 @dataclass(frozen=True)
@@ -38,25 +43,27 @@ class PartStress:
 
 
 @dataclass(frozen=True)
-class StressTable(Section):
+class StressTable(ResultSection):
     """The result section with each part's stress against its ratings, and the unrated parts."""
 
     stress: list[PartStress]  # from the largest share used to the least
     unrated: list[str]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if self.unrated:
             text = (
-                f"These have no rating, so their stress is not judged: {name_list(self.unrated)}."
+                "These have no rating, so their stress is not judged: "
+                f"{format_name_list(self.unrated)}."
             )
-            yield Statement(StatementRole.BASIS, text)
+            yield SummaryStatement(StatementRole.BASIS, text)
         if not self.stress or math.isinf(self.stress[0].used):
             return
         first = self.stress[0]
         text = (
             f"The most stressed part is {first.part}: its {first.quantity} reaches "
-            f"{figure(first.worst, first.unit, 5)}, which is {share_text(first.used)} of the "
-            f"{figure(first.allowed, first.unit, 4)} allowed."
+            f"{format_with_unit(first.worst, first.unit, 5)}, "
+            f"which is {format_used_percentage(first.used)} of the "
+            f"{format_with_unit(first.allowed, first.unit, 4)} allowed."
         )
         if first.used == 0:
             text = (
@@ -65,8 +72,8 @@ class StressTable(Section):
             )
         overstressed = list(dict.fromkeys(row.part for row in self.stress if row.used > 1))
         if len(overstressed) > 1:
-            text += f" {count_of(len(overstressed), 'part')} are overstressed."
-        yield Statement(StatementRole.CAUSE if overstressed else StatementRole.COST, text)
+            text += f" {format_count_with_noun(len(overstressed), 'part')} are overstressed."
+        yield SummaryStatement(StatementRole.CAUSE if overstressed else StatementRole.COST, text)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
         margins = {(margin.spec, margin.side): margin for margin in result.margins}
@@ -77,28 +84,30 @@ class StressTable(Section):
             cells = {
                 "part": row.part,
                 "stress": row.quantity,
-                "worst": figure(row.worst, row.unit, 5),
-                "rating": figure(row.rating, row.unit, 4),
-                "allowed": figure(row.allowed, row.unit, 4),
-                "used": share_text(row.used),
+                "worst": format_with_unit(row.worst, row.unit, 5),
+                "rating": format_with_unit(row.rating, row.unit, 4),
+                "allowed": format_with_unit(row.allowed, row.unit, 4),
+                "used": format_used_percentage(row.used),
             }
             for section in sections:
-                further = section.margin_cells(result, margin)
+                further = section.extra_margin_table_cells(result, margin)
                 cells |= {f"{heading} margin": text for heading, text in further.items()}
             compliance = compliance_of(result, margin).value
-            rows.append(cells | {"bench": row.bench, "at": place(margin), "": compliance})
+            rows.append(
+                cells | {"bench": row.bench, "at": format_frequency_or_time(margin), "": compliance}
+            )
         if rows:
             texts = [list(cells.values()) for cells in rows]
-            table = TextTable("stress", list(rows[0]), texts, TablePlace.LIMITS, "Stress")
+            table = TextTable("stress", list(rows[0]), texts, TablePosition.LIMITS, "Stress")
             yield table.without_empty_columns()
 
-    def tabulated_specs(self) -> set[str]:
+    def specs_with_separate_table(self) -> set[str]:
         return {name for row in self.stress for name in row.specs}
 
 
-def share_text(used: float) -> str:
+def format_used_percentage(used: float) -> str:
     """Format the used fraction of a rating as a percentage, never rounding it to 100%."""
     if math.isinf(used):
-        return figure(used)
+        return format_with_unit(used)
     rounded = f"{used:.1%}"
     return f"{used:.4%}" if rounded == "100.0%" and used != 1 else rounded

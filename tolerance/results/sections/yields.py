@@ -6,23 +6,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from tolerance.results.result import Result
-from tolerance.results.section import Section, Statement, StatementRole, TablePlace, TextTable
-from tolerance.results.wording import percent, rate_text
+from tolerance.results.section import (
+    ResultSection,
+    StatementRole,
+    SummaryStatement,
+    TablePosition,
+    TextTable,
+)
+from tolerance.results.wording import format_failure_rate, format_percentage
 
 _SAMPLER_NAMES = {"random": "random", "sobol": "Sobol"}
 _SIDE_WORDS = {"high": "high", "low": "low", "both": "either way"}
 _FINEST_YIELD = 1e-12  # A smaller rate is lost among the nines of a percentage.
 
 
-def _null() -> None:
+def _none_default_always_serialised() -> None:
     """Return None, as the default of a field that earlier releases did not store.
 
-    Unlike a field with a plain default of None, such a field is always written to the JSON.
+    A result section leaves a field out of its JSON if both its value and its plain default are
+    None. With this factory as its default, the field is always written.
     """
 
 
 @dataclass(frozen=True)
-class FailureDriver:
+class FailureContributor:
     """A part whose variation contributes to a specification's failures, and by how much."""
 
     parameter: str
@@ -39,12 +46,15 @@ class SpecFailures:
     spec: str
     count: int  # of the outcomes that were drawn
     share: float
-    drivers: list[FailureDriver]
-    rate: float | None = field(default_factory=_null)  # the same as `share`
+    drivers: list[FailureContributor]
+    # The same as `share`.
+    rate: float | None = field(default_factory=_none_default_always_serialised)
     interval: list[float] | None = None  # of a rate by importance sampling
-    distance: float | None = field(default_factory=_null)  # in sigma; negative to a pass
-    cpk: float | None = field(default_factory=_null)
-    values: dict[str, float] | None = field(default_factory=_null)  # of the likeliest failure
+    # In sigma; negative to a pass.
+    distance: float | None = field(default_factory=_none_default_always_serialised)
+    cpk: float | None = field(default_factory=_none_default_always_serialised)
+    # Of the likeliest failure.
+    values: dict[str, float] | None = field(default_factory=_none_default_always_serialised)
     side: str | None = None  # the limit that this outcome misses, and where
     frequency: float | None = None
     time: float | None = None
@@ -52,7 +62,7 @@ class SpecFailures:
 
 
 @dataclass(frozen=True)
-class FailureRate(Section):
+class FailureRate(ResultSection):
     """The fraction of manufactured circuits that fail, with its confidence interval.
 
     Unlike 1 - yield, it keeps its digits however small it is.
@@ -70,11 +80,11 @@ class FailureRate(Section):
         """Whether the failure rate is known to be zero, and not merely estimated as zero."""
         return not self.failure_interval[1]
 
-    def statements(self, result: Result) -> Iterator[Statement]:
-        low, high = map(rate_text, self.failure_interval)
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
+        low, high = map(format_failure_rate, self.failure_interval)
         before = ""
         if self.start_failure_rate and result.moved:
-            before = f", from {rate_text(self.start_failure_rate)}"
+            before = f", from {format_failure_rate(self.start_failure_rate)}"
         if self.is_exactly_zero:
             text = (
                 f"The failure rate is exactly 0{before}, because the worst case passes and no part "
@@ -87,27 +97,31 @@ class FailureRate(Section):
         else:
             sigma = "" if self.sigma is None else f" ({self.sigma:.2f} sigma)"
             text = (
-                f"The failure rate is {rate_text(self.failure_rate)}{sigma}{before}. Its 95% "
+                "The failure rate is "
+                f"{format_failure_rate(self.failure_rate)}{sigma}{before}. Its 95% "
                 f"interval is {low} to {high}, by importance sampling of "
                 f"{self.outcomes:,} outcomes."
             )
-        yield Statement(StatementRole.RATE, text)
+        yield SummaryStatement(StatementRole.RATE, text)
 
 
 @dataclass(frozen=True)
-class RateLimit(Section):
+class AllowedFailureRate(ResultSection):
     """The result section with the highest failure rate, in ppm, that `assign` was allowed."""
 
     max_ppm: float
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if result.status != "infeasible":
-            text = f"These tolerances keep the failures under {rate_text(self.max_ppm / 1e6)}."
-            yield Statement(StatementRole.HEADLINE, text)
+            text = (
+                "These tolerances keep the failures under "
+                f"{format_failure_rate(self.max_ppm / 1e6)}."
+            )
+            yield SummaryStatement(StatementRole.HEADLINE, text)
 
 
 @dataclass(frozen=True)
-class YieldEstimate(Section):
+class YieldEstimate(ResultSection):
     """The result section with the estimated yield, and each specification's failures."""
 
     share: float = field(metadata={"key": "yield"})
@@ -119,47 +133,47 @@ class YieldEstimate(Section):
     start_yield: float | None = None  # before the yield was optimized
     start_interval: list[float] | None = None
 
-    def statements(self, result: Result) -> Iterator[Statement]:
+    def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         rate = result.section(FailureRate)
         is_certain = rate is not None and rate.is_exactly_zero
         text = _yield_text(self.share, self.interval, is_certain)
         if self.start_yield is not None and self.start_interval and result.moved:
             was_certain = rate is not None and rate.start_failure_interval == [0, 0]
             text += f", from {_yield_text(self.start_yield, self.start_interval, was_certain)}"
-        yield Statement(StatementRole.HEADLINE, f"Yield {text}.")
+        yield SummaryStatement(StatementRole.HEADLINE, f"Yield {text}.")
         if self.sampler in _SAMPLER_NAMES and not is_certain:
-            low, high = map(percent, self.interval)
-            yield Statement(
+            low, high = map(format_percentage, self.interval)
+            yield SummaryStatement(
                 StatementRole.HEADLINE,
                 f"Its {self.confidence:.0%} interval is {low} to {high}, by "
                 f"{self.samples:,} {_SAMPLER_NAMES[self.sampler]} outcomes.",
             )
         if self.start_yield is not None and not result.moved:
             # The message says why the start was kept.
-            yield Statement(StatementRole.COMPARISON, result.message)
+            yield SummaryStatement(StatementRole.COMPARISON, result.message)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
-        share_text = percent if self.sampler in _SAMPLER_NAMES else rate_text
+        share_text = format_percentage if self.sampler in _SAMPLER_NAMES else format_failure_rate
         rows = [
             [
                 entry.spec,
                 share_text(entry.share),
                 "" if entry.distance is None else f"{entry.distance:.2f} sigma",
                 "" if entry.cpk is None else f"{entry.cpk:.2f}",
-                ", ".join(map(_describe, entry.drivers)),
+                ", ".join(map(_describe_failure_contributor, entry.drivers)),
             ]
             for entry in self.failures
         ]
         header = ["specification", "fails in", "distance", "Cpk", "driven by"]
-        yield TextTable("failures", header, rows, TablePlace.FAILURES).without_empty_columns()
+        yield TextTable("failures", header, rows, TablePosition.FAILURES).without_empty_columns()
 
 
-def _yield_text(share: float, interval: list[float], is_certain: bool) -> str:
+def _yield_text(yield_fraction: float, interval: list[float], is_certain: bool) -> str:
     """Format a yield as a percentage, or as "over ..." if it is near 100% but not certain."""
-    if is_certain or 1 - share > _FINEST_YIELD:
-        return percent(share)
-    return f"over {percent(min(interval[0], 1 - _FINEST_YIELD))}"
+    if is_certain or 1 - yield_fraction > _FINEST_YIELD:
+        return format_percentage(yield_fraction)
+    return f"over {format_percentage(min(interval[0], 1 - _FINEST_YIELD))}"
 
 
-def _describe(driver: FailureDriver) -> str:
-    return f"{driver.parameter} {_SIDE_WORDS[driver.side]} ({driver.influence:.1%})"
+def _describe_failure_contributor(contributor: FailureContributor) -> str:
+    return f"{contributor.parameter} {_SIDE_WORDS[contributor.side]} ({contributor.influence:.1%})"

@@ -11,22 +11,22 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from design.specs.ratios import entry_of
-from tolerance.formats.raw import Plot
-from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
+from design.specs.ratios import s_matrix_row_and_column
+from tolerance.formats.raw import RawAnalysisResults
+from tolerance.spice.analyses.base import Analysis, AnalysisCommand, Procedure, SimulationCallback
 from tolerance.spice.analyses.frequencies import (
-    finer_sweeps,
-    first_sweep,
-    interpolate,
+    coarse_ac_command_text,
+    interpolate_frequency_response,
     interpolation_errors,
     merge_sweeps,
+    refining_ac_command_texts,
 )
 from tolerance.spice.analyses.operating_point import OP, read_dc_values
-from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.analyses.probes import DeckWithSavedResponses, SimulationError
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Definition
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card
-from tolerance.spice.names import Names
+from tolerance.spice.names import CircuitNameTable
 from tolerance.spice.setup import parse_ac_band
 from tolerance.spice.traces import Trace
 
@@ -40,28 +40,28 @@ DENSE_POINTS = 50_000
 _ABOVE_DC = 1e-6  # of the highest frequency: stands in for 0 Hz in a logarithmic sweep
 
 
-def ac_command(text: str) -> Command:
-    """Return the `Command` for ngspice text like "ac dec 10 1 1k"."""
-    return Command(text, "AC analysis", "ac")
+def parse_ac_command(text: str) -> AnalysisCommand:
+    """Return the `AnalysisCommand` for ngspice text like "ac dec 10 1 1k"."""
+    return AnalysisCommand(text, "AC analysis", "ac")
 
 
-def sweep_text(low: float, high: float, points: int) -> str:
-    """Return ngspice's `ac` command from `low` to `high` Hz, with about `points` frequencies."""
+def ac_command_text(low: float, high: float, point_count: int) -> str:
+    """Return ngspice's `ac` command for about `point_count` points from `low` to `high` Hz."""
     if low == high:
         return f"ac lin 1 {low!r} {high!r}"
-    if high <= 10 * low or points < 10:
-        return f"ac lin {points} {low!r} {high!r}"
+    if high <= 10 * low or point_count < 10:
+        return f"ac lin {point_count} {low!r} {high!r}"
     low = low or _ABOVE_DC * high
-    return f"ac dec {math.ceil(points / math.log10(high / low))} {low!r} {high!r}"
+    return f"ac dec {math.ceil(point_count / math.log10(high / low))} {low!r} {high!r}"
 
 
 @dataclass(frozen=True)
 class AcSweep(Analysis):
     """SPICE's `.ac`, with frequencies added until the response can be interpolated accurately.
 
-    For specifications, one `input` is driven with an amplitude of 1, and any voltages, currents and
-    powers that are asked for are those of the operating point. For a .meas, the `input` is None:
-    the sources have the netlist's amplitudes, and voltages and currents are phasors.
+    For a specification, the one source `input` has an amplitude of 1. Any plain voltages, currents
+    and powers then come from the DC operating point. For a .meas line, `input` is None: the sources
+    have the netlist's amplitudes, and voltages and currents are phasors.
     """
 
     band: tuple[float, float]
@@ -70,8 +70,10 @@ class AcSweep(Analysis):
     keyword: ClassVar[str] = "ac"
 
     @classmethod
-    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
-        band = parse_ac_band(card, top)
+    def from_card(
+        cls, card: Card, main_circuit: CircuitDefinition, name_table: CircuitNameTable
+    ) -> Self:
+        band = parse_ac_band(card, main_circuit)
         if band is None:
             raise ValueError("write the AC analysis as .ac dec points start stop")
         return cls(band)
@@ -81,74 +83,102 @@ class AcSweep(Analysis):
         return "Hz"
 
     @property
-    def axis_formula(self) -> str:
+    def axis_ngspice_expression(self) -> str:
         return "real(frequency)"
 
-    def set_up(self, bench: Bench) -> Bench:
-        return bench.with_amplitudes(bench.amplitudes) if self.input is None else bench
+    def bench_set_up_for_analysis(self, bench: Bench) -> Bench:
+        return bench.with_ac_amplitudes(bench.amplitudes) if self.input is None else bench
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
         if self.input is None:
-            return super().deck(bench, size, responses)
-        ratio = self._swept(responses)[0]
-        return ProbedDeck(bench.with_input_of(ratio), size, responses, entry_of(ratio)[1])
+            return super().build_deck(bench, parameter_count, responses)
+        ratio = self._frequency_dependent_responses(responses)[0]
+        return DeckWithSavedResponses(
+            bench.with_ac_stimulus_for(ratio),
+            parameter_count,
+            responses,
+            s_matrix_row_and_column(ratio)[1],
+        )
 
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        swept = self._swept(probed.responses)
-        levels = [response for response in probed.responses if response not in swept]
-        sweep = self._command(probed, first_sweep(*self.band))
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
+        swept = self._frequency_dependent_responses(response_deck.responses)
+        levels = [response for response in response_deck.responses if response not in swept]
+        sweep = self._command_for_sweep(response_deck, coarse_ac_command_text(*self.band))
         plots = yield from (simulate(OP, sweep) if levels else simulate(sweep))
-        frequencies, data = yield from self._refine(probed, simulate, plots[-1])
+        frequencies, data = yield from self._resweep_coarse_intervals(
+            response_deck, simulate, plots[-1]
+        )
         if self.input is None:
-            frequencies, data = self._subdivide(frequencies, data)
+            frequencies, data = self._interpolate_extra_samples(frequencies, data)
         ratios = {r: Trace(frequencies, row) for r, row in zip(swept, data, strict=True)}
-        return read_dc_values(plots[0], probed, levels) | ratios
+        return read_dc_values(plots[0], response_deck, levels) | ratios
 
-    def corner_command(self, probed: ProbedDeck) -> str:
-        return sweep_text(*self.band, DENSE_POINTS)
+    def command_for_exported_netlist(self, response_deck: DeckWithSavedResponses) -> str:
+        return ac_command_text(*self.band, DENSE_POINTS)
 
-    def _command(self, probed: ProbedDeck, sweep: str) -> Command:
-        """Return the `Command` that simulates `sweep`, which is text like "ac lin 9 1 2"."""
-        return ac_command(sweep)
+    def _command_for_sweep(
+        self, response_deck: DeckWithSavedResponses, ac_sweep_text: str
+    ) -> AnalysisCommand:
+        """Return the `AnalysisCommand` that simulates a sweep written like "ac lin 9 1 2"."""
+        return parse_ac_command(ac_sweep_text)
 
-    def _swept(self, responses: Sequence[Response]) -> list[Response]:
+    def _frequency_dependent_responses(self, responses: Sequence[Response]) -> list[Response]:
         """Return the responses that vary with frequency."""
-        return [r for r in responses if self.input is None or r.type.is_ratio]
+        return [r for r in responses if self.input is None or r.type.is_from_transfer_function]
 
-    def _read(self, probed: ProbedDeck, plot: Plot) -> Any:
-        if len(plot.axis) < 2:
+    def _extract_curve_per_response(
+        self, response_deck: DeckWithSavedResponses, ngspice_results: RawAnalysisResults
+    ) -> Any:
+        if len(ngspice_results.sweep_variable_values) < 2:
             raise SimulationError("did not finish its AC analysis")
-        return np.array([probed.read(plot, r) for r in self._swept(probed.responses)], complex)
+        return np.array(
+            [
+                response_deck.response_values_from_results(ngspice_results, r)
+                for r in self._frequency_dependent_responses(response_deck.responses)
+            ],
+            complex,
+        )
 
-    def _refine(
-        self, probed: ProbedDeck, simulate: Simulate, first: Plot
+    def _resweep_coarse_intervals(
+        self,
+        response_deck: DeckWithSavedResponses,
+        simulate: SimulationCallback,
+        coarse_results: RawAnalysisResults,
     ) -> Procedure[tuple[Floats, Any]]:
         """Simulate more frequencies wherever interpolation between samples is not accurate.
 
         Return all the frequencies, and an array with a row of complex values for each response.
         """
-        frequencies = first.axis
-        data = self._read(probed, first)
+        frequencies = coarse_results.sweep_variable_values
+        data = self._extract_curve_per_response(response_deck, coarse_results)
         if frequencies[-1] < self.band[1]:
             raise SimulationError(f"ended its AC analysis at {frequencies[-1]:g} Hz")
         errors = interpolation_errors(frequencies, data)
         for _ in range(_MOST_ROUNDS):
             if errors.max() <= 1 or len(frequencies) > _MOST_SAMPLES:
                 break
-            sweeps = finer_sweeps(frequencies, errors)
-            plots = yield from simulate(*(self._command(probed, sweep) for sweep in sweeps))
+            sweeps = refining_ac_command_texts(frequencies, errors)
+            plots = yield from simulate(
+                *(self._command_for_sweep(response_deck, sweep) for sweep in sweeps)
+            )
             for plot in plots:
-                finer = self._read(probed, plot)
-                frequencies, data = merge_sweeps(frequencies, data, plot.axis, finer)
+                finer = self._extract_curve_per_response(response_deck, plot)
+                frequencies, data = merge_sweeps(
+                    frequencies, data, plot.sweep_variable_values, finer
+                )
             errors = interpolation_errors(frequencies, data)
         if errors.max() > _UNRESOLVED:
             place = frequencies[errors.argmax()]
             raise SimulationError(f"gave a response that is only noise near {place:g} Hz")
         return frequencies, data
 
-    def _subdivide(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
+    def _interpolate_extra_samples(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
         """Interpolate extra samples between the simulated frequencies, and crop to the band."""
         rows = np.arange(len(frequencies))
         positions = np.arange(0, rows[-1], 1 / _DENSER)
         dense = np.unique(np.interp(positions, rows, frequencies).clip(*self.band))
-        return dense, [interpolate(frequencies, row, dense) for row in data]
+        return dense, [interpolate_frequency_response(frequencies, row, dense) for row in data]

@@ -7,12 +7,12 @@ from collections.abc import Generator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 from design.model import Response
-from tolerance.formats.raw import Plot
-from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.formats.raw import RawAnalysisResults
+from tolerance.spice.analyses.probes import DeckWithSavedResponses
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Definition
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card
-from tolerance.spice.names import Names
+from tolerance.spice.names import CircuitNameTable
 from tolerance.spice.traces import Trace
 
 T = TypeVar("T")
@@ -23,8 +23,11 @@ T = TypeVar("T")
 Procedure = Generator[Any, Any, T]
 
 
-class Command(NamedTuple):
-    """One ngspice analysis command, with the plot and the length that show that it succeeded."""
+class AnalysisCommand(NamedTuple):
+    """One ngspice analysis command, with what its results must contain if it succeeded.
+
+    That is the title of ngspice's plot, and the least stop time or number of points.
+    """
 
     text: str
     name: str  # of the analysis, in messages
@@ -33,10 +36,12 @@ class Command(NamedTuple):
     points: int = 1  # a sweep that ends with fewer points did not converge
 
 
-class Simulate(Protocol):
-    """A callback that runs ngspice commands on the deck, with any extra netlist `lines`."""
+class SimulationCallback(Protocol):
+    """A callback that runs ngspice commands on the deck, with any `extra_netlist_lines`."""
 
-    def __call__(self, *commands: Command, lines: str = "") -> Procedure[Sequence[Plot]]:
+    def __call__(
+        self, *commands: AnalysisCommand, extra_netlist_lines: str = ""
+    ) -> Procedure[Sequence[RawAnalysisResults]]:
         """Return one plot for each command, or raise SimulationError."""
 
 
@@ -53,7 +58,9 @@ class Analysis(ABC):
 
     @classmethod
     @abstractmethod
-    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
+    def from_card(
+        cls, card: Card, main_circuit: CircuitDefinition, name_table: CircuitNameTable
+    ) -> Self:
         """Read the analysis from its line in a netlist, or raise ValueError."""
 
     @property
@@ -62,17 +69,17 @@ class Analysis(ABC):
         return ""
 
     @property
-    def axis_formula(self) -> str:
+    def axis_ngspice_expression(self) -> str:
         """The quantity that is swept, as an expression for ngspice's `let` command."""
         return "0"
 
     @property
-    def curves(self) -> int:
+    def curve_count(self) -> int:
         """The number of curves that the analysis gives. Only a nested DC sweep has several."""
         return 1
 
     @property
-    def is_one_point(self) -> bool:
+    def gives_scalar_results(self) -> bool:
         """Whether the analysis gives a single number for each signal, as .op does."""
         return False
 
@@ -81,31 +88,37 @@ class Analysis(ABC):
         """Whether the analysis starts from a DC operating point."""
         return True
 
-    def set_up(self, bench: Bench) -> Bench:
-        """Return the circuit with the sources and options that this analysis needs."""
+    def bench_set_up_for_analysis(self, bench: Bench) -> Bench:
+        """Return the test `bench` with the sources and options that this analysis needs."""
         return bench
 
-    def signal(self, level: Response) -> Response:
-        """Return the response to simulate for `level`, a voltage or a current in a .meas line.
+    def response_for_meas_signal(self, signal_response: Response) -> Response:
+        """Return the response to simulate for a voltage or a current in a .meas line.
 
-        That is `level` itself, except that a transient analysis adds its time window.
+        That is `signal_response` itself, except that a transient analysis adds its time window.
         """
-        return level
+        return signal_response
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
         """Build the ngspice netlist that runs the circuit `bench` and saves the `responses`.
 
-        `size` is the number of the problem's parameters.
+        `parameter_count` is the number of the problem's parameters.
         """
-        return ProbedDeck(self.set_up(bench), size, responses)
+        return DeckWithSavedResponses(
+            self.bench_set_up_for_analysis(bench), parameter_count, responses
+        )
 
     @abstractmethod
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
         """Simulate one set of part values, and return each response's sampled curve.
 
         Raises SimulationError if ngspice fails.
         """
 
     @abstractmethod
-    def corner_command(self, probed: ProbedDeck) -> str:
+    def command_for_exported_netlist(self, response_deck: DeckWithSavedResponses) -> str:
         """Return the ngspice command that runs this analysis in an exported worst-case netlist."""

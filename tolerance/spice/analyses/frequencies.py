@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.compiled import kernel, plain
+from design.compiled import as_contiguous_floats, kernel
 
 _STENCIL = 8  # samples for each polynomial
 _PER_DECADE = 48  # which resolves a quality factor of about 1.5 at once
@@ -29,7 +29,7 @@ _NARROWEST = 1e-8  # of its frequency: a cell this narrow resolves any crystal, 
 _MOST_SWEEPS = 24  # in one round, each of which solves the operating point again
 
 
-def first_sweep(low: float, high: float) -> str:
+def coarse_ac_command_text(low: float, high: float) -> str:
     """Return ngspice's `ac` command for the first, coarse sweep from `low` to `high` Hz."""
     high = high or _ABOVE_DC
     low = low or _ABOVE_DC * min(high, 1.0)
@@ -60,12 +60,13 @@ def interpolation_errors(frequencies: Floats, data: Any) -> Floats:
     return np.asarray(multiples * (np.diff(x) > _NARROWEST))
 
 
-def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
+def refining_ac_command_texts(frequencies: Floats, error_ratios: Floats) -> list[str]:
     """Return `ac` commands that resample the intervals with too much interpolation error.
 
-    `rough` is each interval's error over the allowed error. Neighbouring intervals are included.
+    `error_ratios` is each interval's error over the allowed error. Neighbouring intervals are
+    included.
     """
-    wanted = np.convolve(rough > 1, np.ones(3), "same") > 0
+    wanted = np.convolve(error_ratios > 1, np.ones(3), "same") > 0
     widths = np.diff(frequencies)
     runs: list[list[int]] = []  # of cells that lie side by side and have similar widths
     for cell in np.flatnonzero(wanted).tolist():
@@ -73,7 +74,7 @@ def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
             runs[-1].append(cell)
         else:
             runs.append([cell])
-    runs = sorted(runs, key=lambda run: -rough[run].max())[:_MOST_SWEEPS]
+    runs = sorted(runs, key=lambda run: -error_ratios[run].max())[:_MOST_SWEEPS]
     ends = [(frequencies[run[0]].item(), frequencies[run[-1] + 1].item()) for run in runs]
     return [
         f"ac lin {_FINER * len(run) + 1} {low!r} {high!r}"
@@ -81,43 +82,55 @@ def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
     ]
 
 
-def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Floats, Any]:
+def merge_sweeps(
+    frequencies: Floats, data: Any, fine_frequencies: Floats, fine_data: Any
+) -> tuple[Floats, Any]:
     """Merge a finer sweep into a coarse one, replacing the samples that it overlaps.
 
-    `finer` holds its frequencies and `more` its data. Return the merged frequencies and data.
+    `fine_frequencies` and `fine_data` are those of the finer sweep. Return the merged frequencies
+    and data.
     """
-    room = (finer[1] - finer[0]) / 100
-    below = frequencies < finer[0] - room
-    above = frequencies > finer[-1] + room
+    room = (fine_frequencies[1] - fine_frequencies[0]) / 100
+    below = frequencies < fine_frequencies[0] - room
+    above = frequencies > fine_frequencies[-1] + room
     return (
-        np.concatenate([frequencies[below], finer, frequencies[above]]),
-        np.hstack([data[:, below], more, data[:, above]]),
+        np.concatenate([frequencies[below], fine_frequencies, frequencies[above]]),
+        np.hstack([data[:, below], fine_data, data[:, above]]),
     )
 
 
-def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
-    """Interpolate `data` from `frequencies` to the frequencies `at`, which lie in that range.
+def interpolate_frequency_response(
+    frequencies: Floats, data: Any, query_frequencies: Floats, return_slope: bool = False
+) -> Any:
+    """Interpolate `data` from `frequencies` to `query_frequencies`, which lie in their range.
 
-    With `slope`, return the derivative by log frequency instead.
+    With `return_slope`, return the derivative by log frequency instead.
     """
     if len(frequencies) < _STENCIL:
         raise ValueError("a sweep has too few frequencies to interpolate")
-    out = np.empty((2, len(at)), complex)
-    _interpolate(plain(frequencies), np.require(data, complex, ["C", "W"]), plain(at), out)
-    return out[int(slope)] if np.iscomplexobj(data) else out[int(slope)].real
+    out = np.empty((2, len(query_frequencies)), complex)
+    _interpolate_values_and_slopes_into(
+        as_contiguous_floats(frequencies),
+        np.require(data, complex, ["C", "W"]),
+        as_contiguous_floats(query_frequencies),
+        out,
+    )
+    return out[int(return_slope)] if np.iscomplexobj(data) else out[int(return_slope)].real
 
 
 @kernel
-def _interpolate(frequencies: Floats, data: Any, at: Floats, out: Any) -> None:
-    """Interpolate `data` at the frequencies `at`, by local polynomials in log frequency.
+def _interpolate_values_and_slopes_into(
+    frequencies: Floats, data: Any, query_frequencies: Floats, out: Any
+) -> None:
+    """Interpolate `data` at `query_frequencies`, by local polynomials in log frequency.
 
     Write the values into row 0 of `out`, and the derivatives by log frequency into row 1.
     """
     x = np.empty(_STENCIL)
     table = np.empty(_STENCIL, np.complex128)  # the divided differences of the present stencil
     present = -1
-    for i in range(len(at)):
-        first = np.searchsorted(frequencies, at[i]) - _STENCIL // 2
+    for i in range(len(query_frequencies)):
+        first = np.searchsorted(frequencies, query_frequencies[i]) - _STENCIL // 2
         first = max(min(first, len(frequencies) - _STENCIL), 0)
         if first != present:
             present = first
@@ -127,7 +140,7 @@ def _interpolate(frequencies: Floats, data: Any, at: Floats, out: Any) -> None:
             for order in range(1, _STENCIL):
                 for k in range(_STENCIL - 1, order - 1, -1):
                     table[k] = (table[k] - table[k - 1]) * (1 / (x[k] - x[k - order]))
-        wanted = np.log(at[i] / frequencies[first])
+        wanted = np.log(query_frequencies[i] / frequencies[first])
         value = table[-1]
         change = 0j
         for k in range(_STENCIL - 2, -1, -1):  # Horner's rule on Newton's form
@@ -138,7 +151,7 @@ def _interpolate(frequencies: Floats, data: Any, at: Floats, out: Any) -> None:
 
 
 def _divided_differences(x: Floats, data: Any, order: int) -> list[Any]:
-    """Return Newton's table: the data, and their divided differences up to this order."""
+    """Return Newton's table of divided differences of `data` over `x`, up to `order`."""
     table = [data]
     for k in range(1, order + 1):
         table.append((table[-1][..., 1:] - table[-1][..., :-1]) * (1 / (x[k:] - x[:-k])))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from design.circuits.mna.loop_gain import Injections
+from design.circuits.mna.loop_gain import LoopInjectionResponses
 from design.model import Response
-from tolerance.formats.raw import Plot
+from tolerance.formats.raw import RawAnalysisResults
 from tolerance.spice.analyses.ac import AcSweep
-from tolerance.spice.analyses.base import Command, Procedure, Simulate
-from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.analyses.base import AnalysisCommand, Procedure, SimulationCallback
+from tolerance.spice.analyses.probes import DeckWithSavedResponses, SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.traces import Trace
 
@@ -30,12 +30,18 @@ class ImpedanceSweep(AcSweep):
     input: int = 0
     of: str = ""
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        return ProbedDeck(bench.with_input_of(self._swept(responses)[0]), size, responses)
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
+        return DeckWithSavedResponses(
+            bench.with_ac_stimulus_for(self._frequency_dependent_responses(responses)[0]),
+            parameter_count,
+            responses,
+        )
 
 
 @dataclass(frozen=True)
-class LoopSweep(AcSweep):
+class LoopGainSweep(AcSweep):
     """An AC sweep that measures loop gain, by injecting a voltage and then a current.
 
     `loop` names the voltage source at which the feedback loop is cut.
@@ -44,37 +50,51 @@ class LoopSweep(AcSweep):
     input: int = 0
     loop: str = ""
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        return LoopDeck(bench, size, responses, self.loop)
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
+        return LoopGainDeck(bench, parameter_count, responses, self.loop)
 
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        assert isinstance(probed, LoopDeck)
-        voltage_lines = probed.injection_lines(volts=1, amps=0)
-        current_lines = probed.injection_lines(volts=0, amps=1)
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
+        assert isinstance(response_deck, LoopGainDeck)
+        voltage_lines = response_deck.injection_source_lines(volts=1, amps=0)
+        current_lines = response_deck.injection_source_lines(volts=0, amps=1)
 
-        def simulate_both(*commands: Command, lines: str = "") -> Procedure[Sequence[Plot]]:
-            plots = yield from simulate(*commands, lines=voltage_lines + lines)
+        def simulate_both(
+            *commands: AnalysisCommand, extra_netlist_lines: str = ""
+        ) -> Procedure[Sequence[RawAnalysisResults]]:
+            plots = yield from simulate(
+                *commands, extra_netlist_lines=voltage_lines + extra_netlist_lines
+            )
             sweeps = [command for command in commands if command.plot == "ac"]
-            again = iter((yield from simulate(*sweeps, lines=current_lines + lines)))
+            again = iter(
+                (
+                    yield from simulate(
+                        *sweeps, extra_netlist_lines=current_lines + extra_netlist_lines
+                    )
+                )
+            )
             return [
-                _with_second_injection(plot, next(again)) if command in sweeps else plot
+                _merge_loop_injection_results(plot, next(again)) if command in sweeps else plot
                 for command, plot in zip(commands, plots, strict=True)
             ]
 
-        return (yield from super().run(probed, simulate_both))
+        return (yield from super().run(response_deck, simulate_both))
 
 
-class LoopDeck(ProbedDeck):
+class LoopGainDeck(DeckWithSavedResponses):
     """An ngspice netlist for measuring loop gain, with a gap in its feedback loop.
 
-    The gap is at the minus end of the voltage source `loop`. `injection_lines` gives the two
+    The gap is at the minus end of the voltage source `loop`. `injection_source_lines` gives the two
     sources that complete the circuit. The voltage is injected across the gap, and the current
     between the gap and `loop`. So the current in each direction passes through an ammeter.
     """
 
     def __init__(self, bench: Bench, size: int, responses: Sequence[Response], loop: str) -> None:
-        bench = bench.with_amplitudes({})
-        plus, minus = bench.part(loop).ends
+        bench = bench.with_ac_amplitudes({})
+        plus, minus = bench.part_by_name(loop).first_two_nodes
         inner = len(bench.names.nodes)
         parts = (replace(p, nodes=(plus, inner)) if p.name == loop else p for p in bench.parts)
         names = replace(bench.names, nodes=(*bench.names.nodes, f"{loop} gap"))
@@ -82,19 +102,19 @@ class LoopDeck(ProbedDeck):
         super().__init__(replace(bench, parts=tuple(parts), names=names), size, levels)
         self.responses = list(dict.fromkeys(responses))
         deck = self.deck
-        self._gap = deck.node(inner), deck.node(minus)
-        self._series = deck.name("v", f"{loop} injection")
-        self._shunt = deck.name("i", f"{loop} injection")
+        self._gap = deck.node_name(inner), deck.node_name(minus)
+        self._series = deck.element_name("v", f"{loop} injection")
+        self._shunt = deck.element_name("i", f"{loop} injection")
         # The vectors of the source's two nodes, and of the currents in the gap and in the source.
         self._vectors = (
-            f"v({deck.node(plus)})",
-            f"v({deck.node(minus)})",
+            f"v({deck.node_name(plus)})",
+            f"v({deck.node_name(minus)})",
             f"i({self._series})",
-            f"i({deck.name('v', loop)})",
+            f"i({deck.element_name('v', loop)})",
         )
-        deck.line(".save", *self._vectors)
+        deck.add_line(".save", *self._vectors)
 
-    def injection_lines(self, volts: int, amps: int) -> str:
+    def injection_source_lines(self, volts: int, amps: int) -> str:
         """Return the SPICE lines of the voltage and current sources that inject into the loop.
 
         `volts` and `amps` are their AC amplitudes.
@@ -105,16 +125,18 @@ class LoopDeck(ProbedDeck):
             f"{self._shunt} 0 {inner} dc 0 ac {amps}\n"
         )
 
-    def read(self, plot: Plot, response: Response) -> Any:
+    def response_values_from_results(
+        self, ngspice_results: RawAnalysisResults, response: Response
+    ) -> Any:
         if not response.loop:
-            return super().read(plot, response)
-        if not plot.vectors.keys() >= {*self._vectors}:
+            return super().response_values_from_results(ngspice_results, response)
+        if not ngspice_results.vectors.keys() >= {*self._vectors}:
             raise SimulationError(
                 "gave no voltage at the loop's source, whose nodes may be digital"
             )
         plus, minus, through, back = self._vectors
-        vectors = plot.vectors
-        loop_gain = Injections(
+        vectors = ngspice_results.vectors
+        loop_gain = LoopInjectionResponses(
             volts_at_plus=vectors[plus],
             volts_at_minus=-vectors[minus],
             admittance=vectors[through],
@@ -127,24 +149,24 @@ class LoopDeck(ProbedDeck):
         return loop_gain
 
     @property
-    def corner_lines(self) -> str:
-        return self.injection_lines(volts=0, amps=0)
+    def extra_lines_for_exported_netlist(self) -> str:
+        return self.injection_source_lines(volts=0, amps=0)
 
-    def corner_sweep(self, sweep: str) -> list[str]:
+    def exported_ac_sweep_commands(self, ac_sweep_text: str) -> list[str]:
         plus, minus, through, back = self._vectors
         return [
             "* The loop gain of Tian and others (2001): inject a voltage, and then a current",
             f"alter @{self._series}[acmag] = 1",
             f"alter @{self._shunt}[acmag] = 0",
-            sweep,
+            ac_sweep_text,
             f"let volts_at_plus = {plus}",
             f"let volts_at_minus = -{minus}",
             f"let admittance = {through}",
             "set first = $curplot",
             f"alter @{self._series}[acmag] = 0",
             f"alter @{self._shunt}[acmag] = 1",
-            sweep,
-            *(f"let {name} = {{$first}}.{name}" for name in Injections._fields[:3]),
+            ac_sweep_text,
+            *(f"let {name} = {{$first}}.{name}" for name in LoopInjectionResponses._fields[:3]),
             f"let loading = 2 * admittance * {plus}",
             f"let returned = {through} * volts_at_minus - {back} * volts_at_plus + loading",
             f"let remaining = {through} * volts_at_plus - {back} * volts_at_minus - loading",
@@ -152,12 +174,14 @@ class LoopDeck(ProbedDeck):
         ]
 
 
-def _with_second_injection(by_voltage: Plot, by_current: Plot) -> Plot:
+def _merge_loop_injection_results(
+    voltage_injection: RawAnalysisResults, current_injection: RawAnalysisResults
+) -> RawAnalysisResults:
     """Merge the ngspice results of a loop's voltage injection and its current injection.
 
     The names of the vectors from the current injection get a prefix.
     """
-    if len(by_current.axis) != len(by_voltage.axis):
+    if len(current_injection.sweep_variable_values) != len(voltage_injection.sweep_variable_values):
         raise SimulationError("did not finish its AC analysis")
-    marked = {_BY_CURRENT + name: data for name, data in by_current.vectors.items()}
-    return by_voltage._replace(vectors=by_voltage.vectors | marked)
+    marked = {_BY_CURRENT + name: data for name, data in current_injection.vectors.items()}
+    return voltage_injection._replace(vectors=voltage_injection.vectors | marked)

@@ -10,11 +10,11 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from tolerance.formats.raw import Plot
+from tolerance.formats.raw import RawAnalysisResults
 from tolerance.spice.analyses.ac import AcSweep
-from tolerance.spice.analyses.base import Command, Procedure, Simulate
-from tolerance.spice.analyses.frequencies import interpolate
-from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.analyses.base import AnalysisCommand, Procedure, SimulationCallback
+from tolerance.spice.analyses.frequencies import interpolate_frequency_response
+from tolerance.spice.analyses.probes import DeckWithSavedResponses, SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.traces import Trace
 
@@ -34,47 +34,73 @@ class NoiseSweep(AcSweep):
 
     keyword: ClassVar[str] = "noise"
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        probed = ProbedDeck(bench, size, responses)
-        probed.deck.add("v", _OWNER, probed.deck.helper_name(_OWNER, "node"), "0 dc 0 ac 1")
-        probed.deck.line(".save", "all")  # or else its plot of the integral is empty, and it fails
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
+        probed = DeckWithSavedResponses(bench, parameter_count, responses)
+        probed.deck.add_element_line(
+            "v", _OWNER, probed.deck.auxiliary_node_or_model_name(_OWNER, "node"), "0 dc 0 ac 1"
+        )
+        # Without this, ngspice's plot of the integral is empty, and it fails.
+        probed.deck.add_line(".save", "all")
         return probed
 
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        traces = yield from super().run(probed, simulate)
-        for response in self._swept(probed.responses):
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
+        traces = yield from super().run(response_deck, simulate)
+        for response in self._frequency_dependent_responses(response_deck.responses):
             frequencies, powers = traces[response]
             traces[response] = Trace(frequencies, _PICOVOLT * np.sqrt(powers.real))
         return traces
 
-    def command_text(self, probed: ProbedDeck, sweep: str, source: str = "") -> str:
-        """Return ngspice's `noise` command for the frequencies of the `ac` command `sweep`.
+    def command_text(
+        self, response_deck: DeckWithSavedResponses, ac_sweep_text: str, source: str = ""
+    ) -> str:
+        """Return ngspice's `noise` command for the frequencies that `ac_sweep_text` sweeps.
 
         `source` is the input to which the noise is referred.
         """
-        deck = probed.deck
-        output = ",".join(map(deck.node, probed.bench.names.ends(self.of)))
-        source = source or deck.name("v", _OWNER)
-        return f"noise v({output}) {source} {sweep.removeprefix('ac ')}"
+        deck = response_deck.deck
+        output = ",".join(
+            map(deck.node_name, response_deck.bench.names.node_numbers_of_voltage(self.of))
+        )
+        source = source or deck.element_name("v", _OWNER)
+        return f"noise v({output}) {source} {ac_sweep_text.removeprefix('ac ')}"
 
-    def corner_command(self, probed: ProbedDeck) -> str:
-        return self.command_text(probed, super().corner_command(probed))
+    def command_for_exported_netlist(self, response_deck: DeckWithSavedResponses) -> str:
+        return self.command_text(response_deck, super().command_for_exported_netlist(response_deck))
 
-    def _command(self, probed: ProbedDeck, sweep: str) -> Command:
+    def _command_for_sweep(
+        self, response_deck: DeckWithSavedResponses, ac_sweep_text: str
+    ) -> AnalysisCommand:
         # The analysis leaves the spectrum, and then a plot of its integral.
-        text = f"{self.command_text(probed, sweep)}\nsetplot previous"
-        return Command(text, "noise analysis", "noise spectral")
+        text = f"{self.command_text(response_deck, ac_sweep_text)}\nsetplot previous"
+        return AnalysisCommand(text, "noise analysis", "noise spectral")
 
-    def _swept(self, responses: Sequence[Response]) -> list[Response]:
+    def _frequency_dependent_responses(self, responses: Sequence[Response]) -> list[Response]:
         return [response for response in responses if response.analysis == "noise"]
 
-    def _read(self, probed: ProbedDeck, plot: Plot) -> Any:
-        density = plot.vectors.get("onoise_spectrum")
+    def _extract_curve_per_response(
+        self, response_deck: DeckWithSavedResponses, ngspice_results: RawAnalysisResults
+    ) -> Any:
+        density = ngspice_results.vectors.get("onoise_spectrum")
         if density is None or len(density) < 2 or not np.isfinite(density).all():
             raise SimulationError("did not finish its noise analysis")
-        return np.tile((density / _PICOVOLT) ** 2, (len(self._swept(probed.responses)), 1))
+        return np.tile(
+            (density / _PICOVOLT) ** 2,
+            (len(self._frequency_dependent_responses(response_deck.responses)), 1),
+        )
 
 
-def density_at(known: Floats, densities: Floats, frequencies: Floats) -> Floats:
-    """Interpolate noise `densities` from the frequencies `known` to `frequencies`."""
-    return np.asarray(np.sqrt(np.maximum(interpolate(known, densities**2, frequencies), 0.0)))
+def interpolate_noise_density(
+    sampled_frequencies: Floats, densities: Floats, frequencies: Floats
+) -> Floats:
+    """Interpolate noise `densities` from `sampled_frequencies` to `frequencies`."""
+    return np.asarray(
+        np.sqrt(
+            np.maximum(
+                interpolate_frequency_response(sampled_frequencies, densities**2, frequencies), 0.0
+            )
+        )
+    )

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from design.model import Response
-from tolerance.formats.raw import Plot
-from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
-from tolerance.spice.analyses.probes import ProbedDeck
-from tolerance.spice.blocks import Definition
+from tolerance.formats.raw import RawAnalysisResults
+from tolerance.spice.analyses.base import Analysis, AnalysisCommand, Procedure, SimulationCallback
+from tolerance.spice.analyses.probes import DeckWithSavedResponses
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card
-from tolerance.spice.names import Names
+from tolerance.spice.names import CircuitNameTable
 from tolerance.spice.traces import Trace
 
-OP = Command("op", "operating point", "operating")
+OP = AnalysisCommand("op", "operating point", "operating")
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,34 @@ class BiasAnalysis(Analysis):
     keyword: ClassVar[str] = "op"
 
     @classmethod
-    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
+    def from_card(
+        cls, card: Card, main_circuit: CircuitDefinition, name_table: CircuitNameTable
+    ) -> Self:
         return cls()
 
     @property
-    def is_one_point(self) -> bool:
+    def gives_scalar_results(self) -> bool:
         return True
 
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
         [plot] = yield from simulate(OP)
-        return read_dc_values(plot, probed, probed.responses)
+        return read_dc_values(plot, response_deck, response_deck.responses)
 
-    def corner_command(self, probed: ProbedDeck) -> str:
+    def command_for_exported_netlist(self, response_deck: DeckWithSavedResponses) -> str:
         return OP.text
 
 
 def read_dc_values(
-    plot: Plot, probed: ProbedDeck, levels: Iterable[Response]
+    ngspice_results: RawAnalysisResults,
+    response_deck: DeckWithSavedResponses,
+    dc_responses: Iterable[Response],
 ) -> dict[Response, Trace]:
-    """Read the DC voltages, currents and powers `levels` from an operating point's results."""
-    return {level: Trace.of_number(probed.read(plot, level)[0]) for level in levels}
+    """Read the given DC voltages, currents and powers from an operating point's results."""
+    return {
+        level: Trace.from_scalar(
+            response_deck.response_values_from_results(ngspice_results, level)[0]
+        )
+        for level in dc_responses
+    }

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.model import Response
-from tolerance.formats.raw import Plot
+from tolerance.formats.raw import RawAnalysisResults
 from tolerance.spice.bench import Bench
 
 _GROUND = "v(0)"
@@ -22,10 +22,11 @@ class SimulationError(Exception):
         self.complaints = complaints
 
 
-class Product(NamedTuple):
-    """The ngspice vector names in one term (plus - minus) * current of a voltage, current or power.
+class VoltageCurrentTerm(NamedTuple):
+    """The names of the ngspice vectors in the product (plus - minus) * current.
 
-    An empty name means that the term lacks that factor.
+    A voltage, a current or a power is a sum of such products. An empty name means that the product
+    lacks that factor.
     """
 
     plus: str = ""
@@ -33,7 +34,7 @@ class Product(NamedTuple):
     current: str = ""
 
 
-class ProbedDeck:
+class DeckWithSavedResponses:
     """An ngspice netlist with the .save lines that the `responses` need.
 
     It also computes the responses from the saved vectors. If the circuit has ports, the one with
@@ -45,60 +46,64 @@ class ProbedDeck:
     ) -> None:
         self.bench = bench
         self.responses = list(dict.fromkeys(responses))
-        self.deck = bench.deck(size, responses, port)
-        self._products = {response: self._products_in(response) for response in self.responses}
+        self.deck = bench.build_deck(size, responses, port)
+        self._products = {
+            response: self._voltage_current_terms_of(response) for response in self.responses
+        }
         products = [product for products in self._products.values() for product in products]
         for vector in dict.fromkeys(vector for product in products for vector in product):
             if vector not in ("", _GROUND):
-                self.deck.line(".save", vector)
+                self.deck.add_line(".save", vector)
 
-    def read(self, plot: Plot, response: Response) -> Any:
+    def response_values_from_results(
+        self, ngspice_results: RawAnalysisResults, response: Response
+    ) -> Any:
         """Compute a response at each point of ngspice's results.
 
         It is a voltage, a current or a power, or for an AC response the complex transfer function.
         """
 
         def vector(name: str) -> Any:
-            if name not in plot.vectors and name != _GROUND:
+            if name not in ngspice_results.vectors and name != _GROUND:
                 raise SimulationError(f"gave no {name}, which may be a digital node")
-            return plot.vectors.get(name, 0.0)
+            return ngspice_results.vectors.get(name, 0.0)
 
-        total = np.zeros(len(plot.axis))
+        total = np.zeros(len(ngspice_results.sweep_variable_values))
         for plus, minus, current in self._products[response]:
             voltage = vector(plus) - vector(minus) if plus else 1.0
             total = total + voltage * (vector(current) if current else 1.0)
         if not np.isfinite(total).all():
             raise SimulationError("gave a value that is not finite")
-        if not response.type.is_ratio:
+        if not response.type.is_from_transfer_function:
             return total
         _, factor, offset = self.bench.output_nodes_and_scale(response)
         return factor * total + offset
 
-    def formula(self, response: Response) -> str:
+    def ngspice_expression_for(self, response: Response) -> str:
         """Return the expression that computes `response` in an ngspice `let` command."""
         terms = []
         for plus, minus, current in self._products[response]:
-            factors = [_difference(plus, minus) if plus else "", current]
+            factors = [_voltage_difference_text(plus, minus) if plus else "", current]
             terms.append("*".join(filter(None, factors)))
         total = "+".join(terms)
-        if not response.type.is_ratio:
+        if not response.type.is_from_transfer_function:
             return total
         _, factor, offset = self.bench.output_nodes_and_scale(response)
         return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
 
     @property
-    def corner_lines(self) -> str:
+    def extra_lines_for_exported_netlist(self) -> str:
         """Extra netlist lines that an exported worst-case netlist needs besides the deck."""
         return ""
 
-    def corner_sweep(self, sweep: str) -> list[str]:
-        """Return ngspice commands that run the AC `sweep` and define the vector `ratio`.
+    def exported_ac_sweep_commands(self, ac_sweep_text: str) -> list[str]:
+        """Return ngspice commands that run the given AC sweep and define the vector `ratio`.
 
         That vector is the complex transfer function of the first response.
         """
-        return [sweep, f"let ratio = {self.formula(self.responses[0])}"]
+        return [ac_sweep_text, f"let ratio = {self.ngspice_expression_for(self.responses[0])}"]
 
-    def _products_in(self, response: Response) -> list[Product]:
+    def _voltage_current_terms_of(self, response: Response) -> list[VoltageCurrentTerm]:
         """Return the voltage-times-current terms that add up to a response.
 
         Only a power has more than one term.
@@ -106,16 +111,23 @@ class ProbedDeck:
         if response.type.reads_current:
             meters = self.deck.meters[response.of]
             if not response.type.reads_voltage:
-                return [Product(current=f"i({meters[0].source})")]
-            return [Product(f"v({m.plus})", f"v({m.minus})", f"i({m.source})") for m in meters]
-        if response.type.is_ratio:
+                return [VoltageCurrentTerm(current=f"i({meters[0].source})")]
+            return [
+                VoltageCurrentTerm(f"v({m.plus})", f"v({m.minus})", f"i({m.source})")
+                for m in meters
+            ]
+        if response.type.is_from_transfer_function:
             plus, minus = self.bench.output_nodes_and_scale(response)[0]
         else:
-            plus, minus = self.bench.names.ends(response.of)
-        return [Product(f"v({self.deck.node(plus)})", f"v({self.deck.node(minus)})")]
+            plus, minus = self.bench.names.node_numbers_of_voltage(response.of)
+        return [
+            VoltageCurrentTerm(
+                f"v({self.deck.node_name(plus)})", f"v({self.deck.node_name(minus)})"
+            )
+        ]
 
 
-def _difference(plus: str, minus: str) -> str:
+def _voltage_difference_text(plus: str, minus: str) -> str:
     if minus == _GROUND:
         return "0" if plus == _GROUND else plus
     return f"(-{minus})" if plus == _GROUND else f"({plus}-{minus})"

@@ -20,17 +20,17 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from design.specs.measurements.thresholds import first_crossing
-from design.specs.measurements.traces import crossing
-from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
-from tolerance.spice.analyses.dc import DcSweep, Ramp
-from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from design.specs.measurements.thresholds import index_before_first_crossing
+from design.specs.measurements.traces import interpolate_level_crossing
+from tolerance.spice.analyses.base import Analysis, AnalysisCommand, Procedure, SimulationCallback
+from tolerance.spice.analyses.dc import DcSweep, DcSweepRange
+from tolerance.spice.analyses.probes import DeckWithSavedResponses, SimulationError
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Definition
+from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card
 from tolerance.spice.deck import Deck
-from tolerance.spice.names import Names
-from tolerance.spice.parts.modulation import Modulation
+from tolerance.spice.names import CircuitNameTable
+from tolerance.spice.parts.modulation import ModulatedSine
 from tolerance.spice.parts.sources import IndependentSource
 from tolerance.spice.traces import Trace
 
@@ -49,8 +49,11 @@ _OWNER = (
 )
 
 
-class _SweepStretch(NamedTuple):
-    """A segment of a DC sweep: `cells` steps of equal size, each solved `repeats` times."""
+class _EqualStepSegment(NamedTuple):
+    """A segment of a DC sweep with steps of equal size.
+
+    `cells` is the number of steps, and each is solved `repeats` times.
+    """
 
     step: float
     cells: int
@@ -61,7 +64,7 @@ class _UnevenSweep(NamedTuple):
     """A DC sweep whose step size changes: a start value, and segments of equal steps."""
 
     start: float
-    legs: tuple[_SweepStretch, ...]
+    legs: tuple[_EqualStepSegment, ...]
 
     @property
     def values(self) -> Floats:
@@ -69,41 +72,45 @@ class _UnevenSweep(NamedTuple):
         return self.start + np.append(0.0, np.cumsum(steps))
 
     @property
-    def counts(self) -> list[int]:
+    def last_sample_index_per_swept_value(self) -> list[int]:
         """For each swept value, the index of the last simulated point that has that value."""
         stays = np.repeat([leg.repeats for leg in self.legs], [leg.cells for leg in self.legs])
         return [0, *np.cumsum(stays).tolist()]
 
-    def formula(self, counter: str) -> str:
-        """Return the swept value as a B-source expression of the point index `counter`.
+    def staircase_expression(self, index_expression: str) -> str:
+        """Return the swept value as a B-source expression of the point's index.
 
-        It is a staircase. A slope would let Newton's method overshoot where the steps get shorter.
+        `index_expression` is the SPICE text of that index. The result is a staircase. A slope would
+        let Newton's method overshoot where the steps get shorter.
         """
         terms = [repr(self.start)]
         begun = 0
         for step, cells, repeats in self.legs:
-            taken = f"ceil(({counter}-{begun + 0.5})/{repeats})"
+            taken = f"ceil(({index_expression}-{begun + 0.5})/{repeats})"
             terms.append(f"({step!r})*min(max({taken},0),{cells})")
             begun += cells * repeats
         return "+".join(terms)
 
-    def begins_stretch(self, cell: int) -> bool:
-        """Say whether the step with index `cell` is the first of a segment with finer steps."""
-        return cell > 0 and cell in accumulate(leg.cells for leg in self.legs)
+    def is_first_step_of_segment(self, step_index: int) -> bool:
+        """Say whether the step at `step_index` is the first of a segment with finer steps."""
+        return step_index > 0 and step_index in accumulate(leg.cells for leg in self.legs)
 
-    def with_finer_cell(self, cell: int) -> _UnevenSweep:
-        """Return a sweep that ends with the step of index `cell`, divided into finer steps.
+    def with_step_subdivided(self, step_index: int) -> _UnevenSweep:
+        """Return a sweep that ends with step number `step_index`, divided into finer steps.
 
-        ngspice extrapolates its first guess at a point from the previous step. After a long step,
-        that guess can switch the circuit too early. So the fine steps begin one step before `cell`.
-
-        A jump in the very first fine step may still be false. If `cell` is such a step, the fine
-        steps only begin earlier, and are not divided further.
+        The fine steps begin one step early. The reason is that ngspice extrapolates its first guess
+        from the previous step, and after a long step that guess can switch the circuit too soon. So
+        a jump in the very first fine step may still be false. If `step_index` is such a step, the
+        fine steps only begin earlier, and are not divided further.
         """
         values = self.values
-        begin = max(cell - 1, 0)
-        step = float(values[cell + 1] - values[cell]) / (1 if self.begins_stretch(cell) else _FINER)
-        fine = _SweepStretch(step, round((values[cell + 1] - values[begin]) / step), _REPEATS)
+        begin = max(step_index - 1, 0)
+        step = float(values[step_index + 1] - values[step_index]) / (
+            1 if self.is_first_step_of_segment(step_index) else _FINER
+        )
+        fine = _EqualStepSegment(
+            step, round((values[step_index + 1] - values[begin]) / step), _REPEATS
+        )
         approach = []
         for leg in self.legs:
             if begin > 0:
@@ -127,69 +134,85 @@ class ThresholdSweep(Analysis):
     unchecked: ClassVar[str] = DcSweep.unchecked
 
     @classmethod
-    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
+    def from_card(
+        cls, card: Card, main_circuit: CircuitDefinition, name_table: CircuitNameTable
+    ) -> Self:
         raise ValueError("a threshold's sweep is given by its specification")
 
-    def set_up(self, bench: Bench) -> Bench:
+    def bench_set_up_for_analysis(self, bench: Bench) -> Bench:
         parts = (
-            replace(part, values=(0.0,), waveform=(), modulation=_SweepOffset("", {}))
+            replace(part, values=(0.0,), waveform=(), modulation=_UnevenSweepSourceWaveform("", {}))
             if isinstance(part, IndependentSource) and part.name == self.source
             else part
             for part in bench.parts
         )
         return replace(bench, parts=tuple(parts))
 
-    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        probed = super().deck(bench, size, responses)
-        probed.deck.add("r", _OWNER, probed.deck.helper_name(_OWNER, "offset"), "0 1")
+    def build_deck(
+        self, bench: Bench, parameter_count: int, responses: Sequence[Response]
+    ) -> DeckWithSavedResponses:
+        probed = super().build_deck(bench, parameter_count, responses)
+        probed.deck.add_element_line(
+            "r", _OWNER, probed.deck.auxiliary_node_or_model_name(_OWNER, "offset"), "0 1"
+        )
         return probed
 
-    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        traces = yield from self._even_sweep(_CELLS).run(probed, simulate)
+    def run(
+        self, response_deck: DeckWithSavedResponses, simulate: SimulationCallback
+    ) -> Procedure[dict[Response, Trace]]:
+        traces = yield from self._evenly_spaced_dc_sweep(_CELLS).run(response_deck, simulate)
         for response, even in traces.items():
-            axis, values = yield from self._refine_crossing(response, even, probed, simulate)
+            axis, values = yield from self._refine_crossing(response, even, response_deck, simulate)
             order = np.argsort(axis, kind="stable")
             traces[response] = Trace(axis[order], values[order])
         return traces
 
-    def corner_command(self, probed: ProbedDeck) -> str:
-        return self.corner_sweep.corner_command(probed)
+    def command_for_exported_netlist(self, response_deck: DeckWithSavedResponses) -> str:
+        return self.dense_sweep_for_export.command_for_exported_netlist(response_deck)
 
     @property
-    def corner_sweep(self) -> DcSweep:
+    def dense_sweep_for_export(self) -> DcSweep:
         """The dense, even sweep that replaces this one in an exported worst-case netlist."""
-        return self._even_sweep(_CORNER_CELLS)
+        return self._evenly_spaced_dc_sweep(_CORNER_CELLS)
 
-    def _even_sweep(self, cells: int) -> DcSweep:
+    def _evenly_spaced_dc_sweep(self, step_count: int) -> DcSweep:
         return DcSweep(
-            (Ramp(self.source, self.start, (self.stop - self.start) / cells, cells + 1),)
+            (
+                DcSweepRange(
+                    self.source, self.start, (self.stop - self.start) / step_count, step_count + 1
+                ),
+            )
         )
 
     def _refine_crossing(
-        self, response: Response, even: Trace, probed: ProbedDeck, simulate: Simulate
+        self,
+        response: Response,
+        coarse_curve: Trace,
+        response_deck: DeckWithSavedResponses,
+        simulate: SimulationCallback,
     ) -> Procedure[Trace]:
-        """Return the coarse DC curve `even`, with fine samples added at its first crossing.
+        """Return a coarse DC curve, with fine samples added at its first crossing.
 
         The crossing is where the response passes the threshold that its specification gives.
         """
         assert response.sweep
         level = response.sweep.level
-        cell = first_crossing(even.values, level)
+        cell = index_before_first_crossing(coarse_curve.values, level)
         if cell is None:
-            return even
+            return coarse_curve
         precision = _PRECISION * abs(self.stop - self.start)
-        even_leg = _SweepStretch((self.stop - self.start) / _CELLS, _CELLS, 1)
-        route = _UnevenSweep(self.start, (even_leg,)).with_finer_cell(cell)
-        side = np.sign(even.values[cell] - level)
-        before, beyond = even.values[cell : cell + 2]  # the nearest values on the two sides
+        even_leg = _EqualStepSegment((self.stop - self.start) / _CELLS, _CELLS, 1)
+        route = _UnevenSweep(self.start, (even_leg,)).with_step_subdivided(cell)
+        side = np.sign(coarse_curve.values[cell] - level)
+        before, beyond = coarse_curve.values[cell : cell + 2]  # the nearest values on the two sides
         estimate = np.nan
         for _ in range(_MOST_ROUNDS):
             axis = route.values
-            values = yield from _run_uneven_sweep(route, response, probed, simulate)
+            values = yield from _run_uneven_sweep(route, response, response_deck, simulate)
             if len(route.legs) > 1 and len(values) <= route.legs[0].cells:
-                route = _sweep_after_failure(route, len(values))
+                route = _remaining_sweep_after_failure(route, len(values))
                 continue
-            row = first_crossing(values, level)
+            row = index_before_first_crossing(values, level)
             if row is None and np.sign(values[-1] - level) != side:
                 break
             if row is None and len(values) == len(axis):
@@ -204,59 +227,70 @@ class ThresholdSweep(Analysis):
             else:
                 # A straight line tells where a smooth curve crosses, but not where a jump lies.
                 if abs(values[row + 1] - values[row]) < _SMOOTH * abs(beyond - before):
-                    estimate = crossing(axis, values, row, level)
+                    estimate = interpolate_level_crossing(axis, values, row, level)
                 beyond = values[row + 1]
             before = values[row]
             width = abs(axis[row + 1] - axis[row])
-            is_narrow = width <= precision and not route.begins_stretch(row)
+            is_narrow = width <= precision and not route.is_first_step_of_segment(row)
             if is_narrow or abs(estimate - previous) <= precision:
                 located = Trace(axis[: row + 2], np.append(values[: row + 1], beyond))
-                return _insert_fine_samples(even, cell, located)
-            route = route.with_finer_cell(row)
+                return _insert_fine_samples(coarse_curve, cell, located)
+            route = route.with_step_subdivided(row)
         raise SimulationError(f"did not converge where {response.of} crosses its level")
 
 
-def _sweep_after_failure(route: _UnevenSweep, failed: int) -> _UnevenSweep:
-    """Return the rest of the sweep `route`, after the point `failed` where ngspice gave up.
+def _remaining_sweep_after_failure(uneven_sweep: _UnevenSweep, failed_index: int) -> _UnevenSweep:
+    """Return the rest of `uneven_sweep`, after the point `failed_index` where ngspice gave up.
 
     That point lies in the first, coarse segment. The circuit's output jumps there, without crossing
     the threshold.
     """
-    first, *others = route.legs
-    skipped = min(failed + 1, first.cells)
+    first, *others = uneven_sweep.legs
+    skipped = min(failed_index + 1, first.cells)
     rest = first._replace(cells=first.cells - skipped)
-    return _UnevenSweep(route.start + skipped * first.step, (rest, *others))
+    return _UnevenSweep(uneven_sweep.start + skipped * first.step, (rest, *others))
 
 
-def _insert_fine_samples(even: Trace, cell: int, located: Trace) -> Trace:
-    """Insert the fine samples `located` into the coarse curve `even`, around step `cell`."""
-    direction = np.sign(even.axis[-1] - even.axis[0])
-    before = (located.axis[0] - even.axis) * direction > 0
-    after = (even.axis - located.axis[-1]) * direction > 0
-    after[: cell + 1] = False
-    return Trace(*(np.r_[x[before], y, x[after]] for x, y in zip(even, located, strict=True)))
+def _insert_fine_samples(coarse_curve: Trace, step_index: int, fine_curve: Trace) -> Trace:
+    """Insert the samples of `fine_curve` into `coarse_curve`, around the step at `step_index`."""
+    direction = np.sign(coarse_curve.axis[-1] - coarse_curve.axis[0])
+    before = (fine_curve.axis[0] - coarse_curve.axis) * direction > 0
+    after = (coarse_curve.axis - fine_curve.axis[-1]) * direction > 0
+    after[: step_index + 1] = False
+    return Trace(
+        *(np.r_[x[before], y, x[after]] for x, y in zip(coarse_curve, fine_curve, strict=True))
+    )
 
 
 def _run_uneven_sweep(
-    route: _UnevenSweep, response: Response, probed: ProbedDeck, simulate: Simulate
+    uneven_sweep: _UnevenSweep,
+    response: Response,
+    response_deck: DeckWithSavedResponses,
+    simulate: SimulationCallback,
 ) -> Procedure[Floats]:
     """Simulate an uneven sweep, and return the response at each point until the solver fails."""
-    deck = probed.deck
-    node = deck.helper_name(_OWNER, "count")
-    counter = deck.name("v", f"{_OWNER} counter")
-    offset = f"{deck.name('b', _OWNER)} 0 {deck.helper_name(_OWNER, 'offset')}"
-    lines = f"{counter} {node} 0 0\n{offset} i={route.formula(f'v({node})')}\n"
-    counts = np.array(route.counts)
-    command = Command(f"dc {counter} 0 {counts[-1] + 0.5} 1", "DC sweep", "dc")
-    [plot] = yield from simulate(command, lines=lines)
-    return np.asarray(probed.read(plot, response)[counts[counts < len(plot.axis)]])
+    deck = response_deck.deck
+    node = deck.auxiliary_node_or_model_name(_OWNER, "count")
+    counter = deck.element_name("v", f"{_OWNER} counter")
+    offset = (
+        f"{deck.element_name('b', _OWNER)} 0 {deck.auxiliary_node_or_model_name(_OWNER, 'offset')}"
+    )
+    lines = f"{counter} {node} 0 0\n{offset} i={uneven_sweep.staircase_expression(f'v({node})')}\n"
+    counts = np.array(uneven_sweep.last_sample_index_per_swept_value)
+    command = AnalysisCommand(f"dc {counter} 0 {counts[-1] + 0.5} 1", "DC sweep", "dc")
+    [plot] = yield from simulate(command, extra_netlist_lines=lines)
+    return np.asarray(
+        response_deck.response_values_from_results(plot, response)[
+            counts[counts < len(plot.sweep_variable_values)]
+        ]
+    )
 
 
-class _SweepOffset(Modulation):
+class _UnevenSweepSourceWaveform(ModulatedSine):
     """A voltage or current that is added to the swept source, to give a DC sweep uneven steps.
 
     ngspice itself can only step evenly. The source's value stays 0 during an uneven sweep.
     """
 
-    def change(self, deck: Deck) -> str:
-        return f"v({deck.helper_name(_OWNER, 'offset')})"
+    def expression_less_initial_value(self, deck: Deck) -> str:
+        return f"v({deck.auxiliary_node_or_model_name(_OWNER, 'offset')})"

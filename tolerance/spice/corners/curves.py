@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from design.specs.masks import Mask
+from design.specs.masks import PiecewiseLinearLimit
 from design.specs.measurements import Measurement, PhaseAround, UnwrappedPhase
 from design.specs.measurements.gain import LoopGain, RelativeGain
-from design.specs.measurements.phase import phase_origin
-from design.specs.measurements.script import CONTINUOUS_PHASE, number
-from tolerance.spice.corners.commands import GAIN, ControlBlock
+from design.specs.measurements.phase import unwrapping_start_frequency
+from design.specs.measurements.script import CONTINUOUS_PHASE, ngspice_number_text
+from tolerance.spice.corners.commands import GAIN, ControlScriptBuilder
 
 _PHASE = "ph(ratio) * 180 / pi"
 _BY_SCALE = {
@@ -22,70 +22,78 @@ _TABLE_POINTS = 200  # of a response that is printed over its whole band
 _DELAY_STEP = 1e-6  # of the frequency, to each side, for the slope of the phase
 
 
-def print_curve(
-    block: ControlBlock, measurement: Measurement, band: tuple[float, float], at: float | None
+def add_ac_response_printout(
+    script: ControlScriptBuilder,
+    measurement: Measurement,
+    band: tuple[float, float],
+    frequency: float | None,
 ) -> None:
-    """Add the commands that print a response at the frequency `at`, or else over the band."""
-    if at is None and band[0] == band[1]:
-        at = band[0]
+    """Add the commands that print a response at one `frequency`, or else over the band."""
+    if frequency is None and band[0] == band[1]:
+        frequency = band[0]
     is_named = isinstance(measurement, UnwrappedPhase | LoopGain)
     name = measurement.name if is_named else measurement.response.name
     reference = ""
     if isinstance(measurement, RelativeGain):
-        reference = f" - {block.store_gain_at(measurement.relative_to)}"
-    if at is None:
-        formula = _add_band_sweep(block, measurement, band)
+        reference = f" - {script.add_reference_gain_commands(measurement.relative_to)}"
+    if frequency is None:
+        formula = _add_band_sweep(script, measurement, band)
     else:
-        formula = _add_sweep_at(block, measurement, band, at)
+        formula = _add_single_frequency_analysis(script, measurement, band, frequency)
     if isinstance(measurement, PhaseAround):
         centre = measurement.centre
-        if isinstance(centre, Mask):
-            centre = centre.at(np.array([band[0] if at is None else at]))[0][0]
-        formula = _unwrap_near(formula, number(centre))
-    block.let(**{name: formula + reference}, decibels=GAIN, radians="ph(ratio)")
-    block.add(f"print col decibels radians {name}")
-    if at is not None:
-        block.add(f"print {name}")
+        if isinstance(centre, PiecewiseLinearLimit):
+            centre = centre.level_and_slope_at(
+                np.array([band[0] if frequency is None else frequency])
+            )[0][0]
+        formula = _unwrapped_phase_expression(formula, ngspice_number_text(centre))
+    script.define_vectors(**{name: formula + reference}, decibels=GAIN, radians="ph(ratio)")
+    script.add_commands(f"print col decibels radians {name}")
+    if frequency is not None:
+        script.add_commands(f"print {name}")
 
 
 def _add_band_sweep(
-    block: ControlBlock, measurement: Measurement, band: tuple[float, float]
+    script: ControlScriptBuilder, measurement: Measurement, band: tuple[float, float]
 ) -> str:
     """Add an AC sweep of the band, and return the ngspice expression of the measurement."""
     low, high = band
     if isinstance(measurement, UnwrappedPhase):
-        block.run_sweep(phase_origin(low, high), high, _TABLE_POINTS)
+        script.add_ac_sweep(unwrapping_start_frequency(low, high), high, _TABLE_POINTS)
         return CONTINUOUS_PHASE
-    block.run_sweep(low, high, _TABLE_POINTS)
+    script.add_ac_sweep(low, high, _TABLE_POINTS)
     if measurement.response.type.is_delay:
         return "-real(deriv(cph(ratio))) / (2 * pi)"
-    return _plain_formula(measurement)
+    return _gain_or_phase_expression(measurement)
 
 
-def _add_sweep_at(
-    block: ControlBlock, measurement: Measurement, band: tuple[float, float], at: float
+def _add_single_frequency_analysis(
+    script: ControlScriptBuilder,
+    measurement: Measurement,
+    band: tuple[float, float],
+    frequency: float,
 ) -> str:
-    """Add the AC analyses for the frequency `at`, and return the measurement's expression."""
+    """Add the AC analyses for one `frequency`, and return the measurement's expression."""
     if measurement.response.type.is_delay:
-        step = _DELAY_STEP * (at or band[1] or 1.0)
-        block.run_sweep(max(at - step, 0.0), at + step, 3)
+        step = _DELAY_STEP * (frequency or band[1] or 1.0)
+        script.add_ac_sweep(max(frequency - step, 0.0), frequency + step, 3)
         return "-ph(ratio[2] / ratio[0]) / (2 * pi * (x[2] - x[0]))"
-    if isinstance(measurement, UnwrappedPhase) and at > phase_origin(*band):
-        block.note("Follow the phase up from a low frequency, to count its turns")
-        block.run_sweep(phase_origin(*band), at)
-        block.let(phase=CONTINUOUS_PHASE)
-        rough = block.keep("rough", "phase", "phase[length(phase)-1]")
-        block.run_sweep(at, at)
-        return _unwrap_near(_PHASE, rough)
-    block.run_sweep(at, at)
-    return _plain_formula(measurement)
+    if isinstance(measurement, UnwrappedPhase) and frequency > unwrapping_start_frequency(*band):
+        script.add_comment("Follow the phase up from a low frequency, to count its turns")
+        script.add_ac_sweep(unwrapping_start_frequency(*band), frequency)
+        script.define_vectors(phase=CONTINUOUS_PHASE)
+        rough = script.store_in_persistent_variable("rough", "phase", "phase[length(phase)-1]")
+        script.add_ac_sweep(frequency, frequency)
+        return _unwrapped_phase_expression(_PHASE, rough)
+    script.add_ac_sweep(frequency, frequency)
+    return _gain_or_phase_expression(measurement)
 
 
-def _plain_formula(measurement: Measurement) -> str:
+def _gain_or_phase_expression(measurement: Measurement) -> str:
     kind = measurement.response.type
     return f"-{_BY_SCALE[kind.scale]}" if kind.is_loss else _BY_SCALE[kind.scale]
 
 
-def _unwrap_near(phase: str, target: str) -> str:
+def _unwrapped_phase_expression(phase: str, target: str) -> str:
     """Return ngspice text for `phase` plus the multiple of 360° that is closest to `target`."""
     return f"{phase} + 360 * floor(({target} - {phase}) / 360 + 0.5)"

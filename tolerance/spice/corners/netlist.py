@@ -5,50 +5,62 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from design.specs.measurements import Measurement
-from design.specs.measurements.script import along, least, number
-from tolerance.spice.analyses.choice import analysis_of
+from design.specs.measurements.script import (
+    interpolation_expression,
+    masked_min_expression,
+    ngspice_number_text,
+)
+from tolerance.spice.analyses.choice import analysis_for_response
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners.commands import ControlBlock
-from tolerance.spice.corners.curves import print_curve
-from tolerance.spice.corners.noise import print_noise
+from tolerance.spice.corners.commands import ControlScriptBuilder
+from tolerance.spice.corners.curves import add_ac_response_printout
+from tolerance.spice.corners.noise import add_noise_printout
 
 
-def spec_netlist(
+def export_netlist_for_measurement(
     bench: Bench,
-    values: Mapping[str, float],
+    parameter_values: Mapping[str, float],
     measurement: Measurement,
     band: tuple[float, float],
-    at: float | None,
+    frequency_or_time: float | None,
 ) -> str:
-    """Return a standalone netlist with the parameter `values`, which prints a measurement.
+    """Return a standalone netlist that prints a measurement, for the given parameter values.
 
-    It prints the value at the frequency or the time `at`. If that is None, it prints the values all
-    through the band or the window.
+    It prints the value at `frequency_or_time`. If that is None, it prints the values all through
+    the band or the window.
     """
     response = measurement.response
-    analysis = analysis_of(response, bench, band)
-    probed = analysis.deck(bench, len(values), [response])
-    block = ControlBlock(probed)
-    readout = measurement.write_readout(block)
+    analysis = analysis_for_response(response, bench, band)
+    probed = analysis.build_deck(bench, len(parameter_values), [response])
+    block = ControlScriptBuilder(probed)
+    readout = measurement.write_ngspice_measurement(block)
     if readout:
-        block.let(**{measurement.name: readout})
-        block.add(f"print {measurement.name}")
+        block.define_vectors(**{measurement.name: readout})
+        block.add_commands(f"print {measurement.name}")
     elif response.analysis == "noise":
-        print_noise(block, measurement, band, at)
-    elif response.type.is_ratio:
-        print_curve(block, measurement, band, at)
+        add_noise_printout(block, measurement, band, frequency_or_time)
+    elif response.type.is_from_transfer_function:
+        add_ac_response_printout(block, measurement, band, frequency_or_time)
     else:
         name = response.name
-        block.add(analysis.corner_command(probed))
-        block.let(**{name: probed.formula(response)})
-        if response.window and at is not None:
-            block.note("Interpolate between the samples on both sides of the time")
-            block.let(y=name, x="time")
-            block.split("x", "y")
-            block.let(
-                share=f"({number(at)} - x0) / (x1 - x0 + (x1 eq x0))",
+        block.add_commands(analysis.command_for_exported_netlist(probed))
+        block.define_vectors(**{name: probed.ngspice_expression_for(response)})
+        if response.window and frequency_or_time is not None:
+            block.add_comment("Interpolate between the samples on both sides of the time")
+            block.define_vectors(y=name, x="time")
+            block.define_adjacent_sample_vectors("x", "y")
+            block.define_vectors(
+                share=f"({ngspice_number_text(frequency_or_time)} - x0) / (x1 - x0 + (x1 eq x0))",
                 miss="abs(share - 0.5)",
             )
-            block.let(**{name: least(along("y"), "(miss eq vecmin(miss))")})
-        block.add(f"print {name}")
-    return block.netlist(values, bench.setup.tight if analysis.precise else "")
+            block.define_vectors(
+                **{
+                    name: masked_min_expression(
+                        interpolation_expression("y"), "(miss eq vecmin(miss))"
+                    )
+                }
+            )
+        block.add_commands(f"print {name}")
+    return block.full_netlist_text(
+        parameter_values, bench.setup.tight_reltol_line if analysis.precise else ""
+    )

@@ -5,40 +5,47 @@ from __future__ import annotations
 from typing import Any
 
 from design.specs.measurements.script import mean_expression
-from tolerance.spice.analyses.ac import sweep_text
+from tolerance.spice.analyses.ac import ac_command_text
 from tolerance.spice.analyses.noise import NoiseSweep
-from tolerance.spice.corners.commands import ControlBlock
+from tolerance.spice.corners.commands import ControlScriptBuilder
 
 _POINTS = 20_000  # over which the power is integrated by straight lines
 _TABLE_POINTS = 200  # of a density that is printed over its whole band
 _BEYOND = 1.01  # a logarithmic sweep may stop short of its end, so it is asked to go further
 
 
-def print_noise(
-    block: ControlBlock, measurement: Any, band: tuple[float, float], at: float | None
+def add_noise_printout(
+    script: ControlScriptBuilder,
+    measurement: Any,
+    band: tuple[float, float],
+    frequency: float | None,
 ) -> None:
     """Add ngspice commands that print a noise measurement.
 
-    They print the rms value over `band`, or the density at the frequency `at`. If `at` is None,
+    They print the rms value over `band`, or the density at one `frequency`. If `frequency` is None,
     they print the density all through the band.
     """
     low, high = band
     if measurement.single:
-        sweep = sweep_text(low, _BEYOND * high, _POINTS)
+        sweep = ac_command_text(low, _BEYOND * high, _POINTS)
     else:
-        sweep = sweep_text(low, high, _TABLE_POINTS) if at is None else sweep_text(at, at, 1)
+        sweep = (
+            ac_command_text(low, high, _TABLE_POINTS)
+            if frequency is None
+            else ac_command_text(frequency, frequency, 1)
+        )
     response = measurement.response
     source = ""
     if measurement.referred == "input":
-        name, unit = block.probed.bench.source(response.input)
-        source = block.probed.deck.name("v" if unit == "V" else "i", name)
+        name, unit = script.probed.bench.source_name_and_unit(response.input)
+        source = script.probed.deck.element_name("v" if unit == "V" else "i", name)
     analysis = NoiseSweep(band, 0, of=response.of)
-    block.add(analysis.command_text(block.probed, sweep, source), "setplot noise1")
+    script.add_commands(analysis.command_text(script.probed, sweep, source), "setplot noise1")
     density = "inoise_spectrum" if source else "onoise_spectrum"
     if measurement.single:
-        block.let(x="frequency", y=f"{density} * {density}")
-        block.cut_segments(low, high)
-        block.let(noise=f"sqrt({mean_expression('y#')} * {high - low!r})")
+        script.define_vectors(x="frequency", y=f"{density} * {density}")
+        script.add_clipping_to_window(low, high)
+        script.define_vectors(noise=f"sqrt({mean_expression('y#')} * {high - low!r})")
     else:
-        block.let(noise_density=density)
-    block.add(f"print {measurement.name}")
+        script.define_vectors(noise_density=density)
+    script.add_commands(f"print {measurement.name}")

@@ -9,10 +9,10 @@ from typing import ClassVar
 
 from design.circuits.mna.equations import Equations, Pair, Part
 from design.symbolic.expressions import Value
-from tolerance.spice.cards import NeedsSimulatorError, Word
+from tolerance.spice.cards import NetlistWord, UnsupportedByEngineError
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
-from tolerance.spice.scopes import ValueKind
+from tolerance.spice.scopes import PartValueKind
 
 PARTS: dict[str, type[SpicePart]] = {}
 _SIMULATED: dict[str, type[SpicePart]] = {}  # these read what the linear parts cannot
@@ -32,10 +32,10 @@ class SpicePart(Part):
     A subclass registers itself by giving the SPICE `letter` that starts its elements' names.
     """
 
-    word: Word  # the name on its card
+    word: NetlistWord  # the name on its card
     others: tuple[str, ...] = ()  # the parts that it refers to
     copies: Value = 1.0  # its m=
-    role: ClassVar[ValueKind] = ValueKind("")  # of its value
+    role: ClassVar[PartValueKind] = PartValueKind("")  # of its value
     has_inner_nodes: ClassVar[bool] = False  # in ngspice's model of it
     needs: ClassVar[type[SpicePart]]  # the class of its `others`
     is_ammeter: ClassVar[bool] = False  # ngspice gives its current
@@ -55,34 +55,34 @@ class SpicePart(Part):
         """Add the part's lines to a deck for ngspice."""
 
     @property
-    def numbers(self) -> list[Value]:
+    def all_numeric_values(self) -> list[Value]:
         """All numeric values of the part, including its model's parameters and its settings."""
         return list(self.values)
 
     @property
-    def terminals(self) -> int:
+    def current_terminal_count(self) -> int:
         """The number of the part's nodes that carry a current. They come first in `nodes`."""
         return min(len(self.nodes), 2)
 
     @property
-    def ends(self) -> Pair:
+    def first_two_nodes(self) -> Pair:
         """The part's first two nodes, between which its current flows."""
         return self.nodes[0], self.nodes[1]
 
     @property
-    def sensed(self) -> tuple[int, ...]:
+    def controlling_nodes(self) -> tuple[int, ...]:
         """The nodes whose voltage controls this part."""
         return ()
 
-    def links(self, sensed: Set[int]) -> list[Pair]:
+    def connected_node_pairs(self, all_controlling_nodes: Set[int]) -> list[Pair]:
         """Return the node pairs that this part connects, for the check on floating nodes.
 
-        `sensed` holds every node of the circuit whose voltage controls some part.
+        `all_controlling_nodes` holds every node of the circuit whose voltage controls some part.
         """
-        return [self.ends]
+        return [self.first_two_nodes]
 
 
-class SimulatedPart(SpicePart):
+class NgspiceOnlyPart(SpicePart):
     """The base class of elements that only ngspice can solve, such as transistors.
 
     A subclass registers itself by giving the SPICE `letters` that start its elements' names.
@@ -92,9 +92,9 @@ class SimulatedPart(SpicePart):
         _SIMULATED.update(dict.fromkeys(letters, cls))
 
     def stamp(self, equations: Equations) -> None:
-        raise self.word.needs_simulator_error(f"{self.word.text} is not linear")
+        raise self.word.unsupported_by_engine_error(f"{self.word.text} is not linear")
 
-    def links(self, sensed: Set[int]) -> list[Pair]:
+    def connected_node_pairs(self, all_controlling_nodes: Set[int]) -> list[Pair]:
         return []
 
 
@@ -110,12 +110,12 @@ def read_parts(card: CardReader) -> list[SpicePart]:
         )
     try:
         if letter in _DEVICES:
-            raise head.needs_simulator_error(f"{head.text} is {_DEVICES[letter]}")
+            raise head.unsupported_by_engine_error(f"{head.text} is {_DEVICES[letter]}")
         return list(PARTS[letter].read(card))
-    except NeedsSimulatorError:
+    except UnsupportedByEngineError:
         # ngspice has no Laplace source, so what is wrong with one stays so.
-        laplace = any(word.key.startswith("laplace") for word in card.all_words)
+        laplace = any(word.lowercase.startswith("laplace") for word in card.all_words)
         if laplace or not (card.reading.simulated and letter in _SIMULATED):
             raise
-    card.restart()
+    card.reset_words_and_settings()
     return list(_SIMULATED[letter].read(card))

@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from design.circuits.mna.equations import Pair
-from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, Word, join_words, split_at_brackets
-from tolerance.spice.formulas import holds_symbol, symbol
+from design.symbolic.expressions import Expression, Value, apply_operation
+from tolerance.spice.cards import Card, NetlistWord, join_words, split_at_brackets
+from tolerance.spice.formulas import has_signal_placeholder, signal_placeholder
 from tolerance.spice.parts.reader import CardReader
 
 _NODE = r"\s*\[?([^\s(),\[\]]+)\]?\s*"
@@ -27,7 +27,7 @@ Signal = Pair | str
 
 
 @dataclass
-class LinearBehaviour:
+class LinearSourceFormula:
     """The formula of a linear controlled source: transfer(s) * (offset + sum of gain * signal).
 
     Each signal is a controlling voltage or current, and s is the Laplace variable.
@@ -38,46 +38,54 @@ class LinearBehaviour:
     transfer: Value = 1.0  # a formula whose symbol is s
 
 
-def is_behavioural(words: Card) -> bool:
+def has_behavioural_source_syntax(words: Card) -> bool:
     """Say whether a controlled source has a form like VALUE, POLY or LAPLACE, not a plain gain.
 
     `words` are the words after its two output nodes.
     """
     plain = len(words) == 3 and not any(word.text[0] in "={" for word in words[:2])
     return any(_KEYWORD.match(word.text) for word in words[:3]) and (
-        not plain or words[2].key.startswith(("laplace", "table"))
+        not plain or words[2].lowercase.startswith(("laplace", "table"))
     )
 
 
-def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
+def read_poly_value_or_laplace_form(card: CardReader, senses_voltage: bool) -> LinearSourceFormula:
     """Parse the POLY, VALUE or LAPLACE form of a linear E, F, G or H source."""
     words = card.words
-    keys = [word.key for word in card.words]
+    keys = [word.lowercase for word in card.words]
     match = POLY.match(join_words(words).text)
     if match:
-        return _linear_polynomial(card, int(match[1]), senses_voltage)
+        return _read_linear_poly_source(card, int(match[1]), senses_voltage)
     if re.match(r"(value|vol|cur)\b", keys[0]):
-        return read_formula(card, keys[0].partition("(")[0])
+        return read_linear_source_formula(card, keys[0].partition("(")[0])
     if keys[0] == "laplace" and len(words) > 2 and keys[1][0] == "{":
-        behaviour = _linear_behaviour(card, words[1])
-        behaviour.transfer = _read_transfer(card, take_formula(card, words[2:]))
+        behaviour = _parse_weighted_sum_of_signals(card, words[1])
+        behaviour.transfer = _read_laplace_transfer_function(
+            card, extract_formula_from_source_line(card, words[2:])
+        )
         return behaviour
     if senses_voltage and keys[2:3] == ["laplace"]:
-        behaviour = LinearBehaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
-        behaviour.transfer = _read_transfer(card, take_formula(card, words[3:]))
+        behaviour = LinearSourceFormula(
+            {card.register_controlling_nodes(keys[0].strip("()"), keys[1].strip("()")): 1.0}
+        )
+        behaviour.transfer = _read_laplace_transfer_function(
+            card, extract_formula_from_source_line(card, words[3:])
+        )
         return behaviour
-    raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
+    raise card.head.unsupported_by_engine_error(f"{card.head.text} is not a linear gain")
 
 
-def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
+def read_linear_source_formula(card: CardReader, keyword: str) -> LinearSourceFormula:
     """Parse a source's linear formula after `keyword`, such as "value", and any laplace=."""
-    behaviour = _linear_behaviour(card, take_formula(card, card.words_after(keyword)))
+    behaviour = _parse_weighted_sum_of_signals(
+        card, extract_formula_from_source_line(card, card.words_after(keyword))
+    )
     if "laplace" in card.settings:
-        behaviour.transfer = _read_transfer(card, card.settings.pop("laplace"))
+        behaviour.transfer = _read_laplace_transfer_function(card, card.settings.pop("laplace"))
     return behaviour
 
 
-def take_formula(card: CardReader, words: Card) -> Word:
+def extract_formula_from_source_line(card: CardReader, words: Card) -> NetlistWord:
     """Join the `words` of a source's formula into one word, dropping a leading =.
 
     Any `name = value` settings after the formula are moved to `card.settings`.
@@ -88,116 +96,150 @@ def take_formula(card: CardReader, words: Card) -> Word:
         (
             i
             for i, w in enumerate(words)
-            if w.key in _SETTINGS and texts[i + 1] == "=" != texts[i + 2]
+            if w.lowercase in _SETTINGS and texts[i + 1] == "=" != texts[i + 2]
         ),
         len(words),
     )
     if not end:
         raise card.head.error(f"{card.head.text} has no formula; give it one")
     card.words = words[end:]
-    card.split()
+    card.extract_named_settings()
     card.settings = {k: w for k, w in card.settings.items() if k not in _TRANSIENT_ONLY}
     return join_words(words[:end])
 
 
-def _read_transfer(card: CardReader, word: Word) -> Value:
+def _read_laplace_transfer_function(card: CardReader, word: NetlistWord) -> Value:
     # LTspice too takes ^ for a power here.
-    return card.scope.value(word._replace(text=word.text.replace("^", "**")), {"s": symbol(0)})
+    return card.scope.evaluate_expression(
+        word._replace(text=word.text.replace("^", "**")), {"s": signal_placeholder(0)}
+    )
 
 
-def read_signal_formula(
-    card: CardReader, word: Word, timed: bool = False, named: Mapping[str, Signal] | None = None
+def read_formula_and_its_signals(
+    card: CardReader,
+    word: NetlistWord,
+    allow_time_and_hertz: bool = False,
+    signals_by_name: Mapping[str, Signal] | None = None,
 ) -> tuple[Value, list[Signal]]:
     """Parse a formula in which each V(...) and I(...) becomes a numbered placeholder.
 
-    Return the formula and the list of those signals. The names in `named` become placeholders too,
-    and so do `time` and `hertz` if `timed` is true.
+    Return the formula and the list of those signals. The names in `signals_by_name` become
+    placeholders too, and so do `time` and `hertz` if `allow_time_and_hertz` is true.
     """
-    variables = {name: f" {name}" for name in ("time", "hertz") if not card.scope.defines(name)}
-    named = {**(variables if timed else {}), **(named or {})}
-    signals: list[Signal] = list(named.values())
+    variables = {
+        name: f" {name}"
+        for name in ("time", "hertz")
+        if not card.scope.defines_param_or_function(name)
+    }
+    signals_by_name = {**(variables if allow_time_and_hertz else {}), **(signals_by_name or {})}
+    signals: list[Signal] = list(signals_by_name.values())
 
-    def marker(formula: Word, arguments: Collection[str]) -> tuple[Word, dict[str, Value]]:
-        names: dict[str, Value] = {name: symbol(i) for i, name in enumerate(named)}
+    def marker(
+        formula: NetlistWord, arguments: Collection[str]
+    ) -> tuple[NetlistWord, dict[str, Value]]:
+        names: dict[str, Value] = {
+            name: signal_placeholder(i) for i, name in enumerate(signals_by_name)
+        }
 
         def replace_signal(match: re.Match[str]) -> str:
             kind = match[1].lower()
             first = match[2].lower()
             second = (match[3] or "0").lower()
             passed = first in arguments or second in arguments  # a node is no value
-            if card.scope.defines(f"{kind}(") or (kind == "i" and match[3]) or passed:
+            if (
+                card.scope.defines_param_or_function(f"{kind}(")
+                or (kind == "i" and match[3])
+                or passed
+            ):
                 return match[0]
             signal = (
-                card.sense(first, second)
+                card.register_controlling_nodes(first, second)
                 if kind == "v"
-                else card.full_name(word._replace(text=first))
+                else card.hierarchical_part_name(word._replace(text=first))
             )
             name = f"{kind}__{len(signals)}"
-            names[name] = symbol(len(signals))
+            names[name] = signal_placeholder(len(signals))
             signals.append(signal)
             return f" {name} "
 
         return formula._replace(text=_SIGNAL.sub(replace_signal, formula.text)), names
 
-    return card.scope.value(*marker(word, ()), shown=word.text, marker=marker), signals
+    return card.scope.evaluate_expression(
+        *marker(word, ()), text_for_errors=word.text, signal_substituter=marker
+    ), signals
 
 
-def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
+def _parse_weighted_sum_of_signals(card: CardReader, word: NetlistWord) -> LinearSourceFormula:
     """Parse a formula as a weighted sum of voltages and currents.
 
-    Raise `NeedsSimulatorError` if it is not linear.
+    Raise `UnsupportedByEngineError` if it is not linear.
     """
-    (value, signals) = read_signal_formula(card, word)
-    behaviour = LinearBehaviour()
+    (value, signals) = read_formula_and_its_signals(card, word)
+    behaviour = LinearSourceFormula()
 
     def add(value: Value, weight: Value) -> None:
-        if not isinstance(value, Expression) or not holds_symbol(value):
-            behaviour.offset = operation("Add", behaviour.offset, operation("Mult", weight, value))
+        if not isinstance(value, Expression) or not has_signal_placeholder(value):
+            behaviour.offset = apply_operation(
+                "Add", behaviour.offset, apply_operation("Mult", weight, value)
+            )
             return
         match value.function, value.operands:
             case "symbol", (float(index),):
                 signal = signals[int(index)]
-                behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), weight)
+                behaviour.gains[signal] = apply_operation(
+                    "Add", behaviour.gains.get(signal, 0.0), weight
+                )
             case (("Add" | "Sub" | "UAdd" | "USub") as name, (*others, last)):
                 for other in others:
                     add(other, weight)
-                add(last, operation("USub", weight) if name.endswith("Sub") else weight)
-            case "Mult", (factor, other) if not holds_symbol(factor):
-                add(other, operation("Mult", weight, factor))
-            case (("Mult" | "Div") as name, (other, factor)) if not holds_symbol(factor):
-                add(other, operation(name, weight, factor))
+                add(last, apply_operation("USub", weight) if name.endswith("Sub") else weight)
+            case "Mult", (factor, other) if not has_signal_placeholder(factor):
+                add(other, apply_operation("Mult", weight, factor))
+            case (("Mult" | "Div") as name, (other, factor)) if not has_signal_placeholder(factor):
+                add(other, apply_operation(name, weight, factor))
             case _:
-                raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
+                raise card.head.unsupported_by_engine_error(
+                    f"{card.head.text} is not a linear gain"
+                )
 
-    with word.locating_errors():
+    with word.adding_location_to_errors():
         add(value, 1.0)
     return behaviour
 
 
-def polynomial_terms(
-    card: CardReader, count: int, senses_voltage: bool
+def read_poly_signals_and_coefficients(
+    card: CardReader, input_count: int, senses_voltage: bool
 ) -> tuple[list[Signal], list[Value]]:
-    """Parse a POLY source with `count` inputs. Return its controlling signals and coefficients."""
+    """Parse a POLY source with `input_count` inputs.
+
+    Return its controlling signals and its coefficients.
+    """
     card.words = split_at_brackets(card.words)[2:]
-    words = card.split()
+    words = card.extract_named_settings()
     width = 2 if senses_voltage else 1
-    controls = words[: count * width]
-    values = [card.scope.value(w) for w in words[count * width :]]
-    if not values or not count:
-        raise card.head.error(f"{card.head.text} needs {count} controls and their coefficients")
-    if count == len(values) == 1:  # since SPICE 2, a single coefficient is the gain
+    controls = words[: input_count * width]
+    values = [card.scope.evaluate_expression(w) for w in words[input_count * width :]]
+    if not values or not input_count:
+        raise card.head.error(
+            f"{card.head.text} needs {input_count} controls and their coefficients"
+        )
+    if input_count == len(values) == 1:  # since SPICE 2, a single coefficient is the gain
         values.insert(0, 0.0)
     if not senses_voltage:
-        return list(map(card.full_name, controls)), values
+        return list(map(card.hierarchical_part_name, controls)), values
     pairs = zip(controls[::2], controls[1::2], strict=True)
-    return [card.sense(plus.key, minus.key) for plus, minus in pairs], values
+    return [
+        card.register_controlling_nodes(plus.lowercase, minus.lowercase) for plus, minus in pairs
+    ], values
 
 
-def _linear_polynomial(card: CardReader, count: int, senses_voltage: bool) -> LinearBehaviour:
-    signals, values = polynomial_terms(card, count, senses_voltage)
-    if any(value != 0 for value in values[count + 1 :]):
-        raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
-    behaviour = LinearBehaviour(offset=values[0])
+def _read_linear_poly_source(
+    card: CardReader, input_count: int, senses_voltage: bool
+) -> LinearSourceFormula:
+    signals, values = read_poly_signals_and_coefficients(card, input_count, senses_voltage)
+    if any(value != 0 for value in values[input_count + 1 :]):
+        raise card.head.unsupported_by_engine_error(f"{card.head.text} is not a linear gain")
+    behaviour = LinearSourceFormula(offset=values[0])
     for signal, gain in zip(signals, values[1:], strict=False):
-        behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), gain)
+        behaviour.gains[signal] = apply_operation("Add", behaviour.gains.get(signal, 0.0), gain)
     return behaviour

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from design.symbolic.expressions import Value
-from tolerance.spice.cards import Word
+from tolerance.spice.cards import NetlistWord
 from tolerance.spice.deck import Deck
 from tolerance.spice.models import ModelCard, find_model
 from tolerance.spice.parts.reader import CardReader
@@ -53,61 +53,69 @@ class DeviceModel:
 
     def write(self, deck: Deck) -> str:
         """Add the .model lines to the deck if they are not there yet. Return the model's name."""
-        is_new = deck.is_new(self.name, "model")
-        name = deck.helper_name(self.name, "model")
+        is_new = deck.is_auxiliary_name_unassigned(self.name, "model")
+        name = deck.auxiliary_node_or_model_name(self.name, "model")
         if not is_new:
             return name
         for number, settings in enumerate(self.bins, 1):
             bin_name = f"{name}.{number}" if len(self.bins) > 1 else name
             # In choosing a bin, ngspice overlooks a size that a bracket joins to the model's kind.
             kind = f"{self.kind} " if len(self.bins) > 1 else self.kind
-            deck.line(".model", bin_name, f"{kind}({' '.join(setting_words(deck, settings))})")
+            deck.add_line(
+                ".model", bin_name, f"{kind}({' '.join(format_settings_as_spice(deck, settings))})"
+            )
         return name
 
 
-def setting_words(deck: Deck, settings: Settings) -> list[str]:
+def format_settings_as_spice(deck: Deck, settings: Settings) -> list[str]:
     """Format settings as SPICE words like "w=1e-06". An XSPICE list gets square brackets."""
 
     def text(key: str, value: Setting) -> str:
         if isinstance(value, tuple):
-            numbers = " ".join(map(deck.number, value))
+            numbers = " ".join(map(deck.number_or_placeholder_text, value))
             return f"{key}={numbers}" if key in ("r", "l", "g", "c") else f"{key}=[{numbers}]"
-        shown = value if isinstance(value, str) else deck.number(value)
+        shown = value if isinstance(value, str) else deck.number_or_placeholder_text(value)
         return f"{key}={shown}" if key and shown else key or shown
 
     return [text(*setting) for setting in settings]
 
 
-def device_model(card: CardReader, word: Word) -> DeviceModel:
+def read_device_model(card: CardReader, word: NetlistWord) -> DeviceModel:
     """Evaluate the .model that `word` names, for the device on the netlist line `card`."""
-    home = card.scope.scope_defining_model(word.key)
-    letter = card.head.key[0]
+    home = card.scope.scope_defining_model(word.lowercase)
+    letter = card.head.lowercase[0]
     assert home is not None
-    if (home.prefix, word.key) in card.models:
-        return card.models[home.prefix, word.key]
-    binned = [name for name in home.models if re.fullmatch(rf"{re.escape(word.key)}\.\d+", name)]
-    names = [word.key] if word.key in home.models else binned
+    if (home.prefix, word.lowercase) in card.models:
+        return card.models[home.prefix, word.lowercase]
+    binned = [
+        name for name in home.models if re.fullmatch(rf"{re.escape(word.lowercase)}\.\d+", name)
+    ]
+    names = [word.lowercase] if word.lowercase in home.models else binned
     models = list(filter(None, (find_model(home, name) for name in names)))
     kind = models[0].kind
-    near = _bins_matching_length(card, models) if home is card.scope and home.prefix else models
+    near = (
+        _model_bins_for_channel_length(card, models)
+        if home is card.scope and home.prefix
+        else models
+    )
     is_narrowed = len(near) < len(models)
     models = near
     if kind not in KINDS[letter]:
-        raise card.head.needs_simulator_error(
+        raise card.head.unsupported_by_engine_error(
             f"{card.head.text} has a model of the type {kind[:40]!r}"
         )
     has_dev = any(kind == "dev" for model in models for _, kind in model.tolerances)
     device = DeviceModel(
-        card.name if has_dev or is_narrowed else home.prefix.lower() + word.key,
+        card.name if has_dev or is_narrowed else home.prefix.lower() + word.lowercase,
         kind.replace("lpnp", "pnp"),
-        tuple(_settings(card, model) for model in models),
+        tuple(_evaluate_model_parameters(card, model) for model in models),
     )
     if not (has_dev or is_narrowed):  # with DEV, each part draws its own values
-        card.models[home.prefix, word.key] = device
+        card.models[home.prefix, word.lowercase] = device
     return device
 
 
-def _bins_matching_length(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
+def _model_bins_for_channel_length(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
     """Return the size bins of a transistor's .model that may cover its channel length.
 
     This only shortens a long list of bins, and all are returned if the length varies. ngspice then
@@ -116,8 +124,11 @@ def _bins_matching_length(card: CardReader, bins: list[ModelCard]) -> list[Model
     has_limits = all(model.values.keys() >= {"lmin", "lmax"} for model in bins)
     if len(bins) <= _MANY_BINS or "l" not in card.settings or not has_limits:
         return bins
-    length = card.scope.value(card.settings["l"])
-    ends = [[model.scope.value(model.values[key]) for key in ("lmin", "lmax")] for model in bins]
+    length = card.scope.evaluate_expression(card.settings["l"])
+    ends = [
+        [model.scope.evaluate_expression(model.values[key]) for key in ("lmin", "lmax")]
+        for model in bins
+    ]
     near = []
     for model, (low, high) in zip(bins, ends, strict=True):
         if not (isinstance(length, float) and isinstance(low, float) and isinstance(high, float)):
@@ -127,28 +138,30 @@ def _bins_matching_length(card: CardReader, bins: list[ModelCard]) -> list[Model
     return near if len(near) > 1 else bins  # ngspice would not check the sizes of a single one
 
 
-def _settings(card: CardReader, model: ModelCard) -> Settings:
+def _evaluate_model_parameters(card: CardReader, model: ModelCard) -> Settings:
     settings: list[tuple[str, Setting]] = [(flag, "") for flag in model.flags]
     for key, word in model.values.items():
         if key in _RATINGS:
             continue
         shared = model.scope.prefix + model.word.text
-        individual, lot = model.scatter(key)
+        individual, lot = model.dev_and_lot_tolerances(key)
         owner = card.scope.prefix + card.head.text if individual else shared
-        name = f"{owner}.{checked_setting_name(key, word)}"
+        name = f"{owner}.{validate_instance_setting_name(key, word)}"
         value: Setting
-        if _WORDS.fullmatch(word.key) or (key == "version" and _VERSION.fullmatch(word.key)):
-            value = word.key
+        if _WORDS.fullmatch(word.lowercase) or (
+            key == "version" and _VERSION.fullmatch(word.lowercase)
+        ):
+            value = word.lowercase
         elif key in model.lists:
-            value = tuple(map(model.scope.value, model.lists[key]))
+            value = tuple(map(model.scope.evaluate_expression, model.lists[key]))
         else:
-            value = model.scope.named_value(name, None, word, individual, lot)
+            value = model.scope.evaluate_part_or_param_value(name, None, word, individual, lot)
         settings.append((_RENAMED.get(key, key), value))
     return tuple(settings)
 
 
-def checked_setting_name(key: str, word: Word) -> str:
+def validate_instance_setting_name(setting_name: str, word: NetlistWord) -> str:
     """Return a setting's name. Refuse one that is no simple identifier or that contains "file"."""
-    if not _KEY.fullmatch(key) or "file" in key:
-        raise word.error(f"{key[:40]}= is not read; remove it")
-    return key
+    if not _KEY.fullmatch(setting_name) or "file" in setting_name:
+        raise word.error(f"{setting_name[:40]}= is not read; remove it")
+    return setting_name

@@ -6,21 +6,21 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, Word, split_at_brackets
+from design.symbolic.expressions import Expression, Value, apply_operation
+from tolerance.spice.cards import Card, NetlistWord, split_at_brackets
 from tolerance.spice.deck import Deck
-from tolerance.spice.formulas import symbol
-from tolerance.spice.parts.base import SimulatedPart, SpicePart
+from tolerance.spice.formulas import signal_placeholder
+from tolerance.spice.parts.base import NgspiceOnlyPart, SpicePart
 from tolerance.spice.parts.behaviour import Signal
 from tolerance.spice.parts.device_models import (
     DeviceModel,
     Setting,
     Settings,
-    checked_setting_name,
-    device_model,
-    setting_words,
+    format_settings_as_spice,
+    read_device_model,
+    validate_instance_setting_name,
 )
-from tolerance.spice.parts.nonlinear import FormulaPart, read_nonlinear_passive
+from tolerance.spice.parts.nonlinear import NonlinearFormulaPart, read_nonlinear_passive
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
 
@@ -45,7 +45,7 @@ _PORT_TOKEN = re.compile(r"[\[\]~%]|[^\s\[\]()~%,]+")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
+class ModelledDevice(NgspiceOnlyPart, letters="DQJZMSWOYPURCL"):
     """A part that is described by its nodes, a model and some settings, such as a transistor."""
 
     needs = VoltageSource
@@ -55,103 +55,109 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        text = " ".join(word.key for word in card.words)
-        if card.head.key[0] not in "rcl" and re.search(r" \( ?\w+ =", text):
+        text = " ".join(word.lowercase for word in card.words)
+        if card.head.lowercase[0] not in "rcl" and re.search(r" \( ?\w+ =", text):
             card.words = split_at_brackets(card.words)  # as in (W=1u L=1u)
-        letter = card.head.key[0]
-        words = card.split()
-        models = [i for i, word in enumerate(words) if card.scope.scope_defining_model(word.key)]
+        letter = card.head.lowercase[0]
+        words = card.extract_named_settings()
+        models = [
+            i for i, word in enumerate(words) if card.scope.scope_defining_model(word.lowercase)
+        ]
         place = max((i for i in models if i >= _NODES.get(letter, 2)), default=None)
         if place is None and letter in "rcl":
             yield read_nonlinear_passive(card)
             return
         if place is None:
-            raise card.head.needs_simulator_error(
+            raise card.head.unsupported_by_engine_error(
                 f"{card.head.text} names no model after its nodes"
             )
-        model = device_model(card, words[place])
+        model = read_device_model(card, words[place])
         before = split_at_brackets(words[:place])
         value = before[2:] if letter in "rcl" else []
-        others = (card.full_name(before.pop()),) if letter == "w" else ()
+        others = (card.hierarchical_part_name(before.pop()),) if letter == "w" else ()
         count = 2 if letter in "rcl" else place  # of its nodes
         if model.kind.startswith("vdmos") and place == 4:
             count = 3  # LTspice writes a bulk node, which this model lacks
-        nodes = tuple(card.node(word.key.strip("[]")) for word in before[:count])
+        nodes = tuple(card.node_number(word.lowercase.strip("[]")) for word in before[:count])
         settings = _instance_settings(card, [*value, *words[place + 1 :]])
         device = cls(
             card.name, nodes, word=card.head, others=others, letter=letter, model=model,
             settings=settings,
         )  # fmt: skip
         if model.kind in ("vswitch", "iswitch"):
-            yield _pspice_switch(card, device)
+            yield _convert_pspice_switch(card, device)
         elif letter == "d" and any(key in _IDEAL_DIODE for key, _ in model.bins[0]):
-            yield _ideal_diode(card, device)
+            yield _convert_ltspice_ideal_diode(card, device)
         else:
             yield device
 
     @property
-    def numbers(self) -> list[Value]:
+    def all_numeric_values(self) -> list[Value]:
         settings = (value for group in (self.settings, *self.model.bins) for _, value in group)
         return [value for value in settings if not isinstance(value, str | tuple)]
 
     @property
-    def terminals(self) -> int:
+    def current_terminal_count(self) -> int:
         return 2 if self.letter == "s" else min(len(self.nodes), 4)
 
     def write(self, deck: Deck) -> None:
         controls = (deck.meters[other][0].source for other in self.others)
         model = self.model.write(deck)
-        words = setting_words(deck, self.settings)
-        deck.add(self.letter, self.name, *deck.pins(self), *controls, model, *words)
+        words = format_settings_as_spice(deck, self.settings)
+        deck.add_element_line(
+            self.letter, self.name, *deck.node_names_of_part(self), *controls, model, *words
+        )
 
 
-def _instance_settings(card: CardReader, bare: Card) -> Settings:
+def _instance_settings(card: CardReader, positional_words: Card) -> Settings:
     """Parse what follows a device's model name: flags like OFF, an area, and `name = value`."""
     settings: list[tuple[str, Setting]] = []
-    letter = card.head.key[0]
+    letter = card.head.lowercase[0]
     prefix = card.scope.prefix + card.head.text
-    for word in (word for word in bare if word.key not in _NO_EFFECT):
-        if word.key in _FLAGS:
-            settings.append((word.key, ""))
+    for word in (word for word in positional_words if word.lowercase not in _NO_EFFECT):
+        if word.lowercase in _FLAGS:
+            settings.append((word.lowercase, ""))
         else:
             card.settings.setdefault(letter if letter in "rcl" else "area", word)
     for key, word in card.settings.items():
-        flag = word.key.rpartition(" ")[2]
+        flag = word.lowercase.rpartition(" ")[2]
         if flag in _FLAGS:  # it follows the last value
             settings.append((flag, ""))
-            word = word.piece(0, len(word.text[: -len(flag)].rstrip()))
+            word = word.substring(0, len(word.text[: -len(flag)].rstrip()))
         if key == "ic":
-            settings += _initial_values(card, word)
+            settings += _read_ic_settings(card, word)
         elif key not in _NO_EFFECT:
             settings.append(
                 (
                     key,
-                    card.scope.named_value(
-                        f"{prefix}.{checked_setting_name(key, word)}", None, word
+                    card.scope.evaluate_part_or_param_value(
+                        f"{prefix}.{validate_instance_setting_name(key, word)}", None, word
                     ),
                 )
             )
     return tuple(settings)
 
 
-def _initial_values(card: CardReader, word: Word) -> Iterator[tuple[str, Setting]]:
+def _read_ic_settings(card: CardReader, word: NetlistWord) -> Iterator[tuple[str, Setting]]:
     pieces = re.finditer(r"\{[^{}]*\}|[^\s,]+", word.text)
     for i, piece in enumerate(pieces):
-        yield "" if i else "ic", card.scope.value(word.piece(*piece.span()))
+        yield "" if i else "ic", card.scope.evaluate_expression(word.substring(*piece.span()))
 
 
-def _ideal_diode(card: CardReader, diode: Device) -> Device:
+def _convert_ltspice_ideal_diode(card: CardReader, diode: ModelledDevice) -> ModelledDevice:
     """Convert LTspice's piecewise linear diode into ngspice's `sidiode` code model."""
     given = {"ron": 1.0, "roff": 1e12} | dict(diode.model.bins[0])
     for key in sorted(given.keys() - _IDEAL_DIODE)[:1]:
         card.notices.warn(card.head, f"{key}= is left out of the ideal diode {card.head.text}.")
     if diode.settings:
-        raise card.head.needs_simulator_error(f"the ideal diode {card.head.text} has a setting")
+        raise card.head.unsupported_by_engine_error(
+            f"the ideal diode {card.head.text} has a setting"
+        )
     settings = tuple((key, value) for key, value in given.items() if key in _IDEAL_DIODE)
     return replace(diode, letter="a", model=DeviceModel(diode.model.name, "sidiode", (settings,)))
 
 
-def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
+def _convert_pspice_switch(card: CardReader, switch: ModelledDevice) -> SpicePart:
     """Convert PSpice's smooth switch into a part that ngspice can simulate.
 
     The logarithm of its resistance is a cubic function of the controlling voltage or current.
@@ -166,23 +172,29 @@ def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
     numbers = defaults | {k: v for k, v in given.items() if not isinstance(v, str | tuple)}
     on = numbers[f"{sensed}on"]
     off = numbers[f"{sensed}off"]
-    with card.head.locating_errors():
-        ratio = operation("log", operation("Div", numbers["ron"], numbers["roff"]))
-    share = operation("Div", operation("Sub", symbol(1), off), operation("Sub", on, off))
+    with card.head.adding_location_to_errors():
+        ratio = apply_operation("log", apply_operation("Div", numbers["ron"], numbers["roff"]))
+    share = apply_operation(
+        "Div", apply_operation("Sub", signal_placeholder(1), off), apply_operation("Sub", on, off)
+    )
     x = Expression("min", (Expression("max", (share, 0.0)), 1.0))
-    cubic = _product(x, x, operation("Sub", 3.0, _product(2.0, x)))
-    resistance = _product(numbers["roff"], operation("exp", _product(ratio, cubic)))
+    cubic = _product_expression(x, x, apply_operation("Sub", 3.0, _product_expression(2.0, x)))
+    resistance = _product_expression(
+        numbers["roff"], apply_operation("exp", _product_expression(ratio, cubic))
+    )
     control: Signal = switch.others[0] if switch.others else (switch.nodes[2], switch.nodes[3])
-    current = operation("Div", symbol(0), resistance)
-    return FormulaPart.of(card, switch.ends, "i", current, [switch.ends, control])
+    current = apply_operation("Div", signal_placeholder(0), resistance)
+    return NonlinearFormulaPart.from_formula(
+        card, switch.first_two_nodes, "i", current, [switch.first_two_nodes, control]
+    )
 
 
-def _product(first: Value, *others: Value) -> Value:
-    return operation("Mult", first, _product(*others)) if others else first
+def _product_expression(first: Value, *others: Value) -> Value:
+    return apply_operation("Mult", first, _product_expression(*others)) if others else first
 
 
 @dataclass(frozen=True, kw_only=True)
-class CodeModel(SimulatedPart, letters="A"):
+class XspiceCodeModel(NgspiceOnlyPart, letters="A"):
     """An XSPICE code model, which is an A element in ngspice.
 
     `ports` holds the connections as they are written. There, an integer is a node's number, and ""
@@ -196,11 +208,11 @@ class CodeModel(SimulatedPart, letters="A"):
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         words = card.words
-        if len(words) < 2 or not card.scope.scope_defining_model(words[-1].key):
-            raise card.head.needs_simulator_error(
+        if len(words) < 2 or not card.scope.scope_defining_model(words[-1].lowercase):
+            raise card.head.unsupported_by_engine_error(
                 f"{card.head.text} is no code model of ngspice's, and may be one of LTspice's"
             )
-        tokens = iter(_PORT_TOKEN.findall(" ".join(word.key for word in words[:-1])))
+        tokens = iter(_PORT_TOKEN.findall(" ".join(word.lowercase for word in words[:-1])))
         ports = list[str | int]()
         others: list[str] = []
         kind = ""
@@ -215,33 +227,35 @@ class CodeModel(SimulatedPart, letters="A"):
                 listed = token == "[" or (listed and token != "]")
                 ports.append(token)
             elif kind == "vnam":
-                others.append(card.full_name(card.head._replace(text=token)))
+                others.append(card.hierarchical_part_name(card.head._replace(text=token)))
                 ports.append("")
             else:
-                ports.append(card.node(token))
+                ports.append(card.node_number(token))
             kind = kind if listed or token in "%[" else ""
         nodes = tuple(port for port in ports if isinstance(port, int))
-        model = device_model(card, words[-1])
+        model = read_device_model(card, words[-1])
         if model.kind == "potentiometer":
-            yield from _potentiometer(card, nodes, model)
+            yield from _potentiometer_halves(card, nodes, model)
             return
         yield cls(
             card.name, nodes, word=card.head, others=tuple(others), ports=tuple(ports), model=model
         )
 
     @property
-    def terminals(self) -> int:
+    def current_terminal_count(self) -> int:
         return 0
 
     def write(self, deck: Deck) -> None:
         sources = (deck.meters[other][0].source for other in self.others)
-        words = [deck.node(p) if isinstance(p, int) else p or next(sources) for p in self.ports]
-        deck.add("a", self.name, *words, self.model.write(deck))
+        words = [
+            deck.node_name(p) if isinstance(p, int) else p or next(sources) for p in self.ports
+        ]
+        deck.add_element_line("a", self.name, *words, self.model.write(deck))
 
 
-def _potentiometer(
+def _potentiometer_halves(
     card: CardReader, nodes: Sequence[int], model: DeviceModel
-) -> Iterator[FormulaPart]:
+) -> Iterator[NonlinearFormulaPart]:
     """Yield two resistive parts that replace an XSPICE potentiometer, one for each half.
 
     The code model itself is not used, because it has the wrong AC signs in ngspice 39.
@@ -257,12 +271,16 @@ def _potentiometer(
         numbers[key] = value
     lower = numbers["position"]
     if given.get("log") not in (None, "false", 0.0):
-        lower = operation("Pow", 0.1, _product(lower, numbers["log_multiplier"]))
-    for half, share in enumerate((lower, operation("Sub", 1.0, lower))):
-        positive = _product(0.5, operation("Add", share, operation("abs", share)))
-        resistance = _product(numbers["r"], operation("Add", positive, _END_STOP))
+        lower = apply_operation("Pow", 0.1, _product_expression(lower, numbers["log_multiplier"]))
+    for half, share in enumerate((lower, apply_operation("Sub", 1.0, lower))):
+        positive = _product_expression(
+            0.5, apply_operation("Add", share, apply_operation("abs", share))
+        )
+        resistance = _product_expression(numbers["r"], apply_operation("Add", positive, _END_STOP))
         ends = nodes[half], nodes[half + 1]
-        part = FormulaPart.of(card, ends, "i", operation("Div", symbol(0), resistance), [ends])
+        part = NonlinearFormulaPart.from_formula(
+            card, ends, "i", apply_operation("Div", signal_placeholder(0), resistance), [ends]
+        )
         yield part if half else replace(part, name=f"{card.name} lower")
 
 
@@ -272,5 +290,5 @@ def analog_nodes(parts: Sequence[SpicePart]) -> list[int]:
     A node that only XSPICE code models touch is left out, since it may be digital.
     """
     return sorted(
-        {n for part in parts if not isinstance(part, CodeModel) for n in part.nodes} - {0}
+        {n for part in parts if not isinstance(part, XspiceCodeModel) for n in part.nodes} - {0}
     )

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 
-from design.symbolic.expressions import Value, operation
+from design.symbolic.expressions import Value, apply_operation
 from tolerance.spice.parts.reader import CardReader
 
 _LISTED = re.compile(r"\{[^{}]*\}|'[^']*'|[^\s,()]+")  # each value in tc=a,b
 _PER_CENT = 1.01  # the base of `tce`, which is in per cent for each kelvin
 
 
-def apply_temperature(card: CardReader, value: Value) -> Value:
+def apply_temperature_coefficients(card: CardReader, value: Value) -> Value:
     """Return value * (1 + tc1 dT + tc2 dT²), where dT is the part's temperature less `tnom`."""
     settings = card.settings
     scope = card.scope
@@ -19,24 +19,36 @@ def apply_temperature(card: CardReader, value: Value) -> Value:
     words = {int(key[2]): settings[key] for key in ("tc1", "tc2") if key in settings}
     listed = settings.get("tc")
     if listed:
-        pieces = (listed.piece(*match.span()) for match in _LISTED.finditer(listed.text))
+        pieces = (listed.substring(*match.span()) for match in _LISTED.finditer(listed.text))
         words = dict(enumerate(pieces, 1)) | words
     if "tce" in settings and settings["tce"].text.strip("0."):
         words = {0: settings["tce"]}
     words = {power: word for power, word in words.items() if word.text.strip("0.")}
     if not words:
         return value
-    temperature = scope.value(settings["temp"]) if "temp" in settings else card.temperatures.actual
+    temperature = (
+        scope.evaluate_expression(settings["temp"])
+        if "temp" in settings
+        else card.temperatures.simulation_temperature
+    )
     if "dtemp" in settings and "temp" not in settings:
-        temperature = operation("Add", temperature, scope.value(settings["dtemp"]))
-    tnom = card.tnom if card.tnom is not None else card.temperatures.reference
-    rise = operation("Sub", temperature, tnom)
+        temperature = apply_operation(
+            "Add", temperature, scope.evaluate_expression(settings["dtemp"])
+        )
+    tnom = card.tnom if card.tnom is not None else card.temperatures.nominal_temperature
+    rise = apply_operation("Sub", temperature, tnom)
     if rise == 0:
         return value
     factor: Value = 1.0
     for power, word in words.items():
-        change = operation("Mult", scope.value(word), operation("Pow", rise, float(power or 1)))
-        factor = operation("Add", factor, change) if power else operation("Pow", _PER_CENT, change)
+        change = apply_operation(
+            "Mult", scope.evaluate_expression(word), apply_operation("Pow", rise, float(power or 1))
+        )
+        factor = (
+            apply_operation("Add", factor, change)
+            if power
+            else apply_operation("Pow", _PER_CENT, change)
+        )
     if isinstance(factor, float) and factor <= 0:
         raise card.head.error(f"its temperature coefficients take {card.head.text} through zero")
-    return operation("Mult", value, factor)
+    return apply_operation("Mult", value, factor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from design.symbolic.expressions import bind
+from design.symbolic.expressions import expression_to_graph_node
 from tolerance.spice.deck import Deck
 from tolerance.spice.transfer import Polynomial, expand_transfer_function
 
@@ -13,20 +13,22 @@ if TYPE_CHECKING:
     from tolerance.spice.parts.controlled import BehaviouralSource
 
 
-def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
+def add_laplace_filter_parts(deck: Deck, source: BehaviouralSource, formula: str) -> str:
     """Add parts to the deck that realise a source's Laplace transfer function.
 
     `formula` is the SPICE expression of the filter's input. Return the expression of its output.
     """
     name = source.name
-    states = [deck.node(state) for state in source.states]
-    transfer = expand_transfer_function(source.transfer, lambda value: bind(value, deck.graph))
+    states = [deck.node_name(state) for state in source.states]
+    transfer = expand_transfer_function(
+        source.transfer, lambda value: expression_to_graph_node(value, deck.graph)
+    )
 
     def node(role: str) -> str:
-        return deck.helper_name(name, role)
+        return deck.auxiliary_node_or_model_name(name, role)
 
     def add(letter: str, role: str, *words: str) -> None:
-        deck.add(letter, f"{name} {role}", *words)
+        deck.add_element_line(letter, f"{name} {role}", *words)
 
     def draw_terms(polynomial: Polynomial, target: str, side: str) -> None:
         """Add a controlled source for each polynomial term, drawing its current from `target`."""
@@ -38,15 +40,23 @@ def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
                 early = node(f"{role} early")
                 late = node(f"{role} late")
                 add("e", role, early, "0", signal, "0 1")
-                add("t", role, early, "0", late, "0 z0=1", f"td={deck.number(delay)}")
+                add(
+                    "t",
+                    role,
+                    early,
+                    "0",
+                    late,
+                    "0 z0=1",
+                    f"td={deck.number_or_placeholder_text(delay)}",
+                )
                 add("r", role, late, "0 1")
                 signal = late
             factor = source.rate**state / source.size * coefficient
-            add("g", role, target, "0", signal, "0", deck.number(factor))
+            add("g", role, target, "0", signal, "0", deck.number_or_placeholder_text(factor))
 
     add("b", "input", "0", states[-1], f"i={formula}")
     for k, (lower, higher) in enumerate(pairwise(states)):
-        add("c", f"state{k}", lower, "0", deck.number(1 / source.rate))
+        add("c", f"state{k}", lower, "0", deck.number_or_placeholder_text(1 / source.rate))
         add("g", f"state{k}", "0", lower, higher, "0 1")
     add("g", "slope", "0", node("slope"), states[-1], "0 1")
     add("l", "slope", node("slope"), "0 1")

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, operation
+from design.symbolic.expressions import Value, apply_operation
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
 
@@ -23,67 +23,82 @@ _WITHOUT_PHASES = 5  # arguments; simulators disagree on any further ones
 _LONGEST_TIME = "1e9"  # seconds, which no transient reaches
 
 
-class Modulation(NamedTuple):
+class ModulatedSine(NamedTuple):
     """A sine that is modulated in frequency ("sffm") or amplitude ("am"), or is a "burst"."""
 
     shape: str
     arguments: dict[str, Value]  # by the names in ARGUMENTS; frequencies in Hz, phases in degrees
 
     @property
-    def start(self) -> Value:
+    def value_at_time_zero(self) -> Value:
         """The waveform's value at time zero."""
         if self.shape == "am":
             return 0.0
         given = self.arguments
         deviation: Value = 0.0
         if self.shape == "sffm":
-            deviation = operation("Mult", given["index"], operation("sin", self._phase("signal")))
-        share = operation("sin", operation("Add", self._phase("carrier"), deviation))
-        return operation("Add", given["offset"], operation("Mult", given["amplitude"], share))
+            deviation = apply_operation(
+                "Mult", given["index"], apply_operation("sin", self._phase_in_radians("signal"))
+            )
+        share = apply_operation(
+            "sin", apply_operation("Add", self._phase_in_radians("carrier"), deviation)
+        )
+        return apply_operation(
+            "Add", given["offset"], apply_operation("Mult", given["amplitude"], share)
+        )
 
-    def change(self, deck: Deck) -> str:
+    def expression_less_initial_value(self, deck: Deck) -> str:
         """Return the SPICE expression of the waveform minus its value at time zero.
 
         It is zero outside a transient.
         """
 
         def number(name: str) -> str:
-            return f"({deck.number(self.arguments[name])})"
+            return f"({deck.number_or_placeholder_text(self.arguments[name])})"
 
         def angle(name: str, time: str) -> str:
-            return f"{2 * math.pi!r}*{number(name)}*{time}+({deck.number(self._phase(name))})"
+            return (
+                f"{2 * math.pi!r}*{number(name)}*{time}"
+                f"+({deck.number_or_placeholder_text(self._phase_in_radians(name))})"
+            )
 
-        time = _clock(deck)
+        time = _time_as_voltage_expression(deck)
         if self.shape == "burst":
             time = f"max({time}-{number('delay')},0)"
             envelope = f"{number('amplitude')}*exp(-{number('damping')}*{time})"
             sine = f"{number('offset')}+{envelope}*sin({angle('carrier', time)})"
             is_on = f"({time}*{number('carrier')}<{number('cycles')})"
-            return f"{is_on}*({sine}-({deck.number(self.start)}))"
+            return f"{is_on}*({sine}-({deck.number_or_placeholder_text(self.value_at_time_zero)}))"
         if self.shape == "am":
             time = f"({time}-{number('delay')})"
             envelope = f"{number('amplitude')}*({number('offset')}+sin({angle('signal', time)}))"
             return f"({time}>0)*{envelope}*sin({angle('carrier', time)})"
         carrier = f"sin({angle('carrier', time)}+{number('index')}*sin({angle('signal', time)}))"
-        return f"{number('offset')}+{number('amplitude')}*{carrier}-({deck.number(self.start)})"
+        return (
+            f"{number('offset')}+{number('amplitude')}*{carrier}"
+            f"-({deck.number_or_placeholder_text(self.value_at_time_zero)})"
+        )
 
-    def _phase(self, sine: str) -> Value:
-        """Return the phase in radians of `sine`: "carrier", or "signal" for the modulation."""
-        return operation("Mult", math.pi / 180, self.arguments[f"{sine} phase"])
-
-
-def sine_burst(values: Sequence[Value]) -> Modulation:
-    """Return LTspice's SINE with a count of cycles, after which it rests at its first value."""
-    return Modulation("burst", dict(zip(_BURST, values, strict=False)))
+    def _phase_in_radians(self, carrier_or_signal: str) -> Value:
+        """Return the phase in radians of the "carrier", or of the modulating "signal"."""
+        return apply_operation("Mult", math.pi / 180, self.arguments[f"{carrier_or_signal} phase"])
 
 
-def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Modulation:
+def make_sine_burst_waveform(values: Sequence[Value]) -> ModulatedSine:
+    """Build the waveform of LTspice's SINE with a count of cycles, from its argument `values`.
+
+    After the last cycle, the waveform stays at its initial value.
+    """
+    return ModulatedSine("burst", dict(zip(_BURST, values, strict=False)))
+
+
+def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> ModulatedSine:
     """Parse the arguments of an SFFM or AM source. Warn where simulators order them otherwise."""
     names = ARGUMENTS[shape]
     arguments = dict(zip(names, [*values, *[0.0] * len(names)], strict=False))
     form = f"{shape.upper()}({', '.join(names[: max(len(values), _WITHOUT_PHASES)])})"
-    carrier = card.scope.nominal(arguments["carrier"])
-    signal = card.scope.nominal(arguments["signal"])
+    carrier = card.scope.evaluate_at_netlist_values(arguments["carrier"])
+    signal = card.scope.evaluate_at_netlist_values(arguments["signal"])
     needs_signal = shape == "am" or arguments["index"] != 0
     if not carrier or (needs_signal and not signal):
         card.notices.refuse(
@@ -95,17 +110,19 @@ def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Mo
             f"{card.head.text} is read as {form}, which some versions of ngspice order otherwise. "
             "A B source with the formula leaves no doubt.",
         )
-    return Modulation(shape, arguments)
+    return ModulatedSine(shape, arguments)
 
 
-def _clock(deck: Deck) -> str:
+def _time_as_voltage_expression(deck: Deck) -> str:
     """Return the SPICE text of a voltage that equals the time in a transient, and else 0.
 
     Its source is added to the deck once. ngspice's own `time` will not do, as it can hold the swept
     value during a DC sweep.
     """
-    is_new = deck.is_new("modulation", "clock")
-    node = deck.helper_name("modulation", "clock")
+    is_new = deck.is_auxiliary_name_unassigned("modulation", "clock")
+    node = deck.auxiliary_node_or_model_name("modulation", "clock")
     if is_new:
-        deck.add("v", "modulation clock", node, f"0 dc 0 pwl(0 0 {_LONGEST_TIME} {_LONGEST_TIME})")
+        deck.add_element_line(
+            "v", "modulation clock", node, f"0 dc 0 pwl(0 0 {_LONGEST_TIME} {_LONGEST_TIME})"
+        )
     return f"v({node})"

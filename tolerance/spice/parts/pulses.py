@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from design.symbolic.expressions import Value, operation
+from design.symbolic.expressions import Value, apply_operation
 from tolerance.spice.parts.pwl import MOST_POINTS
 from tolerance.spice.parts.reader import CardReader
 
@@ -13,26 +13,28 @@ _DEFAULT_EDGE = 0.1  # LTspice's share of the time on or the time off, whichever
 _NO_WIDTH = 1e-6  # of the period. It stands for 0, which ngspice takes for the whole transient.
 
 
-def ltspice_pulse(card: CardReader, values: Sequence[Value]) -> tuple[str, list[Value]]:
-    """Return the keyword and the numbers with which ngspice gives the pulses that LTspice does.
+def convert_ltspice_pulse_for_ngspice(
+    card: CardReader, values: Sequence[Value]
+) -> tuple[str, list[Value]]:
+    """Convert the arguments of an LTspice PULSE into the equivalent waveform for ngspice.
 
-    A counted train of pulses becomes a PWL waveform.
+    Return its keyword and its numbers. A PULSE with a count of cycles becomes a PWL waveform.
     """
     first, second, delay, rise, fall, width, period, count = [*values, *[0.0] * _ARGUMENTS][:8]
-    nominal = card.scope.nominal
-    time_off = operation("Sub", period, width)
+    nominal = card.scope.evaluate_at_netlist_values
+    time_off = apply_operation("Sub", period, width)
     spans = [span for span in (width, time_off) if nominal(span) > 0]
     if not spans:
         return "pulse", list(values[: _ARGUMENTS - 1])
-    edge = operation("Mult", _DEFAULT_EDGE, min(spans, key=nominal))
+    edge = apply_operation("Mult", _DEFAULT_EDGE, min(spans, key=nominal))
     rise = rise if nominal(rise) else edge
     fall = fall if nominal(fall) else edge
-    width = width if nominal(width) else operation("Mult", _NO_WIDTH, period)
+    width = width if nominal(width) else apply_operation("Mult", _NO_WIDTH, period)
     if not (nominal(count) and nominal(period)):
         return "pulse", [first, second, delay, rise, fall, width, period]
 
-    top = operation("Add", rise, width)
-    end = operation("Add", top, fall)
+    top = apply_operation("Add", rise, width)
+    end = apply_operation("Add", top, fall)
     pulses = round(nominal(count))
     if 4 * pulses > MOST_POINTS or nominal(end) > (1 + 2 * _NO_WIDTH) * nominal(period):
         card.notices.warn(
@@ -43,9 +45,9 @@ def ltspice_pulse(card: CardReader, values: Sequence[Value]) -> tuple[str, list[
     fills_period = nominal(end) > (1 - _NO_WIDTH) * nominal(period)
     points: list[Value] = []
     for number in range(pulses):
-        start = operation("Add", delay, operation("Mult", float(number), period))
-        points += [start, first, operation("Add", start, rise), second]
-        points += [operation("Add", start, top), second]
+        start = apply_operation("Add", delay, apply_operation("Mult", float(number), period))
+        points += [start, first, apply_operation("Add", start, rise), second]
+        points += [apply_operation("Add", start, top), second]
         if not fills_period or number == pulses - 1:
-            points += [operation("Add", start, end), first]
+            points += [apply_operation("Add", start, end), first]
     return "pwl", points

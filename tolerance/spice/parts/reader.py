@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from design.symbolic.expressions import Value
-from tolerance.spice.cards import Card, Word, join_words, split_settings
-from tolerance.spice.expansion import Instance
-from tolerance.spice.formulas import names_in
-from tolerance.spice.numbers import NUMBER, number_from_match, repair_signs
-from tolerance.spice.scatter import Lot, Scatter
-from tolerance.spice.scopes import ValueKind
-from tolerance.spice.temperature import Temperatures
+from tolerance.spice.cards import Card, NetlistWord, join_words, split_positional_and_named
+from tolerance.spice.expansion import CircuitInstance
+from tolerance.spice.formulas import identifiers_in_expression
+from tolerance.spice.numbers import NUMBER, number_from_match, repair_micro_and_ohm_signs
+from tolerance.spice.scatter import LotTolerance, NetlistTolerance
+from tolerance.spice.scopes import PartValueKind
+from tolerance.spice.temperature import NetlistTemperatures
 
 if TYPE_CHECKING:
     from tolerance.spice.parts.device_models import DeviceModel
@@ -40,7 +40,7 @@ _TRAPS = {
 _SMALLEST_PERCENT = 0.1  # a smaller tol= is more often a share that was meant as a percentage
 
 
-class ReadingLevel(NamedTuple):
+class NetlistParsingFlags(NamedTuple):
     """Flags for the aspects of a netlist to parse. What no specification needs is skipped."""
 
     biased: bool = False  # the sources' DC values
@@ -50,13 +50,13 @@ class ReadingLevel(NamedTuple):
 
 
 @dataclass
-class CircuitTables:
+class SharedCardParsingState:
     """The node numbers, models and settings that all parts of one circuit share while parsing."""
 
-    reading: ReadingLevel
-    temperatures: Temperatures
+    reading: NetlistParsingFlags
+    temperatures: NetlistTemperatures
     nodes: dict[str, int]
-    read_data_file: Callable[[Word], Card]  # returns the words of the file that a word names
+    read_data_file: Callable[[NetlistWord], Card]  # returns the words of the file that a word names
     models: dict[tuple[str, str], DeviceModel] = field(default_factory=dict)  # by scope and name
 
 
@@ -66,7 +66,9 @@ class CardReader:
     The element's class removes entries from `words` and `settings` as it reads them.
     """
 
-    def __init__(self, card: Card, instance: Instance, shared: CircuitTables) -> None:
+    def __init__(
+        self, card: Card, instance: CircuitInstance, shared: SharedCardParsingState
+    ) -> None:
         self.head = card[0]
         self.all_words = card[1:]
         self._instance = instance
@@ -80,13 +82,13 @@ class CardReader:
         self.sensed: set[str] = set()  # the nodes that control the part, as they are named here
         self.tnom: Value | None = None  # that of the part's model, if it has its own
         self.flicker: dict[str, Value] = {}  # likewise, the parameters of its flicker noise
-        self.name = self.full_name(self.head)
-        self.restart()
+        self.name = self.hierarchical_part_name(self.head)
+        self.reset_words_and_settings()
 
-    def restart(self) -> None:
+    def reset_words_and_settings(self) -> None:
         """Restore the words and settings, so that the card can be read again."""
         self.words = list(self.all_words)
-        self.settings: dict[str, Word] = {}
+        self.settings: dict[str, NetlistWord] = {}
 
     def words_after(self, keyword: str) -> Card:
         """Return the line's remaining words, without the `keyword` with which they start.
@@ -94,49 +96,60 @@ class CardReader:
         The keyword may be joined to what follows, as in "value(...)".
         """
         first, *rest = self.words
-        glued = [first.piece(len(keyword), len(first.text))] if first.key != keyword else []
+        glued = (
+            [first.substring(len(keyword), len(first.text))] if first.lowercase != keyword else []
+        )
         return glued + rest
 
-    def full_name(self, word: Word) -> str:
+    def hierarchical_part_name(self, word: NetlistWord) -> str:
         """Return the hierarchical name, like "x1.r2", of a part in the same subcircuit instance."""
-        return self.scope.prefix.lower() + word.key
+        return self.scope.prefix.lower() + word.lowercase
 
-    def node(self, name: str) -> int:
+    def node_number(self, name: str) -> int:
         """Return the circuit-wide number of the local node `name`, assigning one if it is new."""
-        return self._numbers.setdefault(self._instance.node(name), len(self._numbers))
+        return self._numbers.setdefault(
+            self._instance.hierarchical_node_name(name), len(self._numbers)
+        )
 
-    def sense(self, plus: str, minus: str) -> tuple[int, int]:
+    def register_controlling_nodes(self, plus: str, minus: str) -> tuple[int, int]:
         """Record two nodes as controlling this part, and return their numbers."""
         self.sensed |= {plus, minus}
-        return self.node(plus), self.node(minus)
+        return self.node_number(plus), self.node_number(minus)
 
-    def nodes(self, count: int, needs: str) -> tuple[int, ...]:
+    def take_node_numbers(self, count: int, expected_nodes_text: str) -> tuple[int, ...]:
         """Consume `count` node names, and return their numbers.
 
-        If there are fewer, the error says that the part needs `needs`, such as "two nodes".
+        If there are fewer, the error says that the part needs `expected_nodes_text`, such as "two
+        nodes".
         """
         names = self.words[:count]
         self.words = self.words[count:]
         if len(names) < count or any(word.text[0] in "={'" for word in names):
-            raise self.head.error(f"{self.head.text} needs {needs}")
-        return tuple(self.node(word.key) for word in names)
+            raise self.head.error(f"{self.head.text} needs {expected_nodes_text}")
+        return tuple(self.node_number(word.lowercase) for word in names)
 
-    def split(self) -> Card:
+    def extract_named_settings(self) -> Card:
         """Move each `name = value` to `settings`, and return the words before them."""
-        words, self.settings, _ = split_settings(self.words)
+        words, self.settings, _ = split_positional_and_named(self.words)
         return words
 
-    def is_value(self, word: Word) -> bool:
+    def is_value(self, word: NetlistWord) -> bool:
         """Say whether a word is a number, an expression or a .param, not a keyword or a model."""
         formula = re.match(r"[-+(]*(?:[\d.{']|\w+\()", word.text)
-        return bool(formula) or any(map(self.scope.defines, names_in(word)))
+        return bool(formula) or any(
+            map(self.scope.defines_param_or_function, identifiers_in_expression(word))
+        )
 
-    def value(
-        self, words: Card, role: ValueKind, dev: Scatter | None = None, lot: Lot | None = None
+    def evaluate_part_value(
+        self,
+        words: Card,
+        value_kind: PartValueKind,
+        device_tolerance: NetlistTolerance | None = None,
+        lot_tolerance: LotTolerance | None = None,
     ) -> Value:
         """Evaluate the part's value, or return the problem's parameter that replaces it.
 
-        `dev` and `lot` are the DEV and LOT tolerances of its .model.
+        `device_tolerance` and `lot_tolerance` are the DEV and LOT tolerances of its .model.
         """
         if not words:
             raise self.head.error(f"{self.head.text} has no value; give it one")
@@ -147,42 +160,52 @@ class CardReader:
                 "with a decimal point and no space; other options are not read."
             )
         whole = join_words(words)
-        word, scatter = self._split_value_and_tolerance(whole, role)
+        word, scatter = self._split_value_and_tolerance(whole, value_kind)
         notes = tuple(_AFTER_SLASH.findall(whole.text[len(word.text) :]))
         tol = self.settings.get("tol")
         if tol:
-            percent = abs(self.scope.number(tol))
-            scatter = Scatter(percent / (1 if "%" in tol.text else 100), True)
+            percent = abs(self.scope.evaluate_constant(tol))
+            scatter = NetlistTolerance(percent / (1 if "%" in tol.text else 100), True)
             doubtful = _SMALLEST_PERCENT if NUMBER.fullmatch(tol.text) else 1
             if "%" not in tol.text and 0 < percent < doubtful:
                 self.notices.warn(
                     tol, f"tol={tol.text} is read as {percent:g}%. Write it with a % sign."
                 )
-        if dev and scatter:
+        if device_tolerance and scatter:
             self.notices.warn(
                 word, f"{self.head.text} has two tolerances; its model's is not used."
             )
-        return self.scope.named_value(
-            self.scope.prefix + self.head.text, role, word, scatter or dev, lot, notes
+        return self.scope.evaluate_part_or_param_value(
+            self.scope.prefix + self.head.text,
+            value_kind,
+            word,
+            scatter or device_tolerance,
+            lot_tolerance,
+            notes,
         )
 
     def _split_value_and_tolerance(
-        self, word: Word, role: ValueKind
-    ) -> tuple[Word, Scatter | None]:
+        self, word: NetlistWord, value_kind: PartValueKind
+    ) -> tuple[NetlistWord, NetlistTolerance | None]:
         """Split a value like 100nF/50V/10% into its number and its tolerance."""
         first = word.text.partition("/")[0]
         scatter = None
-        number = NUMBER.match(repair_signs(word.text))
+        number = NUMBER.match(repair_micro_and_ohm_signs(word.text))
         if not number:
             return word, None
         notes = _AFTER_SLASH.findall(word.text)
         shares = [note.lstrip("±") for note in notes if re.fullmatch(r"±?\d*\.?\d+%", note)]
         rated = len(shares) + sum(bool(_RATING.fullmatch(note)) for note in notes) == len(notes)
-        if number[0] == repair_signs(first) and rated and len(shares) < 2 and first[-1] not in "Vv":
-            word = word.piece(0, len(first))
-            scatter = Scatter(float(shares[0][:-1]) / 100, True) if shares else None
+        if (
+            number[0] == repair_micro_and_ohm_signs(first)
+            and rated
+            and len(shares) < 2
+            and first[-1] not in "Vv"
+        ):
+            word = word.substring(0, len(first))
+            scatter = NetlistTolerance(float(shares[0][:-1]) / 100, True) if shares else None
             letters = first.lstrip("0123456789.")
-            trap = _TRAPS.get((role.unit, letters))
+            trap = _TRAPS.get((value_kind.unit, letters))
             if trap or letters == "%":
                 why = trap or "ngspice ignores a % sign. Write a plain number"
                 self.notices.warn(
@@ -196,16 +219,20 @@ class CardReader:
             )
         return word, scatter
 
-    def copies(self) -> Value:
+    def take_parallel_multiplier(self) -> Value:
         """Take m=, the number of copies of the part in parallel."""
-        return self.scope.value(self.settings.pop("m")) if "m" in self.settings else 1.0
+        return (
+            self.scope.evaluate_expression(self.settings.pop("m")) if "m" in self.settings else 1.0
+        )
 
-    def take_setting(self, key: str, role: ValueKind) -> Value:
-        """Consume and evaluate the setting `key`, which a parameter like "T1.td" may replace."""
-        name = f"{self.scope.prefix}{self.head.text}.{key}"
-        return self.scope.named_value(name, role, self.settings.pop(key))
+    def consume_named_setting(self, setting_name: str, value_kind: PartValueKind) -> Value:
+        """Consume and evaluate a named setting, which a parameter like "T1.td" may replace."""
+        name = f"{self.scope.prefix}{self.head.text}.{setting_name}"
+        return self.scope.evaluate_part_or_param_value(
+            name, value_kind, self.settings.pop(setting_name)
+        )
 
-    def finish(self) -> None:
+    def refuse_unread_settings(self) -> None:
         """Refuse any setting that has not been read and could change the part."""
         for key in self.settings.keys() - NO_EFFECT:
             raise self.settings[key].error(f"{key}= on {self.head.text} is not read; remove it")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, operation
+from design.symbolic.expressions import Value, apply_operation
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
 
@@ -26,36 +26,46 @@ class ResistorNoise(NamedTuple):
         """Read a resistor's noise settings. Its .model must already have been applied to `card`."""
         settings = card.settings
         scope = card.scope
-        switches = [scope.number(settings[key]) for key in ("noisy", "noise") if key in settings]
+        switches = [
+            scope.evaluate_constant(settings[key]) for key in ("noisy", "noise") if key in settings
+        ]
         is_on = not is_noiseless and all(switches)
-        temperature = card.temperatures.actual
-        warming = scope.value(settings["dtemp"]) if "dtemp" in settings else 0.0
+        temperature = card.temperatures.simulation_temperature
+        warming = scope.evaluate_expression(settings["dtemp"]) if "dtemp" in settings else 0.0
         if "temp" in settings:
-            warming = operation("Sub", scope.value(settings["temp"]), temperature)
+            warming = apply_operation(
+                "Sub", scope.evaluate_expression(settings["temp"]), temperature
+            )
         has_flicker = is_on and card.flicker.get("kf", 0.0) != 0
         if has_flicker and not card.reading.simulated:
-            raise card.head.needs_simulator_error(f"{card.head.text} has flicker noise")
+            raise card.head.unsupported_by_engine_error(f"{card.head.text} has flicker noise")
         if has_flicker and "m" in settings:
             raise card.head.error("m= is not read beside flicker noise; write each resistor out")
         flicker = tuple(card.flicker.items()) if has_flicker else ()
         return ResistorNoise(is_on, temperature, warming, flicker)
 
-    def power(self, resistance: Value) -> Value:
+    def thermal_current_noise_psd(self, resistance: Value) -> Value:
         """Return the power of the thermal noise current, 4kT/R, in A²/Hz."""
-        kelvin = operation("Add", operation("Add", self.temperature, self.warming), _ZERO_CELSIUS)
-        return operation(
-            "Div", operation("Mult", 4 * _BOLTZMANN, kelvin), operation("abs", resistance)
+        kelvin = apply_operation(
+            "Add", apply_operation("Add", self.temperature, self.warming), _ZERO_CELSIUS
+        )
+        return apply_operation(
+            "Div",
+            apply_operation("Mult", 4 * _BOLTZMANN, kelvin),
+            apply_operation("abs", resistance),
         )
 
-    def words(self, deck: Deck, part: str) -> list[str]:
+    def spice_noise_settings(self, deck: Deck, part: str) -> list[str]:
         """Return the noise settings for the resistor's line, and add any .model to the deck."""
         if not self.is_on:
             return ["noisy=0"]
         words = []
         if self.flicker:
-            words.append(deck.helper_name(part, "model"))
-            parameters = (f"{key}={deck.number(value)}" for key, value in self.flicker)
-            deck.line(".model", words[0], "r", *parameters)
+            words.append(deck.auxiliary_node_or_model_name(part, "model"))
+            parameters = (
+                f"{key}={deck.number_or_placeholder_text(value)}" for key, value in self.flicker
+            )
+            deck.add_line(".model", words[0], "r", *parameters)
         if self.warming != 0:
-            words.append(f"dtemp={deck.number(self.warming)}")
+            words.append(f"dtemp={deck.number_or_placeholder_text(self.warming)}")
         return words

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tolerance.spice.cards import Card, Word
-from tolerance.spice.schematics.sheet import Excerpt
+from tolerance.spice.cards import Card, NetlistWord
+from tolerance.spice.schematics.sheet import TextWithPosition
 
 
-class SheetLine(NamedTuple):
+class SchematicNetlistLine(NamedTuple):
     """One line of the netlist made from a schematic, with its origin in the schematic's file."""
 
-    excerpts: Sequence[Excerpt]  # with a space between each two
+    excerpts: Sequence[TextWithPosition]  # with a space between each two
     file: str
     line: int = 1
     place: str = ""
@@ -23,11 +23,11 @@ class SheetLine(NamedTuple):
         return " ".join(excerpt.text for excerpt in self.excerpts)
 
     @property
-    def record(self) -> Word:
-        """An empty `Word` that carries this line's position in the schematic, for messages."""
-        return Word("", self.file, self.line, 0, -1, place=self.place)
+    def position_token_for_messages(self) -> NetlistWord:
+        """An empty token that carries this line's position in the schematic, for messages."""
+        return NetlistWord("", self.file, self.line, 0, -1, place=self.place)
 
-    def locate(self, word: Word) -> Word:
+    def with_schematic_position(self, word: NetlistWord) -> NetlistWord:
         """Return `word` with its netlist position replaced by its position in the schematic.
 
         A word that is not in the schematic's file, such as a symbol's default value, is marked as
@@ -47,13 +47,13 @@ class SheetLine(NamedTuple):
 class SchematicNetlist:
     """The lines of a schematic's netlist, of which the first is the title."""
 
-    lines: Sequence[SheetLine]
+    lines: Sequence[SchematicNetlistLine]
     opamp_pins: Mapping[str, Sequence[str]]  # of each subcircuit that has an op-amp's symbol
 
     @property
     def text(self) -> str:
         return "".join(f"{line.text}\n" for line in self.lines)
 
-    def locate(self, card: Card) -> Card:
+    def with_schematic_positions(self, card: Card) -> Card:
         """Return the statement `card`, with its words' positions in the schematic's file."""
-        return [self.lines[word.line - 1].locate(word) for word in card]
+        return [self.lines[word.line - 1].with_schematic_position(word) for word in card]

@@ -15,7 +15,7 @@ _NOT_IN_A_NAME = re.compile(r"""[\s=,;(){}'"]|^\$(?![Gg]_)|^//""")
 BUS = re.compile(r"\[\d+:\d+\]")
 
 
-def spice_name(name: str) -> str:
+def sanitise_name_for_spice(name: str) -> str:
     """Make a schematic's name valid in SPICE, by replacing separators with underscores.
 
     The name "gnd" becomes "0".
@@ -47,9 +47,9 @@ class SheetNets:
         self._parent = {point: point for point in self._touches}
         for start, point in self._points_on_wires():
             self._touches[point] += 1
-            self._join(start, point)
+            self._merge_nets(start, point)
         for one, other in jumpers:
-            self._join(one, other)
+            self._merge_nets(one, other)
         self.labels = self._join_equal_labels()
         self._names: dict[Point, str] = {}
         self._taken = set(self.labels)
@@ -67,25 +67,27 @@ class SheetNets:
 
         for key in sorted(self.labels, key=rank):
             point, name = self.labels[key]
-            chosen = self._names.setdefault(self._root(point), name)
+            chosen = self._names.setdefault(self._representative_point_of_net(point), name)
             if chosen != name:
                 self.aliases[key] = chosen
-        self.has_unlabelled = any(self._root(pin) not in self._names for pin in pins)
+        self.has_unlabelled = any(
+            self._representative_point_of_net(pin) not in self._names for pin in pins
+        )
 
-    def is_open(self, pin: Point) -> bool:
+    def is_pin_unconnected(self, pin: Point) -> bool:
         """Say whether no wire, label or other pin touches the pin at this point."""
         return self._touches[pin] == 1
 
-    def name_at(self, point: Point, part: str, order: int) -> str:
-        """Return the name of the net at the pin position `point`.
+    def net_name_at_pin(self, pin_position: Point, part: str, pin_number: int) -> str:
+        """Return the name of the net at a pin's position.
 
         A net without a label is named after the first pin that is asked for, like N_R1_2. LTspice's
         automatic numbers, like N001, cannot be derived from the file, so no name here looks like
         one.
         """
-        root = self._root(point)
+        root = self._representative_point_of_net(pin_position)
         if root not in self._names:
-            name = f"N_{part}_{order}"
+            name = f"N_{part}_{pin_number}"
             while name.lower() in self._taken:
                 name += "_"
             self._taken.add(name.lower())
@@ -118,21 +120,23 @@ class SheetNets:
             where = f"{self._sheet.path}: line {label.line}: the label {label.name[:40]!r}"
             if BUS.search(label.name):
                 raise NetlistError(f"{where} at {label.point} is a bus; label each of its nets")
-            name = spice_name(label.name)
+            name = sanitise_name_for_spice(label.name)
             key = name.lower()
             if written.setdefault(key, label.name.lower()) != label.name.lower() and key != "0":
                 raise NetlistError(
                     f"{where} at {label.point} reads as {name}, as another does; rename one"
                 )
             first, _ = firsts.setdefault(key, (label.point, name))
-            self._join(first, label.point)
+            self._merge_nets(first, label.point)
         return firsts
 
-    def _root(self, point: Point) -> Point:
+    def _representative_point_of_net(self, point: Point) -> Point:
         while self._parent[point] != point:
             self._parent[point] = self._parent[self._parent[point]]
             point = self._parent[point]
         return point
 
-    def _join(self, one: Point, other: Point) -> None:
-        self._parent[self._root(other)] = self._root(one)
+    def _merge_nets(self, one: Point, other: Point) -> None:
+        self._parent[self._representative_point_of_net(other)] = self._representative_point_of_net(
+            one
+        )

@@ -26,7 +26,7 @@ _DRAWING = (
 _ONE_LINE = re.compile(r"((?:\\[^n]|\\$|[^\\])+)|\\n")  # A text's lines are parted by \n.
 
 
-class Excerpt(NamedTuple):
+class TextWithPosition(NamedTuple):
     """A piece of netlist text, with its line and column in the schematic's file.
 
     The line is 0 for text that is generated, and so is not in that file.
@@ -49,7 +49,7 @@ class SheetDirective(NamedTuple):
     """One line of SPICE that is written on the sheet."""
 
     point: Point
-    excerpt: Excerpt
+    excerpt: TextWithPosition
 
 
 @dataclass(frozen=True)
@@ -64,19 +64,19 @@ class PlacedPart:
     quarter_turns: int
     is_mirrored: bool
     line: int
-    attributes: dict[str, Excerpt] = field(default_factory=dict)
+    attributes: dict[str, TextWithPosition] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
         """The part's instance name in the schematic, such as "R1", or "" if it has none."""
-        return self.attributes.get("instname", Excerpt("")).text
+        return self.attributes.get("instname", TextWithPosition("")).text
 
     @property
-    def place(self) -> str:
+    def name_and_position_text(self) -> str:
         """The part's name and coordinates as text for messages, like "R1 at (96, 64)"."""
         return f"{(self.name or self.symbol)[:40]} at {self.point}"
 
-    def pin_point(self, offset: Point) -> Point:
+    def pin_position_on_sheet(self, offset: Point) -> Point:
         """Return where on the sheet a pin lies, given its `offset` within the symbol."""
         x, y = offset
         for _ in range(self.quarter_turns):
@@ -124,27 +124,33 @@ def read_sheet(path: str, text: str) -> SchematicSheet:
                 f"{path}: line {number}: {line.strip()[:40]!r} is no record of a schematic. Open "
                 "the file in LTspice, and save it again."
             )
-        _add_record(sheet, keyword, record, number)
+        _add_asc_line_to_sheet(sheet, keyword, record, number)
     return sheet
 
 
-def _add_record(sheet: SchematicSheet, keyword: str, record: re.Match[str], line: int) -> None:
+def _add_asc_line_to_sheet(
+    sheet: SchematicSheet, keyword: str, line_match: re.Match[str], line: int
+) -> None:
     def point(group: int) -> Point:
-        return int(record[group]), int(record[group + 1])
+        return int(line_match[group]), int(line_match[group + 1])
 
     if keyword == "WIRE":
         sheet.wires.append((point(1), point(3)))
     elif keyword == "FLAG":
-        sheet.labels.append(NetLabel(point(1), record[3], line))
+        sheet.labels.append(NetLabel(point(1), line_match[3], line))
     elif keyword == "SYMBOL":
-        symbol = re.sub(r"[\\/]+", "/", record[1])
-        is_mirrored = record[4].upper() == "M"
-        sheet.parts.append(PlacedPart(symbol, point(2), int(record[5]) // 90, is_mirrored, line))
+        symbol = re.sub(r"[\\/]+", "/", line_match[1])
+        is_mirrored = line_match[4].upper() == "M"
+        sheet.parts.append(
+            PlacedPart(symbol, point(2), int(line_match[5]) // 90, is_mirrored, line)
+        )
     elif keyword == "SYMATTR":
-        text = "" if record[2] == '""' else record[2]
-        sheet.parts[-1].attributes[record[1].lower()] = Excerpt(text, line, record.start(2))
-    elif record[3] == "!":
-        for piece in _ONE_LINE.finditer(record.string, record.start(4)):
+        text = "" if line_match[2] == '""' else line_match[2]
+        sheet.parts[-1].attributes[line_match[1].lower()] = TextWithPosition(
+            text, line, line_match.start(2)
+        )
+    elif line_match[3] == "!":
+        for piece in _ONE_LINE.finditer(line_match.string, line_match.start(4)):
             if piece[1] and piece[1].strip():
-                excerpt = Excerpt(piece[1], line, piece.start())
+                excerpt = TextWithPosition(piece[1], line, piece.start())
                 sheet.directives.append(SheetDirective(point(1), excerpt))

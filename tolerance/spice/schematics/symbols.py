@@ -39,18 +39,18 @@ class SchematicSymbol:
     path: str = ""  # A stock symbol has none.
 
     @property
-    def opamp_pins(self) -> tuple[str, ...]:
+    def opamp_pin_roles(self) -> tuple[str, ...]:
         """The role of each pin of an op-amp symbol, such as "+", "out" or "V-".
 
         It is empty unless the symbol is an op-amp with supply pins.
         """
         if self is _STOCK["opamp2"]:
             return USUAL_PINS
-        roles = tuple(_opamp_role(pin.name) for pin in self.pins)
+        roles = tuple(_opamp_role_of_pin_name(pin.name) for pin in self.pins)
         return roles if all(roles.count(role) == 1 for role in USUAL_PINS) else ()
 
 
-def _opamp_role(name: str) -> str:
+def _opamp_role_of_pin_name(name: str) -> str:
     roles = (role for role, names in _OPAMP_PIN_NAMES.items() if re.fullmatch(names, name.lower()))
     return next(roles, UNUSED_PIN)
 
@@ -81,7 +81,7 @@ def read_symbol(path: str, text: str) -> SchematicSymbol:
     return SchematicSymbol(tuple(sorted(pins, key=lambda pin: pin.order)), attributes, path)
 
 
-def stock_symbol(name: str) -> SchematicSymbol | None:
+def standard_ltspice_symbol(name: str) -> SchematicSymbol | None:
     """Return the built-in copy of LTspice's standard symbol `name`, such as "res", or None.
 
     A symbol of the same name in a folder that is not LTspice's standard one gives None, since its
@@ -91,20 +91,20 @@ def stock_symbol(name: str) -> SchematicSymbol | None:
     return _STOCK.get(stem) if folder in ("", "misc", "opamps") else None
 
 
-def _family(
-    names: str, prefix: str, offsets: Sequence[Point], value: str = "", **further: str
+def _same_symbol_under_names(
+    names: str, spice_letter: str, pin_offsets: Sequence[Point], value: str = "", **further: str
 ) -> dict[str, SchematicSymbol]:
     """Return a dict that maps each of the space-separated `names` to the same new symbol.
 
-    The symbol has pins at the `offsets`, and the SPICE letter `prefix`.
+    The symbol has pins at the `pin_offsets`, and its parts' names start with `spice_letter`.
     """
-    pins = tuple(SymbolPin(offset, order) for order, offset in enumerate(offsets, 1))
-    symbol = SchematicSymbol(pins, {"prefix": prefix, "value": value, **further})
+    pins = tuple(SymbolPin(offset, order) for order, offset in enumerate(pin_offsets, 1))
+    symbol = SchematicSymbol(pins, {"prefix": spice_letter, "value": value, **further})
     return dict.fromkeys(names.split(), symbol)
 
 
-def _universal_opamp(name: str, level: str) -> dict[str, SchematicSymbol]:
-    return _family(
+def _universal_opamp_symbols(name: str, level: str) -> dict[str, SchematicSymbol]:
+    return _same_symbol_under_names(
         name,
         "X",
         [(-32, 16), (-32, -16), (0, -32), (0, 32), (32, 0)],
@@ -127,46 +127,48 @@ _JFET = [(48, 0), (0, 64), (48, 96)]
 _LINE = [(-48, -16), (-48, 16), (48, -16), (48, 16)]
 _OPAMP_INPUTS = [(-32, 80), (-32, 48)]  # plus, then minus
 _STOCK = {
-    **_family("res europeanresistor", "R", _LONG),
-    **_family("res2", "R", _SHORT),
-    **_family("ind ind2", "L", _LONG),
-    **_family("ferritebead ferritebead2", "L", [(0, -32), (0, 32)]),
-    **_family("cap polcap europeancap europeanpolcap xtal", "C", _SHORT),
-    **_family("diode zener schottky led varactor tvsdiode", "D", _SHORT, "D"),
-    **_family("voltage battery", "V", _VOLTAGE),
-    **_family("signal", "V", _VOLTAGE, "SINE(0 1 1K)"),
-    **_family("cell", "V", [(0, 0), (0, 64)]),
-    **_family("current load2", "I", _CURRENT),
-    **_family("load", "I", _SHORT),
-    **_family("bv", "B", _VOLTAGE),
-    **_family("bi", "B", _CURRENT),
-    **_family("bi2", "B", _CURRENT[::-1]),
-    **_family("e", "E", _VOLTAGE + _CONTROL),
-    **_family("e2", "E", _VOLTAGE + _CONTROL[::-1]),
-    **_family("epoly", "E", _VOLTAGE),
-    **_family("g", "G", _VOLTAGE[::-1] + _CONTROL),
-    **_family("g2", "G", _VOLTAGE[::-1] + _CONTROL[::-1]),
-    **_family("gpoly", "G", _VOLTAGE[::-1]),
-    **_family("f", "F", _CURRENT),
-    **_family("h", "H", _VOLTAGE),
-    **_family("sw", "S", _VOLTAGE + _CONTROL[::-1], "SW"),
-    **_family("csw", "W", _CURRENT),
-    **_family("npn npn2 npn3", "Q", _BIPOLAR, "NPN"),
-    **_family("pnp pnp2", "Q", _BIPOLAR, "PNP"),
-    **_family("npn4", "Q", [*_BIPOLAR, (64, 48)], "NPN"),
-    **_family("pnp4 lpnp", "Q", [*_BIPOLAR, (64, 48)], "PNP"),
-    **_family("nmos", "M", _MOS, "NMOS"),
-    **_family("pmos", "M", _MOS, "PMOS"),
-    **_family("nmos4", "M", [*_MOS, (48, 48)], "NMOS"),
-    **_family("pmos4", "M", [*_MOS, (48, 48)], "PMOS"),
-    **_family("mesfet", "Z", _MOS, "NMF"),
-    **_family("njf", "J", _JFET, "NJF"),
-    **_family("pjf", "J", _JFET, "PJF"),
-    **_family("tline", "T", _LINE, "Td=50n Z0=50"),
-    **_family("ltline", "O", _LINE, "LTRA"),
-    **_family("jumper", "", [(-32, 64), (32, 64)]),
-    **_family("opamp2", "X", [*_OPAMP_INPUTS, (0, 32), (0, 96), (32, 64)], "opamp2"),
-    **_family(
+    **_same_symbol_under_names("res europeanresistor", "R", _LONG),
+    **_same_symbol_under_names("res2", "R", _SHORT),
+    **_same_symbol_under_names("ind ind2", "L", _LONG),
+    **_same_symbol_under_names("ferritebead ferritebead2", "L", [(0, -32), (0, 32)]),
+    **_same_symbol_under_names("cap polcap europeancap europeanpolcap xtal", "C", _SHORT),
+    **_same_symbol_under_names("diode zener schottky led varactor tvsdiode", "D", _SHORT, "D"),
+    **_same_symbol_under_names("voltage battery", "V", _VOLTAGE),
+    **_same_symbol_under_names("signal", "V", _VOLTAGE, "SINE(0 1 1K)"),
+    **_same_symbol_under_names("cell", "V", [(0, 0), (0, 64)]),
+    **_same_symbol_under_names("current load2", "I", _CURRENT),
+    **_same_symbol_under_names("load", "I", _SHORT),
+    **_same_symbol_under_names("bv", "B", _VOLTAGE),
+    **_same_symbol_under_names("bi", "B", _CURRENT),
+    **_same_symbol_under_names("bi2", "B", _CURRENT[::-1]),
+    **_same_symbol_under_names("e", "E", _VOLTAGE + _CONTROL),
+    **_same_symbol_under_names("e2", "E", _VOLTAGE + _CONTROL[::-1]),
+    **_same_symbol_under_names("epoly", "E", _VOLTAGE),
+    **_same_symbol_under_names("g", "G", _VOLTAGE[::-1] + _CONTROL),
+    **_same_symbol_under_names("g2", "G", _VOLTAGE[::-1] + _CONTROL[::-1]),
+    **_same_symbol_under_names("gpoly", "G", _VOLTAGE[::-1]),
+    **_same_symbol_under_names("f", "F", _CURRENT),
+    **_same_symbol_under_names("h", "H", _VOLTAGE),
+    **_same_symbol_under_names("sw", "S", _VOLTAGE + _CONTROL[::-1], "SW"),
+    **_same_symbol_under_names("csw", "W", _CURRENT),
+    **_same_symbol_under_names("npn npn2 npn3", "Q", _BIPOLAR, "NPN"),
+    **_same_symbol_under_names("pnp pnp2", "Q", _BIPOLAR, "PNP"),
+    **_same_symbol_under_names("npn4", "Q", [*_BIPOLAR, (64, 48)], "NPN"),
+    **_same_symbol_under_names("pnp4 lpnp", "Q", [*_BIPOLAR, (64, 48)], "PNP"),
+    **_same_symbol_under_names("nmos", "M", _MOS, "NMOS"),
+    **_same_symbol_under_names("pmos", "M", _MOS, "PMOS"),
+    **_same_symbol_under_names("nmos4", "M", [*_MOS, (48, 48)], "NMOS"),
+    **_same_symbol_under_names("pmos4", "M", [*_MOS, (48, 48)], "PMOS"),
+    **_same_symbol_under_names("mesfet", "Z", _MOS, "NMF"),
+    **_same_symbol_under_names("njf", "J", _JFET, "NJF"),
+    **_same_symbol_under_names("pjf", "J", _JFET, "PJF"),
+    **_same_symbol_under_names("tline", "T", _LINE, "Td=50n Z0=50"),
+    **_same_symbol_under_names("ltline", "O", _LINE, "LTRA"),
+    **_same_symbol_under_names("jumper", "", [(-32, 64), (32, 64)]),
+    **_same_symbol_under_names(
+        "opamp2", "X", [*_OPAMP_INPUTS, (0, 32), (0, 96), (32, 64)], "opamp2"
+    ),
+    **_same_symbol_under_names(
         "opamp",
         "X",
         [*_OPAMP_INPUTS[::-1], (32, 64)],
@@ -174,10 +176,10 @@ _STOCK = {
         spiceline="Aol=100K",
         spiceline2="GBW=10Meg",
     ),
-    **_universal_opamp("universalopamp", "2"),
-    **_universal_opamp("universalopamp1", "1"),
-    **_universal_opamp("universalopamp2", "2"),
-    **_universal_opamp("universalopamp3a", "3a"),
-    **_universal_opamp("universalopamp3b", "3b"),
-    **_universal_opamp("universalopamp4", "4"),
+    **_universal_opamp_symbols("universalopamp", "2"),
+    **_universal_opamp_symbols("universalopamp1", "1"),
+    **_universal_opamp_symbols("universalopamp2", "2"),
+    **_universal_opamp_symbols("universalopamp3a", "3a"),
+    **_universal_opamp_symbols("universalopamp3b", "3b"),
+    **_universal_opamp_symbols("universalopamp4", "4"),
 }

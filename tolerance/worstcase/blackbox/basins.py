@@ -6,8 +6,9 @@ hide the highest from a search that follows gradients from random vertices:
 - Parts that move together shift a skirt into the band. The gradients in the band show only its
   ripple, and a random vertex has about as many parts low as high, so neither leads there.
   `common_mode_vertices` names such vertices.
-- The way to the highest maximum may start far down the ranking. `climb_basins` therefore climbs
-  from each of the best vertices that have no better one nearby, and not only from the best of all.
+- The way to the highest maximum may start far down the ranking. `flip_search_from_local_maxima`
+  therefore climbs from each of the best vertices that have no better one nearby, and not only from
+  the best of all.
 """
 
 from __future__ import annotations
@@ -19,10 +20,10 @@ from itertools import islice
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Values
-from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.flips import single_flips
+from design.model import ValuesAndDerivatives
+from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.flips import offsets_with_one_sign_flipped
 
 _MOST_CLASSES = 4  # the largest, such as inductors, capacitors and coupling capacitors
 # Gradients differ across the box by as much as the tolerances do, so a fit to them leaves out the
@@ -35,102 +36,126 @@ _ROUNDS = 6  # bounds the calls; the best vertex is refined further in any case
 
 
 def common_mode_vertices(
-    outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
+    outcome_store: SimulatedOutcomeStore,
+    start_outcomes: Sequence[OutcomeErrorCurves],
+    cases_per_start: Sequence[WorstCaseTable],
 ) -> Floats:
     """Return vertices at which many parts move together, which gradients alone would miss.
 
     They are the two vertices that shift the response furthest up and down in frequency, and those
-    that move all parts of one kind together. `cases` holds the gradients of each outcome in
-    `starts`.
+    that move all parts of one kind together. `cases_per_start` holds the gradients of each outcome
+    in `start_outcomes`.
     """
-    shift = _frequency_shift(outcomes, starts, cases)
-    up, down = np.split(class_vertices(outcomes), 2)
-    return np.vstack([outcomes.box.vertex(shift), up, outcomes.box.vertex(-shift), down])
+    shift = _frequency_scaling_direction(outcome_store, start_outcomes, cases_per_start)
+    up, down = np.split(vertices_by_part_type(outcome_store), 2)
+    return np.vstack(
+        [
+            outcome_store.box.corner_offsets_from_signs(shift),
+            up,
+            outcome_store.box.corner_offsets_from_signs(-shift),
+            down,
+        ]
+    )
 
 
-def class_vertices(outcomes: SweptOutcomes) -> Floats:
+def vertices_by_part_type(outcome_store: SimulatedOutcomeStore) -> Floats:
     """Return vertices at which all parts of one kind, such as the capacitors, move together.
 
     The first has every part high, and each of the next has one kind low. Their opposites follow.
     Parts are of one kind if they share a unit and the letters that start a name.
     """
-    box = outcomes.box
-    parameters = outcomes.problem.parameters
+    box = outcome_store.box
+    parameters = outcome_store.problem.parameters
     classes = np.array([f"{p.unit} {re.split(r'[^A-Za-z]', p.name)[0]}" for p in parameters])
-    names, counts = np.unique(classes[box.varied], return_counts=True)
+    names, counts = np.unique(classes[box.varying_parameter_indices], return_counts=True)
     largest = names[np.argsort(-counts, kind="stable")[:_MOST_CLASSES]]
     signs = [np.ones(len(classes))]
     signs += [np.where(classes == name, -1.0, 1.0) for name in largest]
-    return box.vertex(np.vstack([signs, np.negative(signs)]))
+    return box.corner_offsets_from_signs(np.vstack([signs, np.negative(signs)]))
 
 
 @np.errstate(all="ignore")
-def _frequency_shift(
-    outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
+def _frequency_scaling_direction(
+    outcome_store: SimulatedOutcomeStore,
+    start_outcomes: Sequence[OutcomeErrorCurves],
+    cases_per_start: Sequence[WorstCaseTable],
 ) -> Floats:
     """Return the offsets that best imitate a scaling of the frequency axis, by least squares.
 
     The fit uses the gradients of several outcomes. The centre alone would not do: there, the
     mirrored parts of a symmetric filter act alike.
     """
-    pull = outcomes.pull(Cases.join(cases).gradient)
-    wanted = [_log_frequency_slopes(outcomes, *start) for start in zip(starts, cases, strict=True)]
+    pull = outcome_store.gradient_by_offset(WorstCaseTable.concatenate(cases_per_start).gradient)
+    wanted = [
+        _error_slopes_by_log_frequency(outcome_store, *start)
+        for start in zip(start_outcomes, cases_per_start, strict=True)
+    ]
     rows = np.column_stack([pull, np.concatenate(wanted)]) / np.linalg.norm(pull, axis=1)[:, None]
     rows = rows[np.isfinite(rows).all(axis=1)]
     return np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=_WEAK)[0]
 
 
-def _log_frequency_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
+def _error_slopes_by_log_frequency(
+    outcome_store: SimulatedOutcomeStore, outcome: OutcomeErrorCurves, cases: WorstCaseTable
+) -> Floats:
     """Return the slope of each case's error by log frequency, or NaN if its limit has no band."""
     slopes = np.full(len(cases), np.nan)
     for index, curve in enumerate(outcome.curves):
         if curve.continuous:
             rows = cases.limit == index
             sampled = curve.frequency
-            zero = Values(np.zeros(len(sampled)))
-            level = outcomes.limits[index].errors_of(zero, sampled).value
+            zero = ValuesAndDerivatives(np.zeros(len(sampled)))
+            level = outcome_store.limits[index].errors_from_values(zero, sampled).value
             slope = np.gradient(curve.error - level, sampled) * sampled
             slopes[rows] = np.interp(cases.frequency[rows], sampled, slope)
     return slopes
 
 
-def climb_basins(outcomes: SweptOutcomes) -> None:
+def flip_search_from_local_maxima(outcome_store: SimulatedOutcomeStore) -> None:
     """Look for worse vertices by flipping parameters of several locally worst vertices.
 
     To flip a parameter is to move it to the other end of its tolerance. This repeats for each limit
     until no worse vertex turns up.
     """
-    varied = outcomes.box.varied
-    climbed: set[tuple[SweptOutcome, int]] = set()
+    varied = outcome_store.box.varying_parameter_indices
+    climbed: set[tuple[OutcomeErrorCurves, int]] = set()
     for _ in range(_ROUNDS):
         summits = [
             (top, limit)
-            for limit in outcomes.places
-            for top in _locally_worst_vertices(outcomes, limit)
+            for limit in outcome_store.places
+            for top in _locally_worst_vertices(outcome_store, limit)
         ]
         new = [summit for summit in summits if summit not in climbed]
-        if not new or outcomes.failed:
+        if not new or outcome_store.has_failed_outcome:
             return
         climbed.update(new)
         corners = np.array([outcome.offsets for outcome, _ in new])
-        alone = single_flips(corners, np.tile(varied, (len(new), 1)))
-        outcomes.sweep(alone.reshape(-1, corners.shape[1]))  # in one batch, for many workers
-        if outcomes.failed:
+        alone = offsets_with_one_sign_flipped(corners, np.tile(varied, (len(new), 1)))
+        # In one batch, for many workers.
+        outcome_store.simulate_and_keep(alone.reshape(-1, corners.shape[1]))
+        if outcome_store.has_failed_outcome:
             return
         trials = []
         for (outcome, limit), flips in zip(new, alone, strict=True):
-            heights = np.array([neighbour.height(limit) for neighbour in outcomes.sweep(flips)])
+            heights = np.array(
+                [
+                    neighbour.worst_error_of_limit(limit)
+                    for neighbour in outcome_store.simulate_and_keep(flips)
+                ]
+            )
             order = varied[np.argsort(-heights, kind="stable")]
-            for count in (*_JOINT_FLIPS, np.sum(heights > outcome.height(limit))):
+            for count in (*_JOINT_FLIPS, np.sum(heights > outcome.worst_error_of_limit(limit))):
                 trials.append(outcome.offsets.copy())
                 trials[-1][order[:count]] *= -1
-        outcomes.sweep(np.array(trials))
+        outcome_store.simulate_and_keep(np.array(trials))
 
 
-def _locally_worst_vertices(outcomes: SweptOutcomes, limit: int) -> list[SweptOutcome]:
+def _locally_worst_vertices(
+    outcome_store: SimulatedOutcomeStore, limit_index: int
+) -> list[OutcomeErrorCurves]:
     """Return the simulated vertices that are local maxima of one limit's error, worst first."""
-    vertices = [outcome for outcome in outcomes if outcome.is_vertex]
-    vertices.sort(key=lambda outcome: -outcome.height(limit))
+    vertices = [outcome for outcome in outcome_store if outcome.is_vertex]
+    vertices.sort(key=lambda outcome: -outcome.worst_error_of_limit(limit_index))
     offsets = np.array([outcome.offsets for outcome in vertices])
     apart = (
         outcome

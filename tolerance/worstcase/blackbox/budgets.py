@@ -63,13 +63,16 @@ POLES_OF_MANY = POLES_THOROUGH._replace(spares_damped=True)
 MANY_RANGES = 9
 
 
-def budget_for(thorough: bool, of_poles: bool, ranges: int) -> CallBudget:
+def choose_call_budget(
+    thorough: bool, for_stability: bool, varying_parameter_count: int
+) -> CallBudget:
     """Return the limits on simulator calls for a thorough or a quick black-box search.
 
-    `of_poles` is true for a search of stability. `ranges` is the number of parameters that vary.
+    `for_stability` is true for a search of stability. `varying_parameter_count` is the number of
+    parameters that vary.
     """
-    if of_poles and thorough and ranges >= MANY_RANGES:
+    if for_stability and thorough and varying_parameter_count >= MANY_RANGES:
         return POLES_OF_MANY
-    if of_poles:
+    if for_stability:
         return POLES_THOROUGH if thorough else POLES_QUICK
     return THOROUGH if thorough else QUICK

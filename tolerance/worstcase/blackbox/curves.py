@@ -9,12 +9,12 @@ from typing import Any, cast
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.differences import displaced_points, finite_differences, step_sizes
-from design.model import Capabilities, Derivatives, Model, Response, Values
+from design.differences import finite_difference_points, finite_difference_steps, finite_differences
+from design.model import Capabilities, Derivatives, Model, Response, ValuesAndDerivatives
 from design.peaks.ripple import MOST_ZOOMS, SampledCurve
-from design.specs.limits import Limit, span_of
+from design.specs.limits import Limit, specified_frequency_range
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.box import Box, never_nan
+from tolerance.worstcase.box import LimitToleranceBox, nan_to_infinity
 
 # Peaks are first located to this share of the response. That is a tenth of the 0.1% to which a
 # worst case is promised, so it ranks the outcomes rightly.
@@ -25,7 +25,7 @@ _BESIDE_EDGE = 0.02
 _LEAST_CONDITION = 1e-7
 
 
-class CurveSampler:
+class ErrorCurveSampler:
     """Samples several limits' errors over frequency, with one model call for each outcome.
 
     All the limits must belong to the same test bench. If the mask `differenced` is given, only
@@ -35,119 +35,159 @@ class CurveSampler:
     def __init__(
         self,
         problem: ToleranceProblem,
-        box: Box,
+        box: LimitToleranceBox,
         limits: Sequence[int],
         differenced: Bools | None = None,
     ) -> None:
         self.limits = [problem.all_limits[index] for index in limits]
-        self._model = self.limits[0].member_of(problem.model)
+        self._model = self.limits[0].select_test_bench_model(problem.model)
         if differenced is None:
-            differenced = box.scatters | free_parameters(problem)
-        self._differences = _InwardDifferences(problem, box, self._model.capabilities, differenced)
+            differenced = box.varying_parameter_mask | adjustable_parameter_mask(problem)
+        self._differences = _InwardFiniteDifferenceModel(
+            problem, box, self._model.capabilities, differenced
+        )
         self._reads_responses = min(limits) < len(problem.limits)  # and not poles alone
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self.limits))
-        self._responses = [r for measurement in self._measurements for r in measurement.responses]
+        self._responses = [
+            r for measurement in self._measurements for r in measurement.required_responses
+        ]
         # A single number adds no frequency, as the model may not work at the one that it stands at.
         self._adds_frequencies = [not limit.spec.measurement.single for limit in self.limits]
-        self._marks = [mark for m in self._measurements if not m.single for mark in m.marks]
-        self._highest_frequency = np.array(span_of(problem.specs)[1:])
+        self._marks = [
+            mark for m in self._measurements if not m.single for mark in m.reference_frequencies
+        ]
+        self._highest_frequency = np.array(specified_frequency_range(problem.specs)[1:])
         self._grids_by_sweep: dict[bytes, list[Floats]] = {}
 
-    def curves(self, points: Floats, with_differences: bool = False) -> list[list[SampledCurve]]:
+    def sample_error_curves(
+        self, parameter_vectors: Floats, with_finite_differences: bool = False
+    ) -> list[list[SampledCurve]]:
         """Return the error against frequency for each parameter point and each limit.
 
-        The peaks are located just well enough to rank the points. If `with_differences` is true,
-        the points for finite differences are simulated in the same batch, which saves a later
+        The peaks are located just well enough to rank the points. If `with_finite_differences` is
+        true, the points for finite differences are simulated in the same batch, which saves a later
         batch.
         """
-        grids = self._first_grids(points, with_differences)
+        grids = self._initial_frequency_grids(parameter_vectors, with_finite_differences)
         curves = [
-            list(map(_curve, self.limits, point_grids, errors))
-            for point_grids, errors in zip(grids, self.errors(points, grids), strict=True)
+            list(map(_errors_as_sampled_curve, self.limits, point_grids, errors))
+            for point_grids, errors in zip(
+                grids, self.errors_on_grids(parameter_vectors, grids), strict=True
+            )
         ]
-        return self.resolve(points, curves, RANKING_PRECISION)
+        return self.refine_peaks(parameter_vectors, curves, RANKING_PRECISION)
 
-    def resolve(
-        self, points: Floats, curves: Sequence[list[SampledCurve]], precision: float
+    def refine_peaks(
+        self, parameter_vectors: Floats, curves: Sequence[list[SampledCurve]], precision: float
     ) -> list[list[SampledCurve]]:
         """Return the curves with added frequencies, so each peak's height has this `precision`.
 
         The precision is relative to the response.
         """
         curves = list(curves)
-        rows = list(range(len(points)))
+        rows = list(range(len(parameter_vectors)))
         for _ in range(MOST_ZOOMS):
             wanted = {
-                row: [curve.finer_frequencies(precision) for curve in curves[row]] for row in rows
+                row: [curve.frequencies_to_refine_peaks(precision) for curve in curves[row]]
+                for row in rows
             }
             rows = [row for row in rows if any(map(len, wanted[row]))]
             if not rows:
                 break
-            added = self.errors(points[rows], [wanted[row] for row in rows])
+            added = self.errors_on_grids(parameter_vectors[rows], [wanted[row] for row in rows])
             for row, errors in zip(rows, added, strict=True):
                 values = [error.value for error in errors]
-                curves[row] = list(map(SampledCurve.with_samples, curves[row], wanted[row], values))
+                curves[row] = list(
+                    map(SampledCurve.with_added_samples, curves[row], wanted[row], values)
+                )
         return curves
 
-    def errors(
-        self, points: Floats, grids: Sequence[list[Floats]], derivatives: bool = False
-    ) -> list[list[Values]]:
+    def errors_on_grids(
+        self,
+        parameter_vectors: Floats,
+        frequency_grids: Sequence[list[Floats]],
+        with_derivatives: bool = False,
+    ) -> list[list[ValuesAndDerivatives]]:
         """Evaluate each limit's error at each parameter point, on the given frequencies.
 
-        `grids[p][k]` holds the frequencies for point p and limit k. The result is indexed in the
-        same way.
+        `frequency_grids[p][k]` holds the frequencies for point p and limit k. The result is indexed
+        in the same way.
         """
         # All of a point's grids are asked for together, so that one call serves them.
-        merged = [self._merge_grids(point_grids) for point_grids in grids]
+        merged = [self._merge_frequency_grids(point_grids) for point_grids in frequency_grids]
         longest = max(map(len, merged))
         frequencies = np.array([np.resize(row, longest) for row in merged])  # a repeat is free
-        wanted: Derivatives = "all" if derivatives else "none"
+        wanted: Derivatives = "all" if with_derivatives else "none"
         model = cast(Model, self._differences)
         # A margin takes a whole sweep of each outcome, so one that no grid asks for is left out.
         asked = {
             limit.spec.measurement
             for place, limit in enumerate(self.limits)
-            if any(len(point_grids[place]) for point_grids in grids)
+            if any(len(point_grids[place]) for point_grids in frequency_grids)
         }
-        no_slopes = np.empty((len(points), 0, points.shape[1])) if derivatives else None
-        nothing = [Values(np.empty((len(points), 0)), None, no_slopes)]
+        no_slopes = (
+            np.empty((len(parameter_vectors), 0, parameter_vectors.shape[1]))
+            if with_derivatives
+            else None
+        )
+        nothing = [ValuesAndDerivatives(np.empty((len(parameter_vectors), 0)), None, no_slopes)]
         states = {
-            m: m.evaluate_states(model, points, frequencies, wanted) if m in asked else nothing
+            m: m.evaluate_at_each_operating_point(model, parameter_vectors, frequencies, wanted)
+            if m in asked
+            else nothing
             for m in self._measurements
         }
-        responses = [limit.worst_of(states[limit.spec.measurement]) for limit in self.limits]
+        responses = [
+            limit.worst_over_operating_points(states[limit.spec.measurement])
+            for limit in self.limits
+        ]
 
-        def errors_on(row: int, place: int, grid: Floats) -> Values:
+        def errors_on(row: int, place: int, grid: Floats) -> ValuesAndDerivatives:
             limit = self.limits[place]
             value, _, by_parameter = responses[place]
             columns = np.zeros(len(grid), int)
             if self._adds_frequencies[place]:
                 columns = np.searchsorted(merged[row], grid)
             slopes = None if by_parameter is None else by_parameter[row, columns]
-            errors = limit.errors_of(Values(value[row, columns], None, slopes), grid)
-            return errors._replace(value=never_nan(errors.value))
+            errors = limit.errors_from_values(
+                ValuesAndDerivatives(value[row, columns], None, slopes), grid
+            )
+            return errors._replace(value=nan_to_infinity(errors.value))
 
         return [
             [errors_on(row, place, grid) for place, grid in enumerate(point_grids)]
-            for row, point_grids in enumerate(grids)
+            for row, point_grids in enumerate(frequency_grids)
         ]
 
-    def _first_grids(self, points: Floats, with_differences: bool) -> list[list[Floats]]:
+    def _initial_frequency_grids(
+        self, parameter_vectors: Floats, with_finite_differences: bool
+    ) -> list[list[Floats]]:
         """Return the starting frequency grid for each parameter point and each limit."""
         sweeps = None
         if self._reads_responses:
-            batch = points
-            if with_differences:
+            batch = parameter_vectors
+            if with_finite_differences:
                 batch = np.vstack(
-                    [points, displaced_points(points, self._differences.steps(points))]
+                    [
+                        parameter_vectors,
+                        finite_difference_points(
+                            parameter_vectors,
+                            self._differences.signed_step_sizes(parameter_vectors),
+                        ),
+                    ]
                 )
-            sweeps = self._model.extreme_places(batch, self._responses)
+            sweeps = self._model.sampled_frequencies_or_times(batch, self._responses)
         if sweeps:
-            return [self._grids_for(sweep) for sweep in sweeps[: len(points)]]
+            return [
+                self._grids_from_simulator_sweep(sweep)
+                for sweep in sweeps[: len(parameter_vectors)]
+            ]
         samples = self._model.capabilities.samples
-        return [[_first_grid(limit, samples) for limit in self.limits]] * len(points)
+        return [[_initial_frequency_grid(limit, samples) for limit in self.limits]] * len(
+            parameter_vectors
+        )
 
-    def _grids_for(self, sweep: Floats) -> list[Floats]:
+    def _grids_from_simulator_sweep(self, sweep: Floats) -> list[Floats]:
         """Return each limit's starting frequency grid, from the frequencies of a simulator's sweep.
 
         The grids are cached, since most outcomes have the same sweep.
@@ -155,37 +195,45 @@ class CurveSampler:
         key = sweep.tobytes()
         if key not in self._grids_by_sweep:
             marks = _subdivide_in_four(sweep)
-            self._grids_by_sweep[key] = [_first_grid(limit, 2, marks) for limit in self.limits]
+            self._grids_by_sweep[key] = [
+                _initial_frequency_grid(limit, 2, marks) for limit in self.limits
+            ]
         return self._grids_by_sweep[key]
 
-    def _merge_grids(self, grids: list[Floats]) -> Floats:
+    def _merge_frequency_grids(self, grids: list[Floats]) -> Floats:
         """Merge the limits' frequency grids into one, so that a single call serves them all."""
         used = [grid for grid, adds in zip(grids, self._adds_frequencies, strict=True) if adds]
         merged = np.unique(np.concatenate([*used, self._marks]))
         return merged if len(merged) else self._highest_frequency
 
 
-def free_parameters(problem: ToleranceProblem) -> Bools:
-    """Return a mask of the parameters that a solver or a trimmer may move."""
+def adjustable_parameter_mask(problem: ToleranceProblem) -> Bools:
+    """Return a mask of the parameters that the optimiser or a trimmer may adjust."""
     return np.array([not p.fixed or any(p.tuning) for p in problem.parameters], bool)
 
 
-class _InwardDifferences:
+class _InwardFiniteDifferenceModel:
     """The problem's model, with finite differences that step towards the centre of the box.
 
     A model may not work beyond its tolerances. Only the `differenced` parameters cost a call.
     """
 
     def __init__(
-        self, problem: ToleranceProblem, box: Box, capabilities: Capabilities, differenced: Bools
+        self,
+        problem: ToleranceProblem,
+        box: LimitToleranceBox,
+        capabilities: Capabilities,
+        differenced: Bools,
     ) -> None:
         self._model = problem.model
         self._capabilities = capabilities
         self._centre = box.centre
         self._differenced = differenced
         # A condition that spans decades is stepped by a share of its value, not of its range.
-        self._start = np.where(box.wide_conditions, 0.0, problem.start)
-        self._half_widths = np.where(box.wide_conditions, _LEAST_CONDITION, 1.0) * box.half_widths
+        self._start = np.where(box.log_scale_condition_mask, 0.0, problem.start)
+        self._half_widths = (
+            np.where(box.log_scale_condition_mask, _LEAST_CONDITION, 1.0) * box.half_widths
+        )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
@@ -196,30 +244,38 @@ class _InwardDifferences:
         points: Floats,
         frequencies: Floats,
         derivatives: Derivatives = "none",
-    ) -> Values:
+    ) -> ValuesAndDerivatives:
         if derivatives != "all" or self._capabilities.derivatives:
             return self._model.evaluate(response, points, frequencies, derivatives)
         evaluate = partial(self._model.evaluate, response)
         return finite_differences(
-            evaluate, points, frequencies, self.steps(points), response.period
+            evaluate, points, frequencies, self.signed_step_sizes(points), response.wrap_period
         )
 
-    def steps(self, points: Floats) -> Floats:
+    def signed_step_sizes(self, parameter_vectors: Floats) -> Floats:
         """Return the signed finite-difference steps: a row for each point, a column a parameter."""
-        sizes = step_sizes(self._capabilities.step, points, self._start, self._half_widths)
-        return np.where(points > self._centre, -sizes, sizes) * self._differenced
+        sizes = finite_difference_steps(
+            self._capabilities.step, parameter_vectors, self._start, self._half_widths
+        )
+        return np.where(parameter_vectors > self._centre, -sizes, sizes) * self._differenced
 
 
-def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:
-    """Return a limit's starting frequencies: `count` evenly spaced ones, and the `marks`.
+def _initial_frequency_grid(
+    limit: Limit, count: int, required_frequencies: Floats | tuple[()] = ()
+) -> Floats:
+    """Return a limit's starting frequencies: `count` evenly spaced ones, and the required ones.
 
     A band also gets the breakpoints of its limit mask, and a sample just beside each band edge and
     breakpoint.
     """
-    grid = limit.spec.domain.grid(count, np.append(limit.corners, marks))
-    if not limit.spec.domain.interval:
+    grid = limit.spec.domain.sample_frequencies(
+        count, np.append(limit.breakpoint_frequencies, required_frequencies)
+    )
+    if not limit.spec.domain.continuous_range:
         return grid
-    kinks = limit.corners[(limit.corners > grid[0]) & (limit.corners < grid[-1])]
+    kinks = limit.breakpoint_frequencies[
+        (limit.breakpoint_frequencies > grid[0]) & (limit.breakpoint_frequencies < grid[-1])
+    ]
     ends = [grid[0], *kinks, grid[-1]]
     # The grid keeps only the first of two close samples, so a kink takes that one's place.
     grid = np.union1d(np.delete(grid, np.searchsorted(grid, kinks, side="right") - 1), ends)
@@ -231,9 +287,17 @@ def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Flo
     return np.unique(np.concatenate([grid, after_edges, before_edges]))
 
 
-def _curve(limit: Limit, grid: Floats, errors: Values) -> SampledCurve:
-    continuous = limit.spec.domain.interval is not None
-    return SampledCurve(grid, errors.value, continuous, limit.size, tuple(limit.corners))
+def _errors_as_sampled_curve(
+    limit: Limit, grid: Floats, errors: ValuesAndDerivatives
+) -> SampledCurve:
+    continuous = limit.spec.domain.continuous_range is not None
+    return SampledCurve(
+        grid,
+        errors.value,
+        continuous,
+        limit.weighted_limit_magnitude,
+        tuple(limit.breakpoint_frequencies),
+    )
 
 
 def _subdivide_in_four(frequencies: Floats) -> Floats:

@@ -19,19 +19,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, first_rows
+from design.arrays import Floats, distinct_row_indices
 from design.peaks.ripple import SampledCurve
-from design.vertices import all_vertices
-from tolerance.worstcase.ascent import AscentStarts, ascend
+from design.vertices import all_corner_masks
+from tolerance.worstcase.ascent import AscentStarts, maximise_error_locally
 from tolerance.worstcase.blackbox.basins import common_mode_vertices
 from tolerance.worstcase.blackbox.budgets import CallBudget
-from tolerance.worstcase.blackbox.local_model import InteriorRise
-from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
-from tolerance.worstcase.blackbox.worst_conditions import ClimbStart, climb_conditions
-from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
-from tolerance.worstcase.box import Box
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.flips import single_flips, weakest_parameters
+from tolerance.worstcase.blackbox.local_model import InteriorErrorRiseEstimate
+from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
+from tolerance.worstcase.blackbox.worst_conditions import (
+    ConditionSearchStart,
+    maximise_error_over_conditions,
+)
+from tolerance.worstcase.board_climb import (
+    frequencies_to_search_separately,
+    start_offsets_for_condition_search,
+)
+from tolerance.worstcase.box import LimitToleranceBox
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.worstcase.flips import most_promising_flip_indices, offsets_with_one_sign_flipped
 
 _GUESS_ROUNDS = 2  # of following gradients, after which the neighbours take over
 _GUESSES = 6  # vertices swept in one round, for each limit and toleranced parameter
@@ -46,16 +52,16 @@ _WAVEFORM_NOISE = 2e-4
 _COMPARED = 64  # the highest outcomes of a limit, among which its active cases are sought
 
 
-class ActiveCase(NamedTuple):
+class WorstOutcomeAtFrequency(NamedTuple):
     """A simulated outcome whose error for one limit is the largest of all at one frequency."""
 
     error: float
     limit: int
     frequency: float
-    outcome: SweptOutcome
+    outcome: OutcomeErrorCurves
 
 
-class Explorer:
+class BlackBoxExplorer:
     """The stages of a black-box worst-case search, each choosing more outcomes to simulate.
 
     Every stage adds its simulations to `outcomes`. No stage does anything once a simulation has
@@ -63,7 +69,7 @@ class Explorer:
     """
 
     def __init__(
-        self, outcomes: SweptOutcomes, budget: CallBudget, rng: np.random.Generator
+        self, outcomes: SimulatedOutcomeStore, budget: CallBudget, rng: np.random.Generator
     ) -> None:
         self._outcomes = outcomes
         self._budget = budget
@@ -71,19 +77,24 @@ class Explorer:
         self._box = outcomes.box
         self.pursued = list(outcomes.places)  # the limits whose cases are refined
         self._size = len(self._box.nominal)
-        self._ranges = len(self._box.varied)
-        self._rises: list[InteriorRise] = []  # of each limit, once all vertices have been compared
+        self._ranges = len(self._box.varying_parameter_indices)
+        self._rises: list[
+            InteriorErrorRiseEstimate
+        ] = []  # of each limit, once all vertices have been compared
         self._searched_boards: set[tuple[int, bytes]] = set()  # with the limit, for conditions
-        self._refined: set[tuple[int, float, SweptOutcome]] = set()  # cases without their errors
+        # Cases without their errors.
+        self._refined: set[tuple[int, float, OutcomeErrorCurves]] = set()
         # The active cases of each limit, and the curves from which they were found.
-        self._active: list[list[ActiveCase]] = []
+        self._active: list[list[WorstOutcomeAtFrequency]] = []
         self._compared: list[SampledCurve] = []
 
-    def every_vertex(self) -> Floats:
+    def all_vertex_offsets(self) -> Floats:
         """Return the offsets of all the box's vertices."""
-        return self._box.vertex(all_vertices(self._box.varied.tolist(), self._size))
+        return self._box.corner_offsets_from_signs(
+            all_corner_masks(self._box.varying_parameter_indices.tolist(), self._size)
+        )
 
-    def covering_vertices(self) -> Floats:
+    def orthogonal_array_vertices(self) -> Floats:
         """Return 16 vertices that cover every high/low combination of any three parameters.
 
         They form an orthogonal array, which serves for up to eight parameters.
@@ -91,124 +102,152 @@ class Explorer:
         pair = np.array([[1, 1], [1, -1]])
         hadamard = np.kron(pair, np.kron(pair, pair))
         signs = np.zeros((len(hadamard), self._size))
-        signs[:, self._box.varied] = hadamard[:, : self._ranges]
-        return self._box.vertex(np.vstack([signs, -signs]))
+        signs[:, self._box.varying_parameter_indices] = hadamard[:, : self._ranges]
+        return self._box.corner_offsets_from_signs(np.vstack([signs, -signs]))
 
-    def guess_vertices(self) -> None:
+    def simulate_predicted_worst_vertices(self) -> None:
         """Simulate the vertices that the gradients at several outcomes predict to be the worst.
 
         One set of finite differences serves all frequencies.
         """
         outcomes = self._outcomes
-        drawn = self._box.vertex(self._rng.random((1 + self._ranges // 3, self._size)) - 0.5)
-        starts = outcomes.sweep(np.vstack([np.zeros(self._size), drawn, -drawn]))
+        drawn = self._box.corner_offsets_from_signs(
+            self._rng.random((1 + self._ranges // 3, self._size)) - 0.5
+        )
+        starts = outcomes.simulate_and_keep(np.vstack([np.zeros(self._size), drawn, -drawn]))
         used = set(starts)
         for turn in range(_GUESS_ROUNDS):
-            if outcomes.failed or not starts:
+            if outcomes.has_failed_outcome or not starts:
                 return
-            outcomes.measure(starts)
+            outcomes.compute_gradients(starts)
             slopes = [outcome.slopes for outcome in starts if outcome.slopes]
-            cases = Cases.join(slopes)
-            guesses = [self._promising_vertices(cases[cases.limit == i]) for i in outcomes.places]
+            cases = WorstCaseTable.concatenate(slopes)
+            guesses = [
+                self._predicted_worst_vertices(cases[cases.limit == i]) for i in outcomes.places
+            ]
             if turn == 0:
                 guesses.append(common_mode_vertices(outcomes, starts, slopes))
-            swept = dict.fromkeys(outcomes.sweep(np.vstack(guesses)))
+            swept = dict.fromkeys(outcomes.simulate_and_keep(np.vstack(guesses)))
             new = [outcome for outcome in swept if outcome not in used]
-            starts = sorted(new, key=lambda outcome: -outcome.worst)[: 1 + self._ranges // 2]
+            starts = sorted(new, key=lambda outcome: -outcome.worst_error)[: 1 + self._ranges // 2]
             used.update(starts)
 
-    def _promising_vertices(self, cases: Cases) -> Floats:
+    def _predicted_worst_vertices(self, cases: WorstCaseTable) -> Floats:
         """Return the distinct vertices at which one limit's gradients predict the largest errors.
 
         Vertices for frequencies at which the predicted error has a peak come first.
         """
         gradient = np.nan_to_num(cases.gradient)
-        pull = self._outcomes.pull(gradient)
+        pull = self._outcomes.gradient_by_offset(gradient)
         prediction = cases.error + (np.abs(pull) - pull * cases.offsets).sum(axis=1)
         padded = np.pad(prediction, 1, constant_values=-np.inf)
         peaks = (prediction >= padded[:-2]) & (prediction >= padded[2:])
-        vertices = self._box.vertex(gradient[np.lexsort((-prediction, ~peaks))])
-        return vertices[first_rows(vertices)[: _GUESSES * self._ranges]]
+        vertices = self._box.corner_offsets_from_signs(gradient[np.lexsort((-prediction, ~peaks))])
+        return vertices[distinct_row_indices(vertices)[: _GUESSES * self._ranges]]
 
-    def probe_inside(self, enumerated: bool) -> None:
+    def search_box_interior(self, all_vertices_simulated: bool) -> None:
         """Look for a maximum inside the box, by local ascent from the worst of a few inner points.
 
-        If all vertices have been simulated (`enumerated`), the first few inner points may already
-        show that no interior maximum can be worse.
+        If all vertices have been simulated (`all_vertices_simulated`), the first few inner points
+        may already show that no interior maximum can be worse.
         """
         outcomes = self._outcomes
-        if outcomes.failed:
+        if outcomes.has_failed_outcome:
             return
         probes = np.vstack(
             [np.zeros(self._size), self._box.random_offsets(self._rng, 2 + self._ranges)]
         )
         # Wide conditions have a search of their own, and would dwarf what the parts do.
-        probes = np.where(self._box.wide_conditions, self._box.vertex(probes), probes)
+        probes = np.where(
+            self._box.log_scale_condition_mask, self._box.corner_offsets_from_signs(probes), probes
+        )
         limits = list(outcomes.places)
-        if enumerated:
-            self._compare_with_vertices(probes[:_FIRST_PROBES])
-            limits = [i for i in limits if self._rises[i].may_reach(outcomes.worst_of(i).height(i))]
-        if limits and enumerated:
-            self._compare_with_vertices(probes)
+        if all_vertices_simulated:
+            self._estimate_error_rise_inside_box(probes[:_FIRST_PROBES])
+            limits = [
+                i
+                for i in limits
+                if self._rises[i].interior_error_may_reach(
+                    outcomes.worst_outcome_for_limit(i).worst_error_of_limit(i)
+                )
+            ]
+        if limits and all_vertices_simulated:
+            self._estimate_error_rise_inside_box(probes)
         for limit in limits:
-            self._climb(limit, envelope_cases(outcomes.sweep(probes), limit)[:1])
+            self._run_local_ascent(
+                limit, cases_on_upper_envelope(outcomes.simulate_and_keep(probes), limit)[:1]
+            )
 
-    def _compare_with_vertices(self, probes: Floats) -> None:
-        """Estimate from the inner `probes` how far each error may rise inside the box."""
-        vertices = self.every_vertex()
-        outer = self._outcomes.sweep(vertices)
-        inner = self._outcomes.sweep(probes)
+    def _estimate_error_rise_inside_box(self, interior_offsets: Floats) -> None:
+        """Estimate from the points at `interior_offsets` how far each error may rise in the box."""
+        vertices = self.all_vertex_offsets()
+        outer = self._outcomes.simulate_and_keep(vertices)
+        inner = self._outcomes.simulate_and_keep(interior_offsets)
         self._rises = []
         for limit in self._outcomes.places:
             at_vertices = [outcome.curves[limit] for outcome in outer]
             at_probes = [outcome.curves[limit] for outcome in inner]
-            self._rises.append(InteriorRise.of(vertices, at_vertices, probes, at_probes))
+            self._rises.append(
+                InteriorErrorRiseEstimate.from_vertex_and_inner_curves(
+                    vertices, at_vertices, interior_offsets, at_probes
+                )
+            )
 
-    def refine_with_conditions(self, flipping: bool, other_boards: bool = True) -> None:
+    def refine_parts_and_conditions(
+        self, try_neighbouring_vertices: bool, try_other_part_values: bool = True
+    ) -> None:
         """Search the part values and the operating conditions in turn, while the error rises.
 
-        `flipping` asks for neighbouring vertices to be simulated too. If `other_boards` is true,
-        the conditions are also searched with the parts at the centre and at the opposite vertex,
-        provided that a condition spans decades.
+        `try_neighbouring_vertices` asks for neighbouring vertices to be simulated too. If
+        `try_other_part_values` is true, the conditions are also searched with the parts at the
+        centre and at the opposite vertex, provided that a condition spans decades.
         """
-        self.search_conditions(other_boards)
+        self.search_worst_conditions(try_other_part_values)
         for _ in range(_CONDITION_ROUNDS):
-            self.refine(self._outcomes.places if flipping else ())
-            if not self.search_conditions(other_boards=False):
+            self.refine_worst_cases(self._outcomes.places if try_neighbouring_vertices else ())
+            if not self.search_worst_conditions(try_other_part_values=False):
                 return
 
-    def search_conditions(self, other_boards: bool) -> bool:
+    def search_worst_conditions(self, try_other_part_values: bool) -> bool:
         """Find the worst operating conditions for each limit's worst set of part values.
 
         Sets that were searched before are skipped. Return whether any was new.
         """
         outcomes = self._outcomes
-        if outcomes.failed or not len(self._box.condition_ranges.parameters):
+        if outcomes.has_failed_outcome or not len(self._box.condition_ranges.parameters):
             return False
         starts = []
         for limit in self.pursued:
-            worst = outcomes.worst_of(limit).offsets
+            worst = outcomes.worst_outcome_for_limit(limit).offsets
             boards = [worst]
-            if other_boards and self._box.wide_conditions.any():
+            if try_other_part_values and self._box.log_scale_condition_mask.any():
                 # The worst outcome may be the centre, which has no opposite.
                 outer = [outcome for outcome in outcomes if outcome.offsets.any()]
-                leader = max(outer, key=lambda outcome: outcome.height(limit))
-                boards = list(starting_boards(self._box, leader.offsets))
+                leader = max(outer, key=lambda outcome: outcome.worst_error_of_limit(limit))
+                boards = list(start_offsets_for_condition_search(self._box, leader.offsets))
             for board in boards:
-                if self._limit_and_parts_key(limit, board) not in self._searched_boards:
-                    frequencies = separate_frequencies(outcomes.limits[limit])
-                    starts += [ClimbStart(limit, frequency, board) for frequency in frequencies]
+                if self._hashable_limit_and_part_offsets(limit, board) not in self._searched_boards:
+                    frequencies = frequencies_to_search_separately(outcomes.limits[limit])
+                    starts += [
+                        ConditionSearchStart(limit, frequency, board) for frequency in frequencies
+                    ]
         if not starts:
             return False
-        for start, end in zip(starts, climb_conditions(outcomes, starts), strict=True):
-            self._searched_boards.add(self._limit_and_parts_key(start.limit, start.offsets))
-            self._searched_boards.add(self._limit_and_parts_key(start.limit, end))
+        for start, end in zip(
+            starts, maximise_error_over_conditions(outcomes, starts), strict=True
+        ):
+            self._searched_boards.add(
+                self._hashable_limit_and_part_offsets(start.limit, start.offsets)
+            )
+            self._searched_boards.add(self._hashable_limit_and_part_offsets(start.limit, end))
         return True
 
-    def _limit_and_parts_key(self, limit: int, offsets: Floats) -> tuple[int, bytes]:
-        return limit, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
+    def _hashable_limit_and_part_offsets(
+        self, limit_index: int, offsets: Floats
+    ) -> tuple[int, bytes]:
+        return limit_index, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
 
-    def follow_conditions(self) -> None:
+    def update_interior_worst_conditions(self) -> None:
         """Search the operating conditions again, for limits whose worst ones may have moved.
 
         Those are the limits whose worst case lies strictly inside a condition's range that spans
@@ -216,89 +255,104 @@ class Explorer:
         """
         starts = []
         for limit in self._outcomes.places:
-            worst = self._outcomes.worst_of(limit)
-            if (worst.inside & self._box.wide_conditions).any():
-                starts.append(ClimbStart(limit, np.nan, worst.offsets))
+            worst = self._outcomes.worst_outcome_for_limit(limit)
+            if (worst.interior_parameter_mask & self._box.log_scale_condition_mask).any():
+                starts.append(ConditionSearchStart(limit, np.nan, worst.offsets))
         if starts:
-            climb_conditions(self._outcomes, starts)
+            maximise_error_over_conditions(self._outcomes, starts)
 
-    def refine(self, flipped_limits: Collection[int]) -> None:
+    def refine_worst_cases(self, limits_to_try_neighbours: Collection[int]) -> None:
         """Look for worse outcomes near the current worst cases, by local ascent.
 
-        The neighbouring vertices are simulated too, for the cases of the `flipped_limits`. That is
-        needless if all vertices have been simulated already.
+        The neighbouring vertices are simulated too, for the cases of the
+        `limits_to_try_neighbours`. That is needless if all vertices have been simulated already.
         """
         for _ in range(self._budget.rounds):
-            self.measure_contenders()
-            if self._outcomes.failed:
+            self.compute_gradients_of_near_worst()
+            if self._outcomes.has_failed_outcome:
                 return
-            new = [case for case in self.active_cases() if case[1:] not in self._refined]
+            new = [case for case in self.cases_worth_refining() if case[1:] not in self._refined]
             if not new:
                 return
             self._refined.update(case[1:] for case in new)
-            neighbours = [self._neighbours(case) for case in new if case.limit in flipped_limits]
+            neighbours = [
+                self._neighbouring_vertices(case)
+                for case in new
+                if case.limit in limits_to_try_neighbours
+            ]
             if neighbours:
-                self._outcomes.sweep(np.vstack(neighbours))
-            if self._outcomes.failed:
+                self._outcomes.simulate_and_keep(np.vstack(neighbours))
+            if self._outcomes.has_failed_outcome:
                 return
-            leading = {case.outcome for case in self.active_cases() if case.outcome.slopes}
-            climbers = [c for c in new if c.outcome in leading and self._is_worth_a_climb(c)]
+            leading = {case.outcome for case in self.cases_worth_refining() if case.outcome.slopes}
+            climbers = [c for c in new if c.outcome in leading and self._is_worth_local_ascent(c)]
             for limit in sorted({case.limit for case in climbers}):
-                self._climb(limit, [case for case in climbers if case.limit == limit])
+                self._run_local_ascent(limit, [case for case in climbers if case.limit == limit])
 
-    def measure_contenders(self) -> None:
+    def compute_gradients_of_near_worst(self) -> None:
         """Get the gradients of each limit's worst case, and of any case that might overtake it."""
-        while not self._outcomes.failed:  # measuring refines the peaks, which may reorder them
-            worst = self._worst_cases()
+        while (
+            not self._outcomes.has_failed_outcome
+        ):  # measuring refines the peaks, which may reorder them
+            worst = self._worst_case_by_limit()
             contenders = [
                 case.outcome
-                for case in self.active_cases()
-                if not case.error + self._possible_rise(case) < worst[case.limit].error
+                for case in self.cases_worth_refining()
+                if not case.error + self._possible_error_rise_inside_box(case)
+                < worst[case.limit].error
             ]
             if all(outcome.slopes for outcome in contenders):
                 return
-            self._outcomes.measure(contenders)
+            self._outcomes.compute_gradients(contenders)
 
-    def nearly_worst(self, outcomes: Sequence[SweptOutcome]) -> list[SweptOutcome]:
+    def select_nearly_worst_outcomes(
+        self, outcomes: Sequence[OutcomeErrorCurves]
+    ) -> list[OutcomeErrorCurves]:
         """Return the `outcomes` whose error is close to the worst error of some limit.
 
         A short step of the optimiser could make any of them the worst case.
         """
         levels = {}
-        for limit, worst in self._worst_cases().items():
-            scatter = np.abs(self._outcomes.pull(self._with_gradient(worst).gradient)).sum()
+        for limit, worst in self._worst_case_by_limit().items():
+            scatter = np.abs(
+                self._outcomes.gradient_by_offset(self._case_with_gradient(worst).gradient)
+            ).sum()
             levels[limit] = worst.error - _NEAR * scatter
         return [
             outcome
             for outcome in outcomes
-            if any(outcome.height(limit) >= level for limit, level in levels.items())
+            if any(outcome.worst_error_of_limit(limit) >= level for limit, level in levels.items())
         ]
 
-    def active_cases(self) -> list[ActiveCase]:
+    def cases_worth_refining(self) -> list[WorstOutcomeAtFrequency]:
         """Return the cases worth refining, worst first. Each is the worst at its frequency."""
         swept = list(self._outcomes)
         curves = [curve for outcome in swept for curve in outcome.curves]
         if curves != self._compared:  # a curve with more samples is a new object
             self._compared = curves
-            self._active = [envelope_cases(swept, limit) for limit in self._outcomes.places]
+            self._active = [
+                cases_on_upper_envelope(swept, limit) for limit in self._outcomes.places
+            ]
         each = self._budget.each_limit
         leading = [case for limit in self.pursued for case in self._active[limit][:each]]
-        others = _worst_first([case for i in self.pursued for case in self._active[i][each:]])
-        return _worst_first(leading + others[: max(0, self._budget.active - each)])
+        others = _sort_by_falling_error(
+            [case for i in self.pursued for case in self._active[i][each:]]
+        )
+        return _sort_by_falling_error(leading + others[: max(0, self._budget.active - each)])
 
-    def _worst_cases(self) -> dict[int, ActiveCase]:
-        return {case.limit: case for case in reversed(self.active_cases())}
+    def _worst_case_by_limit(self) -> dict[int, WorstOutcomeAtFrequency]:
+        return {case.limit: case for case in reversed(self.cases_worth_refining())}
 
-    def _possible_rise(self, case: ActiveCase) -> float:
+    def _possible_error_rise_inside_box(self, case: WorstOutcomeAtFrequency) -> float:
         """Estimate how much a case's error could rise if its parts moved inside the box."""
         if not self._budget.suspects_inside:
             return 0.0
-        return self._rises[case.limit].at(case.frequency) if self._rises else np.inf
+        return self._rises[case.limit].rise_at_frequency(case.frequency) if self._rises else np.inf
 
-    def _with_gradient(self, case: ActiveCase) -> Cases:
-        return self._outcomes.case_near(case.outcome, case.limit, case.frequency)
+    def _case_with_gradient(self, case: WorstOutcomeAtFrequency) -> WorstCaseTable:
+        return self._outcomes.case_nearest_frequency(case.outcome, case.limit, case.frequency)
 
-    def _neighbours(self, case: ActiveCase) -> Floats:
+    def _neighbouring_vertices(self, case: WorstOutcomeAtFrequency) -> Floats:
         """Return the offsets of the vertices to simulate next, near one case.
 
         They are the nearest vertex, that vertex with one or two parameters moved to their other
@@ -306,41 +360,56 @@ class Explorer:
         """
         box = self._box
         offsets = case.outcome.offsets
-        gradient = self._with_gradient(case).gradient
-        kept = case.outcome.inside & box.tolerances.conditions
-        corner = np.where(kept, offsets, box.vertex(offsets[None]))
+        gradient = self._case_with_gradient(case).gradient
+        kept = case.outcome.interior_parameter_mask & box.tolerances.conditions
+        corner = np.where(kept, offsets, box.corner_offsets_from_signs(offsets[None]))
         singles = self._budget.singles if self._outcomes.derivatives else self._ranges
-        alone = single_flips(corner, weakest_parameters(box, corner, gradient, singles))[0]
+        alone = offsets_with_one_sign_flipped(
+            corner, most_promising_flip_indices(box, corner, gradient, singles)
+        )[0]
         changed = alone[: self._budget.paired] != corner
         pairs = [np.where(one | other, -corner, corner) for one, other in combinations(changed, 2)]
-        return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])
+        return np.vstack(
+            [
+                corner,
+                alone,
+                *pairs,
+                np.where(kept, offsets, box.corner_offsets_from_signs(gradient)),
+            ]
+        )
 
-    def _is_worth_a_climb(self, case: ActiveCase) -> bool:
+    def _is_worth_local_ascent(self, case: WorstOutcomeAtFrequency) -> bool:
         """Say whether the gradient predicts a large enough rise to justify a local ascent.
 
         The rise must exceed the noise. A waveform that rings has many lower peaks, and such a peak
-        qualifies only if it may catch up with the highest. If the budget sets `spares_damped`, a
-        pole qualifies only if it may lose half of its damping.
+        qualifies only if it may catch up with the highest. If the search is to spare calls on well
+        damped poles (`spares_damped`), a pole qualifies only if it may lose half of its damping.
         """
-        if self._outcomes.inherits(case.outcome):  # an old slope may point inwards by mistake
+        if self._outcomes.reuses_fixed_part_gradients(
+            case.outcome
+        ):  # an old slope may point inwards by mistake
             return False
-        pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
+        pull = self._outcomes.gradient_by_offset(self._case_with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
         limit = self._outcomes.limits[case.limit]
         if limit.spec.measurement.response.window:
-            lead = self._outcomes.worst_of(case.limit).height(case.limit)
+            lead = self._outcomes.worst_outcome_for_limit(case.limit).worst_error_of_limit(
+                case.limit
+            )
             if case.error + _OPTIMISM * gain.sum() < lead:
                 return False
         if self._budget.spares_damped and case.error + _OPTIMISM * gain.sum() < case.error / 2:
             return False
-        size = abs(case.error) + limit.size
+        size = abs(case.error) + limit.weighted_limit_magnitude
         return bool(gain.sum() > np.sqrt(self._outcomes.capabilities.noise) * size / 10)
 
-    def _climb(self, limit: int, cases: list[ActiveCase]) -> None:
+    def _run_local_ascent(self, limit_index: int, cases: list[WorstOutcomeAtFrequency]) -> None:
         outcomes = self._outcomes
-        free = ~self._box.wide_conditions
-        climbed = sum(outcome.inside[free].any() for outcome in outcomes if outcome.slopes)
-        if outcomes.failed or not outcomes.derivatives or climbed > _MOST_CLIMBED:
+        free = ~self._box.log_scale_condition_mask
+        climbed = sum(
+            outcome.interior_parameter_mask[free].any() for outcome in outcomes if outcome.slopes
+        )
+        if outcomes.has_failed_outcome or not outcomes.derivatives or climbed > _MOST_CLIMBED:
             return
         count = len(cases)
         starts = AscentStarts(
@@ -350,64 +419,84 @@ class Explorer:
             width=np.zeros(count),
             released=np.ones(count, bool),
         )
-        vertices = set(outcomes.sweep(self.every_vertex()) if self._rises else ())
-        box = _SimulatedBox(outcomes, limit, vertices)
+        vertices = set(outcomes.simulate_and_keep(self.all_vertex_offsets()) if self._rises else ())
+        box = _BlackBoxAscentAdapter(outcomes, limit_index, vertices)
         precision = outcomes.capabilities.noise
         if box.limit.spec.measurement.response.window:
             precision = max(precision, _WAVEFORM_NOISE)
-        ascend(box, starts, self._budget.steps, precision)
+        maximise_error_locally(box, starts, self._budget.steps, precision)
 
 
-def envelope_cases(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
+def cases_on_upper_envelope(
+    outcomes: list[OutcomeErrorCurves], limit_index: int
+) -> list[WorstOutcomeAtFrequency]:
     """Return the cases on the upper envelope of one limit's error curves, worst first.
 
     Each is a peak or a band edge of one outcome, at which no other outcome has a larger error.
     """
-    outcomes = sorted(outcomes, key=lambda outcome: -outcome.height(limit))[:_COMPARED]
-    curves = [outcome.curves[limit] for outcome in outcomes]
-    frequency = np.concatenate([curve.candidates.frequency for curve in curves])
-    error = np.concatenate([curve.candidates.error for curve in curves])
-    owner = np.repeat(np.arange(len(curves)), [len(curve.candidates.error) for curve in curves])
+    outcomes = sorted(outcomes, key=lambda outcome: -outcome.worst_error_of_limit(limit_index))[
+        :_COMPARED
+    ]
+    curves = [outcome.curves[limit_index] for outcome in outcomes]
+    frequency = np.concatenate([curve.peak_candidates.frequency for curve in curves])
+    error = np.concatenate([curve.peak_candidates.error for curve in curves])
+    owner = np.repeat(
+        np.arange(len(curves)), [len(curve.peak_candidates.error) for curve in curves]
+    )
     beaten = np.zeros(len(error), dtype=bool)
     for index, curve in enumerate(curves):
-        with_peaks = curve.with_samples(curve.candidates.frequency, curve.candidates.error)
+        with_peaks = curve.with_added_samples(
+            curve.peak_candidates.frequency, curve.peak_candidates.error
+        )
         rival = np.interp(frequency, with_peaks.frequency, with_peaks.error)
         wins_tie = (rival == error) & (index < owner)
         beaten |= (owner != index) & ((rival > error) | wins_tie)
     beaten[error.argmax()] = False
     rows = np.flatnonzero(~beaten)
-    return _worst_first(
-        [ActiveCase(error[i], limit, frequency[i], outcomes[owner[i]]) for i in rows]
+    return _sort_by_falling_error(
+        [
+            WorstOutcomeAtFrequency(error[i], limit_index, frequency[i], outcomes[owner[i]])
+            for i in rows
+        ]
     )
 
 
-def _worst_first(cases: list[ActiveCase]) -> list[ActiveCase]:
+def _sort_by_falling_error(cases: list[WorstOutcomeAtFrequency]) -> list[WorstOutcomeAtFrequency]:
     return sorted(cases, key=lambda case: -case.error)
 
 
-class _SimulatedBox(Box):
-    """An adapter that lets `ascend` maximise a black-box model's error, by simulating outcomes.
+class _BlackBoxAscentAdapter(LimitToleranceBox):
+    """An adapter that lets `maximise_error_locally` climb a black-box model's error.
 
-    Conditions that span decades are held fixed. The error at a frequency is taken from the
-    outcome's nearest peak or band edge. At the given `vertices` the gradient is only estimated,
-    since any of them that is among the worst gets a true gradient later.
+    It does so by simulating outcomes. Conditions that span decades are held fixed. The error at a
+    frequency is taken from the outcome's nearest peak or band edge. At the given `vertices` the
+    gradient is only estimated, since any of them that is among the worst gets a true gradient
+    later.
     """
 
-    def __init__(self, outcomes: SweptOutcomes, limit: int, vertices: set[SweptOutcome]) -> None:
+    def __init__(
+        self, outcomes: SimulatedOutcomeStore, limit: int, vertices: set[OutcomeErrorCurves]
+    ) -> None:
         box = outcomes.box
         super().__init__(outcomes.problem, outcomes.indices[limit], box.nominal, box.tolerances)
-        self.half_widths = np.where(box.wide_conditions, 0.0, box.half_widths)
+        self.half_widths = np.where(box.log_scale_condition_mask, 0.0, box.half_widths)
         self._outcomes = outcomes
         self._place = limit
         self._vertices = vertices
 
-    def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
+    def errors_and_derivatives(
+        self, offsets: Floats, frequencies: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         outcomes = self._outcomes
-        swept = outcomes.sweep(offsets, to_measure=True)
-        outcomes.measure([outcome for outcome in swept if outcome not in self._vertices])
+        swept = outcomes.simulate_and_keep(offsets, with_gradients=True)
+        outcomes.compute_gradients([outcome for outcome in swept if outcome not in self._vertices])
         parts = []
         for outcome, frequency in zip(swept, frequencies, strict=True):
-            nearest = outcome.curves[self._place].nearest_candidate(frequency)
-            parts.append(outcomes.case_near(outcome, self._place, nearest))
-        cases = Cases.join(parts)
-        return cases.error, np.zeros(len(cases)), self.by_parameter(offsets, cases.gradient)
+            nearest = outcome.curves[self._place].nearest_peak_or_band_edge(frequency)
+            parts.append(outcomes.case_nearest_frequency(outcome, self._place, nearest))
+        cases = WorstCaseTable.concatenate(parts)
+        return (
+            cases.error,
+            np.zeros(len(cases)),
+            self.gradient_by_parameter_value(offsets, cases.gradient),
+        )

@@ -9,76 +9,97 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.specs.limits import Limit
-from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
-from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
 
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
-def reevaluate_cases(outcomes: SweptOutcomes, followed: Cases) -> Cases:
-    """Evaluate the previous worst cases at the new design, finding each peak's new frequency.
+def reevaluate_cases(
+    outcome_store: SimulatedOutcomeStore, previous_cases: WorstCaseTable
+) -> WorstCaseTable:
+    """Evaluate the previous worst cases at the new design, relocating each peak.
 
-    The cases keep their order and their keys.
+    The cases keep their order and their tracking ids.
     """
-    owners = outcomes.sweep(followed.offsets)
+    owners = outcome_store.simulate_and_keep(previous_cases.offsets)
     distinct = list(dict.fromkeys(owners))
-    outcomes.resolve(distinct, outcomes.capabilities.noise)
-    frequency = followed.frequency.copy()
-    for row in np.flatnonzero(followed.peak):
-        frequency[row] = owners[row].curves[followed.limit[row]].nearest_candidate(frequency[row])
+    outcome_store.refine_peaks(distinct, outcome_store.capabilities.noise)
+    frequency = previous_cases.frequency.copy()
+    for row in np.flatnonzero(previous_cases.peak):
+        frequency[row] = (
+            owners[row].curves[previous_cases.limit[row]].nearest_peak_or_band_edge(frequency[row])
+        )
 
     grids = []
     order: list[int] = []  # the followed row of each case that is evaluated
     for outcome in distinct:
         is_owner = np.array([owner is outcome for owner in owners])
-        rows = [np.flatnonzero(is_owner & (followed.limit == i)) for i in outcomes.places]
+        rows = [
+            np.flatnonzero(is_owner & (previous_cases.limit == i)) for i in outcome_store.places
+        ]
         grids.append([frequency[limit_rows] for limit_rows in rows])
         order.extend(np.concatenate(rows))
-    cases = Cases.join(outcomes.cases(distinct, grids))
-    return replace(cases[np.argsort(order)], key=followed.key, peak=followed.peak)
+    cases = WorstCaseTable.concatenate(outcome_store.evaluate_cases_on_grids(distinct, grids))
+    return replace(cases[np.argsort(order)], key=previous_cases.key, peak=previous_cases.peak)
 
 
-def changes_over_scatter(
-    outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cases
+def error_change_relative_to_spread(
+    outcome_store: SimulatedOutcomeStore,
+    resimulated_outcomes: list[OutcomeErrorCurves],
+    previous_cases: WorstCaseTable,
 ) -> Floats:
-    """Return how far each limit's errors have moved, as a share of what the tolerances add to them.
+    """Return how much each limit's worst errors have changed since the last iteration.
 
-    `followed` holds the previous iteration's cases, and `owners` the new simulation of each. The
-    share is infinite where it is not known.
+    The change is relative to the spread that the tolerances cause, and is infinite if unknown.
+    `previous_cases` holds the last iteration's worst cases. `resimulated_outcomes` holds, for each
+    of those cases, its simulation at the new design.
     """
     errors = []
-    for owner, limit, frequency in zip(owners, followed.limit, followed.frequency, strict=True):
+    for owner, limit, frequency in zip(
+        resimulated_outcomes, previous_cases.limit, previous_cases.frequency, strict=True
+    ):
         curve = owner.curves[limit]
         errors.append(np.interp(frequency, curve.frequency, curve.error))
-    shares = np.full(len(outcomes.places), np.inf)
+    shares = np.full(len(outcome_store.places), np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
-        changes = np.abs(errors - followed.error)
-        for limit in np.unique(followed.limit):
-            scatter = np.abs(outcomes.pull(followed.gradient[followed.worst_of(limit)])).sum()
-            shares[limit] = changes[followed.limit == limit].max() / scatter
+        changes = np.abs(errors - previous_cases.error)
+        for limit in np.unique(previous_cases.limit):
+            scatter = np.abs(
+                outcome_store.gradient_by_offset(
+                    previous_cases.gradient[previous_cases.worst_case_index_of_limit(limit)]
+                )
+            ).sum()
+            shares[limit] = changes[previous_cases.limit == limit].max() / scatter
     return np.fmin(shares, np.inf)
 
 
-def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
-    """Return an identifying key for each new case: the matching previous case's, or NO_KEY."""
+def ids_of_matching_previous_cases(
+    cases: WorstCaseTable, previous_cases: WorstCaseTable, limits: list[Limit]
+) -> Ints:
+    """Return, for each new worst case, the tracking id of the same case one step earlier.
+
+    Cases match if they share their limit and offsets, and nearly their frequency. A case without a
+    match gets NO_KEY.
+    """
     rows_by_identity = defaultdict(list)
-    for row, identity in enumerate(_identities(cases)):
+    for row, identity in enumerate(_hashable_case_labels(cases)):
         rows_by_identity[identity].append(row)
     matches = []
-    for old, identity in enumerate(_identities(followed)):
+    for old, identity in enumerate(_hashable_case_labels(previous_cases)):
         rows = rows_by_identity[identity]
-        low, high = limits[followed.limit[old]].spec.domain.interval or (0.0, 0.0)
-        reach = _SAME_PEAK * (high - low) if followed.peak[old] else 0.0
-        distance = np.abs(cases.frequency[rows] - followed.frequency[old])
+        low, high = limits[previous_cases.limit[old]].spec.domain.continuous_range or (0.0, 0.0)
+        reach = _SAME_PEAK * (high - low) if previous_cases.peak[old] else 0.0
+        distance = np.abs(cases.frequency[rows] - previous_cases.frequency[old])
         if rows and distance.min() <= reach:
-            matches.append((distance.min(), rows[distance.argmin()], followed.key[old]))
+            matches.append((distance.min(), rows[distance.argmin()], previous_cases.key[old]))
     keys = np.full(len(cases), NO_KEY)
     for _, row, key in sorted(matches, reverse=True):  # the closest is written last
         keys[row] = key
     return keys
 
 
-def _identities(cases: Cases) -> list[bytes]:
+def _hashable_case_labels(cases: WorstCaseTable) -> list[bytes]:
     """Return a hashable label for each case: its limit, its offsets and whether it is a peak."""
     table = np.column_stack([cases.limit, cases.peak, cases.offsets]) + 0.0  # no negative zero
     return [row.tobytes() for row in table]

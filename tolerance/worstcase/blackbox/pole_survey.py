@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from tolerance.worstcase.blackbox.basins import class_vertices
-from tolerance.worstcase.blackbox.exploration import Explorer
-from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
-from tolerance.worstcase.flips import single_flips
+from tolerance.worstcase.blackbox.basins import vertices_by_part_type
+from tolerance.worstcase.blackbox.exploration import BlackBoxExplorer
+from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
+from tolerance.worstcase.flips import offsets_with_one_sign_flipped
 
 _RANDOM_PAIRS = 4  # of opposite vertices, among which the survey chooses its start
 _ROUNDS = 3
@@ -19,37 +19,46 @@ _ROUNDS = 3
 _SETTLED = 0.1
 
 
-def survey_poles(outcomes: SweptOutcomes, explorer: Explorer, rng: np.random.Generator) -> None:
-    """Add the least damped vertices to `outcomes`, each under its worst conditions."""
-    box = outcomes.box
-    drawn = box.vertex(rng.random((_RANDOM_PAIRS, len(box.nominal))) - 0.5)
-    outcomes.sweep(np.vstack([drawn, -drawn, class_vertices(outcomes)]))
-    explorer.search_conditions(other_boards=False)
+def search_least_damped_vertices(
+    outcome_store: SimulatedOutcomeStore, explorer: BlackBoxExplorer, rng: np.random.Generator
+) -> None:
+    """Add the least damped vertices to `outcome_store`, each under its worst conditions."""
+    box = outcome_store.box
+    drawn = box.corner_offsets_from_signs(rng.random((_RANDOM_PAIRS, len(box.nominal))) - 0.5)
+    outcome_store.simulate_and_keep(
+        np.vstack([drawn, -drawn, vertices_by_part_type(outcome_store)])
+    )
+    explorer.search_worst_conditions(try_other_part_values=False)
     for _ in range(_ROUNDS):
-        start = max(outcomes, key=lambda outcome: outcome.worst)
-        if start.worst > 0:
+        start = max(outcome_store, key=lambda outcome: outcome.worst_error)
+        if start.worst_error > 0:
             return
-        _flip_together(outcomes, start)
-        explorer.search_conditions(other_boards=False)
-        if max(outcome.worst for outcome in outcomes) - start.worst < _SETTLED * -start.worst:
+        _flip_parts_that_reduce_damping(outcome_store, start)
+        explorer.search_worst_conditions(try_other_part_values=False)
+        if (
+            max(outcome.worst_error for outcome in outcome_store) - start.worst_error
+            < _SETTLED * -start.worst_error
+        ):
             return
 
 
-def _flip_together(outcomes: SweptOutcomes, start: SweptOutcome) -> None:
+def _flip_parts_that_reduce_damping(
+    outcome_store: SimulatedOutcomeStore, start: OutcomeErrorCurves
+) -> None:
     """Simulate each part at its other tolerance end, then combine the changes that cut damping.
 
     One combined vertex is simulated for each pole.
     """
-    box = outcomes.box
+    box = outcome_store.box
     conditions = box.tolerances.conditions
-    parts = np.flatnonzero(box.scatters & ~conditions)
-    corner = np.where(conditions, start.offsets, box.vertex(start.offsets))
-    at_corner, *alone = outcomes.sweep(
-        np.vstack([corner, single_flips(corner[None], parts[None])[0]])
+    parts = np.flatnonzero(box.varying_parameter_mask & ~conditions)
+    corner = np.where(conditions, start.offsets, box.corner_offsets_from_signs(start.offsets))
+    at_corner, *alone = outcome_store.simulate_and_keep(
+        np.vstack([corner, offsets_with_one_sign_flipped(corner[None], parts[None])[0]])
     )
     grids = [curve.frequency for curve in at_corner.curves]
     before = at_corner.errors_at(grids)
     gains = np.reshape([flipped.errors_at(grids) - before for flipped in alone], (-1, len(before)))
     together = np.tile(corner, (len(before), 1))
     together[:, parts] *= np.where(gains.T > 0, -1, 1)
-    outcomes.sweep(together)
+    outcome_store.simulate_and_keep(together)

@@ -9,20 +9,20 @@ import numpy as np
 from design.arrays import Floats
 from design.model import ModelError
 from tolerance.errors import InputError
-from tolerance.worstcase.blackbox.basins import climb_basins
-from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, budget_for
-from tolerance.worstcase.blackbox.curves import free_parameters
-from tolerance.worstcase.blackbox.exploration import Explorer
+from tolerance.worstcase.blackbox.basins import flip_search_from_local_maxima
+from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, choose_call_budget
+from tolerance.worstcase.blackbox.curves import adjustable_parameter_mask
+from tolerance.worstcase.blackbox.exploration import BlackBoxExplorer
 from tolerance.worstcase.blackbox.following import (
-    changes_over_scatter,
-    inherited_keys,
+    error_change_relative_to_spread,
+    ids_of_matching_previous_cases,
     reevaluate_cases,
 )
 from tolerance.worstcase.blackbox.gradient_search import GradientSearch
-from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
-from tolerance.worstcase.blackbox.pole_survey import survey_poles
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.search import Findings, SearchRequest
+from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
+from tolerance.worstcase.blackbox.pole_survey import search_least_damped_vertices
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.search import SearchRequest, WorstCaseSearchResult
 
 _MOST_ENUMERATED = 16  # ranges under --vertices all, which is 65,536 calls at every step
 # A damping ratio of this is a phase margin of over 20°, which usual tolerances do not use up. Such
@@ -46,47 +46,53 @@ class BlackBoxSearch:
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
 
-    def run(self) -> Findings:
+    def run(self) -> WorstCaseSearchResult:
         """Return the worst cases of the requested limits.
 
         If a simulation gives no value for a limit, that is the limit's worst case, as nothing can
         be worse. A thorough search then starts again with the other limits.
         """
         request = self._request
-        settled: list[Cases] = []
+        settled: list[WorstCaseTable] = []
         while True:
-            findings = _search_by_stages(request)
+            findings = _search_by_gradients_then_in_full(request)
             cases = findings.cases
             valueless = np.unique(cases.limit[cases.error == np.inf])
             others = tuple(np.setdiff1d(request.limits, valueless).tolist())
             if request.depth != "thorough" or not len(valueless) or not others:
-                return findings._replace(cases=Cases.join([*settled, cases]))
+                return findings._replace(cases=WorstCaseTable.concatenate([*settled, cases]))
             settled.append(cases[np.isin(cases.limit, valueless)])
-            request = request.for_limits(others)
+            request = request.restricted_to_limits(others)
 
 
-def _search_by_stages(request: SearchRequest) -> Findings:
+def _search_by_gradients_then_in_full(request: SearchRequest) -> WorstCaseSearchResult:
     """Search by linearisation first, and then in full for the limits that it predicts badly.
 
     In the first stage, limits that need different simulations are searched separately. Each outcome
     then runs only the analysis that it was chosen for.
     """
-    whole = _JointSearch(request)
-    if not whole.starts_from_gradients:
+    whole = _SharedSimulationSearch(request)
+    if not whole.should_try_linear_search_first:
         return whole.run()
     parts = []
     linear: list[int] = []
     hints = []
     for limits in _group_limits_by_simulation(request):
-        search = _LinearSearch(request.for_limits(limits))
+        search = _LinearizationSearch(request.restricted_to_limits(limits))
         cases = search.run().cases
-        linear += search.linear_limits
-        parts.append(cases[np.isin(cases.limit, search.linear_limits)])
-        hints.append(search.hints)
+        linear += search.well_predicted_limits
+        parts.append(cases[np.isin(cases.limit, search.well_predicted_limits)])
+        hints.append(search.start_offsets_for_full_search)
     doubted = [limit for limit in request.limits if limit not in linear]
     if doubted:
-        parts.append(_JointSearch(request.for_limits(doubted), np.vstack(hints)).run().cases)
-    return Findings(Cases.join(parts), "searched", {i: i in linear for i in request.limits})
+        parts.append(
+            _SharedSimulationSearch(request.restricted_to_limits(doubted), np.vstack(hints))
+            .run()
+            .cases
+        )
+    return WorstCaseSearchResult(
+        WorstCaseTable.concatenate(parts), "searched", {i: i in linear for i in request.limits}
+    )
 
 
 def _group_limits_by_simulation(request: SearchRequest) -> list[list[int]]:
@@ -94,98 +100,115 @@ def _group_limits_by_simulation(request: SearchRequest) -> list[list[int]]:
     sets: dict[frozenset[int], list[int]] = {}
     for index in request.limits:
         limit = request.problem.all_limits[index]
-        model = limit.member_of(request.problem.model)
-        simulations = frozenset(map(model.simulation_of, limit.spec.measurement.responses))
+        model = limit.select_test_bench_model(request.problem.model)
+        simulations = frozenset(
+            map(model.simulation_index_of, limit.spec.measurement.required_responses)
+        )
         sets.setdefault(simulations, []).append(index)
     return list(sets.values())
 
 
-class _JointSearch:
-    """A black-box search of several limits that share their simulated outcomes.
+class _SharedSimulationSearch:
+    """A black-box worst-case search of several limits that share their simulations.
 
-    It stops at an outcome that has no value. Here and in the modules that it uses, a limit is known
-    by its index among the requested ones. The `hints` are the offsets of outcomes that are known to
-    be bad.
+    It stops at an outcome that has no value. `hints` holds the offsets of outcomes that are known
+    to be bad. Here and in the modules that it uses, a limit is known by its index among the
+    requested ones.
     """
 
     def __init__(self, request: SearchRequest, hints: Floats | None = None) -> None:
         self._request = request
         self._hints = np.empty((0, len(request.nominal))) if hints is None else hints
-        self._model = request.problem.all_limits[request.limits[0]].member_of(request.problem.model)
+        self._model = request.problem.all_limits[request.limits[0]].select_test_bench_model(
+            request.problem.model
+        )
         self._thorough = request.depth == "thorough"
         self._of_poles = request.limits[0] >= len(request.problem.limits)
         derivatives = request.depth not in ("ripple", "values")
         self._indices = np.array(request.limits)
         places = self._indices.searchsorted(request.followed.limit)
         self._followed = replace(request.followed, limit=places)
-        self._outcomes = SweptOutcomes(
+        self._outcomes = SimulatedOutcomeStore(
             request.problem, request.nominal, derivatives, request.limits
         )
-        self._budget = budget_for(self._thorough, self._of_poles, len(self._outcomes.box.varied))
-        self._rng = np.random.default_rng(request.entropy)
-        self._explorer = Explorer(self._outcomes, self._budget, self._rng)
+        self._budget = choose_call_budget(
+            self._thorough, self._of_poles, len(self._outcomes.box.varying_parameter_indices)
+        )
+        self._rng = np.random.default_rng(request.random_seed)
+        self._explorer = BlackBoxExplorer(self._outcomes, self._budget, self._rng)
 
     @property
-    def _needs_only_free_slopes(self) -> bool:
-        """Whether rough slopes by the fixed parameters will do, as they only suggest flips."""
+    def _may_reuse_fixed_part_gradients(self) -> bool:
+        """Whether derivatives by the fixed parameters may be copied from an earlier search.
+
+        That is so if they only serve to suggest which part to try at its other tolerance end.
+        """
         request = self._request
         is_step = request.depth == "quick" and not request.assigns
         return is_step and not self._of_poles and not self._model.capabilities.derivatives
 
     @property
-    def starts_from_gradients(self) -> bool:
+    def should_try_linear_search_first(self) -> bool:
         """Whether to try the search by linearisation before the full search.
 
         That is so in a thorough search under `--vertices auto`, if there are too many vertices to
         simulate them all. It is never so for stability.
         """
         is_free = self._thorough and self._request.vertices == "auto" and not self._of_poles
-        return is_free and not self._tries_every_vertex()
+        return is_free and not self._should_enumerate_vertices()
 
-    def run(self) -> Findings:
+    def run(self) -> WorstCaseSearchResult:
         """Search, and return the worst cases with their limits numbered as in the whole problem."""
         enumerated = False
         if self._request.depth in ("follow", "ripple"):
             cases = reevaluate_cases(self._outcomes, self._followed)
         else:
-            enumerated = self._tries_every_vertex()
-            cases = self._search(enumerated)
+            enumerated = self._should_enumerate_vertices()
+            cases = self._find_worst_cases(enumerated)
         cases = replace(cases, limit=self._indices[cases.limit])
-        return Findings(cases, "all-vertices" if enumerated else "searched")
+        return WorstCaseSearchResult(cases, "all-vertices" if enumerated else "searched")
 
-    def _search(self, enumerated: bool) -> Cases:
+    def _find_worst_cases(self, all_vertices_simulated: bool) -> WorstCaseTable:
         outcomes = self._outcomes
-        self._model.log.last_failure = ""
-        followed = replace(self._followed, offsets=self._followed.offsets * outcomes.box.scatters)
-        known = self._sweep_first(followed, enumerated)
-        needed = followed.among(self._request.needed)
+        self._model.external_call_counts.last_failure = ""
+        followed = replace(
+            self._followed, offsets=self._followed.offsets * outcomes.box.varying_parameter_mask
+        )
+        known = self._simulate_starting_outcomes(followed, all_vertices_simulated)
+        needed = followed.mask_of_case_ids(self._request.needed)
         in_use = [outcome for outcome, used in zip(known, needed, strict=True) if used]
 
         if self._budget.spares_damped:
-            self._survey_poles()
+            self._search_least_damped_vertices()
         if self._can_skip_pole_gradients():
             outcomes.derivatives = False
-            cases = Cases.join(
-                [outcomes.cases_of(outcome) for outcome in self._outcomes_for_solver(in_use)]
+            cases = WorstCaseTable.concatenate(
+                [
+                    outcomes.cases_of_outcome(outcome)
+                    for outcome in self._outcomes_for_solver(in_use)
+                ]
             )
             cases = replace(cases, gradient=np.zeros(cases.gradient.shape))
         else:
-            if len(outcomes.box.varied) and not outcomes.failed:
+            if len(outcomes.box.varying_parameter_indices) and not outcomes.has_failed_outcome:
                 if self._thorough:
-                    self._explore_thoroughly(enumerated)
+                    self._explore_thoroughly(all_vertices_simulated)
                 else:
-                    self._explore_quickly(enumerated, known, followed)
-            self._measure(in_use)
-            self._raise_for_failure()
-            cases = Cases.join(
-                [outcomes.cases_of(outcome) for outcome in self._outcomes_for_solver(in_use)]
+                    self._explore_quickly(all_vertices_simulated, known, followed)
+            self._compute_needed_gradients(in_use)
+            self._raise_if_call_failure_is_fatal()
+            cases = WorstCaseTable.concatenate(
+                [
+                    outcomes.cases_of_outcome(outcome)
+                    for outcome in self._outcomes_for_solver(in_use)
+                ]
             )
-        return replace(cases, key=inherited_keys(cases, followed, outcomes.limits))
+        return replace(cases, key=ids_of_matching_previous_cases(cases, followed, outcomes.limits))
 
-    def _tries_every_vertex(self) -> bool:
+    def _should_enumerate_vertices(self) -> bool:
         """Say whether to simulate every vertex of the tolerance box."""
         policy = self._request.vertices
-        ranges = len(self._outcomes.box.varied)
+        ranges = len(self._outcomes.box.varying_parameter_indices)
         if policy == "all" and ranges > _MOST_ENUMERATED:
             raise InputError(
                 f"--vertices all: 2^{ranges} calls of the model at every step are too many. "
@@ -195,157 +218,192 @@ class _JointSearch:
         if self._model.capabilities.batched:
             most += self._budget.more_if_batched
         if self._of_poles and _ALWAYS_ENUMERATED < ranges <= most:
-            sample = self._outcomes.sweep(self._explorer.covering_vertices())
-            return max(outcome.worst for outcome in sample) > -_HEAVILY_DAMPED
+            sample = self._outcomes.simulate_and_keep(self._explorer.orthogonal_array_vertices())
+            return max(outcome.worst_error for outcome in sample) > -_HEAVILY_DAMPED
         return not ranges or policy == "all" or (policy == "auto" and ranges <= most)
 
-    def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
-        """Simulate the starting outcomes in one batch. Return each `followed` case's outcome."""
-        batch = [followed.offsets, self._hints]
-        if self._thorough or not len(followed):
+    def _simulate_starting_outcomes(
+        self, previous_cases: WorstCaseTable, all_vertices_simulated: bool
+    ) -> list[OutcomeErrorCurves]:
+        """Simulate the starting outcomes in one batch. Return the outcome of each previous case."""
+        batch = [previous_cases.offsets, self._hints]
+        if self._thorough or not len(previous_cases):
             batch.append(np.zeros((1, len(self._request.nominal))))
-        if enumerated:
-            batch.append(self._explorer.every_vertex())
-        return self._outcomes.sweep(np.vstack(batch))[: len(followed)]
+        if all_vertices_simulated:
+            batch.append(self._explorer.all_vertex_offsets())
+        return self._outcomes.simulate_and_keep(np.vstack(batch))[: len(previous_cases)]
 
-    def _survey_poles(self) -> None:
+    def _search_least_damped_vertices(self) -> None:
         outcomes = self._outcomes
         outcomes.derivatives = False
-        survey_poles(outcomes, Explorer(outcomes, self._budget, self._rng), self._rng)
+        search_least_damped_vertices(
+            outcomes, BlackBoxExplorer(outcomes, self._budget, self._rng), self._rng
+        )
         outcomes.derivatives = True
 
     def _can_skip_pole_gradients(self) -> bool:
         """Say whether this is a stability search with poles too well damped to need gradients."""
         if not self._of_poles or (self._thorough and not self._budget.spares_damped):
             return False
-        return max(outcome.worst for outcome in self._outcomes) < -_WELL_DAMPED
+        return max(outcome.worst_error for outcome in self._outcomes) < -_WELL_DAMPED
 
     def _explore_quickly(
-        self, enumerated: bool, known: list[SweptOutcome], followed: Cases
+        self,
+        all_vertices_simulated: bool,
+        resimulated_outcomes: list[OutcomeErrorCurves],
+        previous_cases: WorstCaseTable,
     ) -> None:
-        """Look near the `followed` cases, whose outcomes at this design are the `known` ones."""
-        outcomes = self._outcomes
-        self._explorer.follow_conditions()
-        changes = changes_over_scatter(outcomes, known, followed)
-        if self._needs_only_free_slopes and not outcomes.failed:
-            stale = np.flatnonzero(changes > _STALE)
-            leaders = {limit: outcomes.worst_of(limit) for limit in stale.tolist()}
-            outcomes.measure(list(leaders.values()))
-            fresh = [x.slopes[x.slopes.limit == limit] for limit, x in leaders.items() if x.slopes]
-            outcomes.inherit_fixed_slopes(
-                Cases.join([followed[~np.isin(followed.limit, stale)], *fresh])
-            )
-        self._explorer.refine([] if enumerated else np.flatnonzero(changes >= _SETTLED).tolist())
+        """Search for worse outcomes only near the previous iteration's worst cases.
 
-    def _explore_thoroughly(self, enumerated: bool) -> None:
+        `previous_cases` holds those cases, and `resimulated_outcomes` their simulations at the
+        present design.
+        """
+        outcomes = self._outcomes
+        self._explorer.update_interior_worst_conditions()
+        changes = error_change_relative_to_spread(outcomes, resimulated_outcomes, previous_cases)
+        if self._may_reuse_fixed_part_gradients and not outcomes.has_failed_outcome:
+            stale = np.flatnonzero(changes > _STALE)
+            leaders = {limit: outcomes.worst_outcome_for_limit(limit) for limit in stale.tolist()}
+            outcomes.compute_gradients(list(leaders.values()))
+            fresh = [x.slopes[x.slopes.limit == limit] for limit, x in leaders.items() if x.slopes]
+            outcomes.reuse_fixed_part_gradients_from(
+                WorstCaseTable.concatenate(
+                    [previous_cases[~np.isin(previous_cases.limit, stale)], *fresh]
+                )
+            )
+        self._explorer.refine_worst_cases(
+            [] if all_vertices_simulated else np.flatnonzero(changes >= _SETTLED).tolist()
+        )
+
+    def _explore_thoroughly(self, all_vertices_simulated: bool) -> None:
         explorer = self._explorer
         if self._of_poles:
             # Most circuits are far from the edge of stability, or clearly beyond it.
-            explorer.refine_with_conditions(flipping=not enumerated, other_boards=False)
-            if -_WELL_DAMPED < self._outcomes.worst_of(0).worst <= 0:
-                explorer.refine_with_conditions(flipping=not enumerated)
-            if not self._has_lost_half_its_damping():
+            explorer.refine_parts_and_conditions(
+                try_neighbouring_vertices=not all_vertices_simulated, try_other_part_values=False
+            )
+            if -_WELL_DAMPED < self._outcomes.worst_outcome_for_limit(0).worst_error <= 0:
+                explorer.refine_parts_and_conditions(
+                    try_neighbouring_vertices=not all_vertices_simulated
+                )
+            if not self._worst_damping_is_halved():
                 return
-        if not enumerated:
-            explorer.guess_vertices()
-            climb_basins(self._outcomes)
-        explorer.probe_inside(enumerated)
-        explorer.refine_with_conditions(flipping=not enumerated)
+        if not all_vertices_simulated:
+            explorer.simulate_predicted_worst_vertices()
+            flip_search_from_local_maxima(self._outcomes)
+        explorer.search_box_interior(all_vertices_simulated)
+        explorer.refine_parts_and_conditions(try_neighbouring_vertices=not all_vertices_simulated)
 
-    def _has_lost_half_its_damping(self) -> bool:
+    def _worst_damping_is_halved(self) -> bool:
         """Say whether the worst outcome is stable, but with under half the nominal damping."""
-        worst = self._outcomes.worst_of(0)
+        worst = self._outcomes.worst_outcome_for_limit(0)
         conditions = self._outcomes.box.tolerances.conditions
-        [nominal_board] = self._outcomes.sweep((worst.offsets * conditions)[None])
-        return nominal_board.worst / 2 < worst.worst <= 0
+        [nominal_board] = self._outcomes.simulate_and_keep((worst.offsets * conditions)[None])
+        return nominal_board.worst_error / 2 < worst.worst_error <= 0
 
-    def _measure(self, in_use: list[SweptOutcome]) -> None:
+    def _compute_needed_gradients(self, outcomes_used_by_solver: list[OutcomeErrorCurves]) -> None:
         """Compute gradients for the outcomes that are, or may soon become, the worst cases."""
         outcomes = self._outcomes
         explorer = self._explorer
         steers = self._request.steers
-        shown = self._outcomes_for_solver(in_use)
+        shown = self._outcomes_for_solver(outcomes_used_by_solver)
         takes_one_call = not outcomes.derivatives or outcomes.capabilities.derivatives
         # A solver learns its curvature from its first gradients, so those may not be estimates.
         is_first = not len(self._followed) and not self._of_poles
         if takes_one_call or (is_first and steers):
-            outcomes.measure(shown)
-        explorer.measure_contenders()
-        if steers and not (takes_one_call or outcomes.failed):
-            active = [case.outcome for case in explorer.active_cases()]
-            outcomes.measure([*active, *explorer.nearly_worst(in_use)])
-            explorer.measure_contenders()
+            outcomes.compute_gradients(shown)
+        explorer.compute_gradients_of_near_worst()
+        if steers and not (takes_one_call or outcomes.has_failed_outcome):
+            active = [case.outcome for case in explorer.cases_worth_refining()]
+            outcomes.compute_gradients(
+                [*active, *explorer.select_nearly_worst_outcomes(outcomes_used_by_solver)]
+            )
+            explorer.compute_gradients_of_near_worst()
 
-    def _raise_for_failure(self) -> None:
+    def _raise_if_call_failure_is_fatal(self) -> None:
         """Raise ModelError if a call failed in a run's first search, and that is fatal.
 
         It is not fatal if failed calls may count as failing outcomes, and the centre of the box has
         a value.
         """
-        failure = self._model.log.last_failure
+        failure = self._model.external_call_counts.last_failure
         if not failure or len(self._followed):
             return
-        [centre] = self._outcomes.sweep(np.zeros((1, len(self._request.nominal))))
+        [centre] = self._outcomes.simulate_and_keep(np.zeros((1, len(self._request.nominal))))
         tolerant = self._request.tolerant or self._outcomes.capabilities.outcomes_fail
-        if not (tolerant and min(curve.height for curve in centre.curves) < np.inf):
+        if not (tolerant and min(curve.largest_error for curve in centre.curves) < np.inf):
             raise ModelError(failure)  # nothing is stored, so a resumed run tries again
 
-    def _outcomes_for_solver(self, in_use: list[SweptOutcome]) -> list[SweptOutcome]:
-        """Choose the outcomes whose cases go to the solver."""
+    def _outcomes_for_solver(
+        self, outcomes_used_by_solver: list[OutcomeErrorCurves]
+    ) -> list[OutcomeErrorCurves]:
+        """Choose which simulated outcomes to pass to the optimiser, as its worst cases."""
         outcomes = self._outcomes
-        ranked = sorted(outcomes, key=lambda outcome: -outcome.worst)
-        if outcomes.failed:
+        ranked = sorted(outcomes, key=lambda outcome: -outcome.worst_error)
+        if outcomes.has_failed_outcome:
             outcomes.derivatives = False
             return ranked[:1]
-        shown = dict.fromkeys([*(case.outcome for case in self._explorer.active_cases()), *in_use])
+        shown = dict.fromkeys(
+            [
+                *(case.outcome for case in self._explorer.cases_worth_refining()),
+                *outcomes_used_by_solver,
+            ]
+        )
         # What a measurement found counts, also where the samples had promised less.
         measured = [outcome for outcome in ranked if outcome.slopes]
         if measured:
-            shown[max(measured, key=lambda outcome: outcomes.cases_of(outcome).worst)] = None
+            shown[
+                max(measured, key=lambda outcome: outcomes.cases_of_outcome(outcome).worst_error)
+            ] = None
         size = len(self._request.nominal)
-        if self._needs_only_free_slopes:
-            size = int(free_parameters(self._request.problem).sum())
+        if self._may_reuse_fixed_part_gradients:
+            size = int(adjustable_parameter_mask(self._request.problem).sum())
         room = min(2 * size, self._budget.shown) - len(shown)
         vertices = [outcome for outcome in ranked if outcome.is_vertex and outcome not in shown]
         return [*shown, *vertices[: max(room, 0)]]
 
 
-class _LinearSearch(_JointSearch):
+class _LinearizationSearch(_SharedSimulationSearch):
     """A thorough search that gives up on any limit whose gradients predict badly."""
 
     def __init__(self, request: SearchRequest) -> None:
         super().__init__(request)
-        self._explorer = Explorer(self._outcomes, LINEAR, self._rng)
+        self._explorer = BlackBoxExplorer(self._outcomes, LINEAR, self._rng)
         self._gradients = GradientSearch(self._outcomes, self._rng)
 
     @property
-    def linear_limits(self) -> list[int]:
+    def well_predicted_limits(self) -> list[int]:
         """The indices in the problem of the limits that the linear model predicts well."""
         return self._indices[self._explorer.pursued].tolist()
 
     @property
-    def hints(self) -> Floats:
+    def start_offsets_for_full_search(self) -> Floats:
         """The offsets of the worst outcome so far, for each limit that needs the full search."""
         worst = [
-            self._outcomes.worst_tried(limit).offsets for limit in sorted(self._gradients.doubted)
+            self._outcomes.worst_outcome_including_trials(limit).offsets
+            for limit in sorted(self._gradients.doubted)
         ]
         return np.reshape(worst, (-1, len(self._request.nominal)))
 
-    def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
+    def _simulate_starting_outcomes(
+        self, previous_cases: WorstCaseTable, all_vertices_simulated: bool
+    ) -> list[OutcomeErrorCurves]:
         box = self._outcomes.box
         if not len(box.condition_ranges.parameters):  # so the first gradients are at the centre
-            self._outcomes.try_out(np.zeros((1, len(box.nominal))), to_measure=True)
-        return super()._sweep_first(followed, enumerated)
+            self._outcomes.simulate_without_keeping(
+                np.zeros((1, len(box.nominal))), with_gradients=True
+            )
+        return super()._simulate_starting_outcomes(previous_cases, all_vertices_simulated)
 
-    def _explore_thoroughly(self, enumerated: bool) -> None:
+    def _explore_thoroughly(self, all_vertices_simulated: bool) -> None:
         outcomes = self._outcomes
         gradients = self._gradients
-        refiner = Explorer(outcomes, LINEAR_REFINEMENT, self._rng)
+        refiner = BlackBoxExplorer(outcomes, LINEAR_REFINEMENT, self._rng)
         gradients.run()
         for _ in range(_TURNS):
             refiner.pursued = [i for i in outcomes.places if i not in gradients.doubted]
-            refiner.refine_with_conditions(flipping=False)
-            if not gradients.climb():
+            refiner.refine_parts_and_conditions(try_neighbouring_vertices=False)
+            if not gradients.climb_to_worst_vertices():
                 break
-        if not outcomes.failed:
+        if not outcomes.has_failed_outcome:
             self._explorer.pursued = [i for i in outcomes.places if i not in gradients.doubted]

@@ -10,15 +10,16 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.circuits.enclosures.cells import DOMINATED, INDIVISIBLE, SHRUNK
-from design.circuits.enclosures.enclosure import Enclosure
+from design.circuits.enclosures.enclosure import SubboxViolationBounder
 
 _BATCH = 64  # cells in one call of the kernel, which hides the cost of the call
 
 
-class Frontier(NamedTuple):
-    """The state of one branch and bound: the open sub-boxes, called cells, and their bounds.
+class BranchAndBoundState(NamedTuple):
+    """The state of one branch and bound: the sub-boxes still open, and their error bounds.
 
-    The worst case either lies in one of the open `cells`, or is at most `settled`.
+    The worst case either lies in an open sub-box, listed in `cells`, or its error is at most
+    `settled`, the largest bound of a closed one.
     """
 
     cells: Floats  # (K, 2, variables)
@@ -31,38 +32,46 @@ class Frontier(NamedTuple):
     spent: int = 0  # cells that were bounded
 
     @staticmethod
-    def of(roots: Floats) -> Frontier:
+    def from_root_boxes(roots: Floats) -> BranchAndBoundState:
         """Return the starting state, in which the boxes `roots` are open and have no bound yet."""
-        return Frontier(roots, np.full(len(roots), np.inf), np.zeros(len(roots), np.int64))
+        return BranchAndBoundState(
+            roots, np.full(len(roots), np.inf), np.zeros(len(roots), np.int64)
+        )
 
     @property
-    def bound(self) -> float:
+    def error_upper_bound(self) -> float:
         """An upper bound on the error, which is valid at any stage of the branch and bound."""
         return float(self.bounds.max(initial=self.settled))
 
-    def subset(self, rows: Ints | Bools) -> Frontier:
-        """Return a copy of this state that holds only the open sub-boxes in `rows`."""
+    def with_selected_subboxes(self, selection: Ints | Bools) -> BranchAndBoundState:
+        """Return a copy of this state that holds only the open sub-boxes in `selection`."""
         return self._replace(
-            cells=self.cells[rows], bounds=self.bounds[rows], depths=self.depths[rows]
+            cells=self.cells[selection],
+            bounds=self.bounds[selection],
+            depths=self.depths[selection],
         )
 
-    def settle(self, enough: float) -> Frontier:
-        """Return this state without the sub-boxes whose upper bound is at most `enough`.
+    def prune_subboxes_below(self, sufficient_bound: float) -> BranchAndBoundState:
+        """Return this state without the sub-boxes whose upper bound is at most `sufficient_bound`.
 
         A sub-box is also pruned if its bound is no higher than that of one pruned earlier.
         """
-        low = self.bounds <= max(enough, self.settled)
+        low = self.bounds <= max(sufficient_bound, self.settled)
         if not low.any():
             return self
-        return self.subset(~low)._replace(settled=float(self.bounds[low].max(initial=self.settled)))
+        return self.with_selected_subboxes(~low)._replace(
+            settled=float(self.bounds[low].max(initial=self.settled))
+        )
 
-    def next_cells(self, count: int, target: float, depth_first: bool) -> tuple[Ints, Bools]:
-        """Choose up to `count` sub-boxes with bounds above `target`, to be bounded next.
+    def choose_subboxes_to_bound(
+        self, count: int, target_bound: float, depth_first: bool
+    ) -> tuple[Ints, Bools]:
+        """Choose up to `count` sub-boxes with bounds above `target_bound`, to be bounded next.
 
         Return their indices, and a mask of all the others. The highest bounds come first. With
         `depth_first`, the smallest sub-boxes come first instead, which keeps few of them open.
         """
-        rows = np.flatnonzero(self.bounds > target)
+        rows = np.flatnonzero(self.bounds > target_bound)
         keys = -self.depths[rows], -self.bounds[rows]
         rows = rows[np.lexsort(keys[::-1] if depth_first else keys)[:count]]
         others = np.ones(len(self.bounds), bool)
@@ -70,10 +79,10 @@ class Frontier(NamedTuple):
         return rows, others
 
     @staticmethod
-    def join(parts: Sequence[Frontier]) -> Frontier:
+    def join(parts: Sequence[BranchAndBoundState]) -> BranchAndBoundState:
         """Merge the branch-and-bound states that several tasks have returned into one."""
         best = max(parts, key=lambda part: part.reached)
-        return Frontier(
+        return BranchAndBoundState(
             np.concatenate([part.cells for part in parts]),
             np.concatenate([part.bounds for part in parts]),
             np.concatenate([part.depths for part in parts]),
@@ -88,8 +97,8 @@ class Frontier(NamedTuple):
 class BoundingTask(NamedTuple):
     """A worker's task in a proof: some sub-boxes to bound and bisect, and when to stop."""
 
-    enclosure: Enclosure
-    frontier: Frontier
+    enclosure: SubboxViolationBounder
+    frontier: BranchAndBoundState
     budget: int  # the most cells to bound
     enough: float  # a cell with no higher a bound is settled
     target: float  # a cell with no higher a bound is left for a later round
@@ -97,33 +106,39 @@ class BoundingTask(NamedTuple):
     depth_first: bool  # work on the smallest cells first
 
 
-def run_bounding_task(context: Any, task: BoundingTask) -> Frontier:
+def run_bounding_task(shared_task_data: Any, task: BoundingTask) -> BranchAndBoundState:
     """Bound and bisect the task's sub-boxes, until their bounds are low or the budget is spent."""
     frontier = task.frontier._replace(spent=0)
     while True:
         enough = task.enough
         if frontier.reached > task.frontier.reached:
             enough = max(enough, frontier.reached + task.gap)
-        frontier = frontier.settle(enough)
-        rows, others = frontier.next_cells(
+        frontier = frontier.prune_subboxes_below(enough)
+        rows, others = frontier.choose_subboxes_to_bound(
             min(_BATCH, task.budget - frontier.spent), task.target, task.depth_first
         )
         if not len(rows):
             return frontier
-        halves = _bound_and_halve(
-            task.enclosure, frontier.subset(rows), max(enough, frontier.settled)
+        halves = _bound_and_bisect_subboxes(
+            task.enclosure, frontier.with_selected_subboxes(rows), max(enough, frontier.settled)
         )
-        frontier = Frontier.join([frontier.subset(others), halves])
+        frontier = BranchAndBoundState.join([frontier.with_selected_subboxes(others), halves])
 
 
-def _bound_and_halve(enclosure: Enclosure, taken: Frontier, enough: float) -> Frontier:
-    """Bound the error on each sub-box in `taken`, and bisect those with a bound above `enough`.
+def _bound_and_bisect_subboxes(
+    error_bounder: SubboxViolationBounder,
+    selected_subboxes: BranchAndBoundState,
+    sufficient_bound: float,
+) -> BranchAndBoundState:
+    """Bound the error on the sub-boxes, and bisect those with a bound above `sufficient_bound`.
 
-    Return the branch-and-bound state that replaces `taken`.
+    Return the branch-and-bound state that replaces `selected_subboxes`.
     """
-    cells, bounds, reached, points, fates = enclosure.bound(taken.cells, enough)
-    bounds = np.minimum(bounds, taken.bounds)
-    settled = ((bounds <= enough) | (fates == INDIVISIBLE)) & (fates != DOMINATED)
+    cells, bounds, reached, points, fates = error_bounder.bound_violations(
+        selected_subboxes.cells, sufficient_bound
+    )
+    bounds = np.minimum(bounds, selected_subboxes.bounds)
+    settled = ((bounds <= sufficient_bound) | (fates == INDIVISIBLE)) & (fates != DOMINATED)
     halved = np.flatnonzero(~settled & (fates >= 0))
     shrunk = np.flatnonzero(~settled & (fates == SHRUNK))
     rows = np.concatenate([halved, halved, shrunk])
@@ -134,10 +149,10 @@ def _bound_and_halve(enclosure: Enclosure, taken: Frontier, enough: float) -> Fr
     halves[first, 1, along] = halves[len(halved) + first, 0, along] = middles
     best = reached.argmax()
     stuck = points[settled & (bounds == np.inf)]
-    return Frontier(
+    return BranchAndBoundState(
         cells=halves,
         bounds=bounds[rows],
-        depths=taken.depths[rows] + 1,
+        depths=selected_subboxes.depths[rows] + 1,
         settled=float(bounds[settled].max(initial=-np.inf)),
         reached=float(reached[best]),
         point=points[best],

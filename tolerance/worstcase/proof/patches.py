@@ -17,7 +17,7 @@ from tolerance.problem.region import ToleranceBox
 _WIDER = 16 * EPSILON  # a range is widened by this share of its ends, to cover their rounding
 
 
-class RegionPatch(NamedTuple):
+class TemperatureSubregion(NamedTuple):
     """The part of the tolerance region between two temperatures.
 
     Within it, the ends of each parameter's range move linearly with the temperature.
@@ -27,18 +27,20 @@ class RegionPatch(NamedTuple):
     parameters: Ints  # the parameter that each variable stands for
     temperatures: tuple[float, float]  # as offsets from -1 to 1 in the range of temperature
 
-    def systems(self, system: LinearSystem, *fixed_frequencies: float) -> list[LinearSystem]:
+    def systems_in_local_variables(
+        self, system: LinearSystem, *fixed_frequencies: float
+    ) -> list[LinearSystem]:
         """Rewrite the equations `system` in this subregion's variables, which run from -1 to 1.
 
         Return a list: first with frequency as a variable, and then a copy at each of the fixed
         frequencies.
         """
         graph = Graph(len(self.parameters))
-        values = self._values(graph)
+        values = self._parameter_value_formulas(graph)
         frequencies: list[Real] = [graph.frequency, *fixed_frequencies]
-        return [system.with_inputs(graph, [*values, f]) for f in frequencies]
+        return [system.with_substituted_inputs(graph, [*values, f]) for f in frequencies]
 
-    def offsets(self, variables: Floats) -> Floats:
+    def variables_to_box_offsets(self, variables: Floats) -> Floats:
         """Convert a point in this subregion's variables to offsets in the whole tolerance box."""
         offsets = np.zeros(len(self.box.nominal))
         offsets[self.parameters] = variables
@@ -47,11 +49,13 @@ class RegionPatch(NamedTuple):
             offsets[i] = np.interp(offsets[i], (-1, 1), self.temperatures)
         return offsets
 
-    def _values(self, graph: Graph) -> list[Real]:
+    def _parameter_value_formulas(self, graph: Graph) -> list[Real]:
         """Return each parameter's value as a formula in this subregion's variables."""
         box = self.box
         variable_of = dict(zip(self.parameters.tolist(), graph.parameters, strict=True))
-        ends = np.array([box.tolerances.ends(box.nominal, t) for t in self.temperatures])
+        ends = np.array(
+            [box.tolerances.value_ranges_at_temperature(box.nominal, t) for t in self.temperatures]
+        )
         temperature: Real = 0.0
         if box.temperature is not None:
             temperature = variable_of.get(box.temperature, 0.0)
@@ -73,18 +77,24 @@ class RegionPatch(NamedTuple):
         return values
 
 
-def patches_of(box: ToleranceBox, system: LinearSystem) -> list[RegionPatch]:
+def split_box_at_drift_kink(box: ToleranceBox, system: LinearSystem) -> list[TemperatureSubregion]:
     """Split the tolerance box into one or two subregions in which drift is smooth.
 
     Drift has a kink at room temperature, so a range of temperature that spans it gives two. Each
     subregion has a variable for each varying parameter that `system` uses.
     """
-    used = np.isin(np.arange(len(box.nominal)), system.graph.parameters_in(system.formulas))
-    low, high = box.ends
+    used = np.isin(
+        np.arange(len(box.nominal)),
+        system.graph.parameter_indices_used_by(system.coefficient_formulas),
+    )
+    low, high = box.lowest_and_highest_values
     cuts = [-1.0, 1.0]
     i = box.temperature
     if i is not None:
         used[i] = True
         if low[i] < ROOM_TEMPERATURE < high[i]:
             cuts.insert(1, float(np.interp(ROOM_TEMPERATURE, (low[i], high[i]), (-1, 1))))
-    return [RegionPatch(box, np.flatnonzero(used & (high > low)), pair) for pair in pairwise(cuts)]
+    return [
+        TemperatureSubregion(box, np.flatnonzero(used & (high > low)), pair)
+        for pair in pairwise(cuts)
+    ]

@@ -12,16 +12,20 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.circuits.enclosures.errors import Readout
-from design.model import NoEnclosure
+from design.circuits.enclosures.errors import ProvableResponseKind
+from design.model import NoProvableBounds
 from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
-from tolerance.worstcase.box import Box, boxes_of, stability_boxes
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.proof.frontier import BoundingTask, Frontier, run_bounding_task
+from tolerance.worstcase.box import (
+    LimitToleranceBox,
+    boxes_for_spec_limits,
+    boxes_for_stability_limits,
+)
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.worstcase.proof.frontier import BoundingTask, BranchAndBoundState, run_bounding_task
 from tolerance.worstcase.proof.obligations import (
-    Obligation,
+    ProofObligation,
     limit_obligations,
     stability_obligations,
 )
@@ -47,36 +51,38 @@ _MOST_NUMBERS = 1 << 22  # in one frontier. Past these 32 MB, the smallest cells
 
 
 @dataclass(eq=False)
-class ProofSubject:
+class LimitProofState:
     """The state of the proof for one limit, or for the circuit's stability."""
 
     limit: Limit | None  # None for stability, whose error is -1 or infinite
     worst: float  # the largest error that is known
     gap: float = 0.0  # in the error's unit
-    obligations: list[Obligation] = field(default_factory=list)
-    frontiers: list[Frontier] = field(default_factory=list)  # one for each obligation
+    obligations: list[ProofObligation] = field(default_factory=list)
+    frontiers: list[BranchAndBoundState] = field(default_factory=list)  # one for each obligation
     reason: str = ""  # why it cannot be bounded, if that is known from the start
-    worse_case: Cases | None = None  # a case from the proof that is worse than those of the search
+    worse_case: WorstCaseTable | None = (
+        None  # a case from the proof that is worse than those of the search
+    )
 
     @property
-    def cell_bound(self) -> float:
+    def largest_subbox_bound(self) -> float:
         """The largest error bound of any sub-box. But for rounding, no outcome exceeds it."""
-        return max((frontier.bound for frontier in self.frontiers), default=self.worst)
+        return max((frontier.error_upper_bound for frontier in self.frontiers), default=self.worst)
 
     @property
-    def bound(self) -> float:
+    def proven_error_bound(self) -> float:
         """The proven upper bound on the error, or infinity if there can be none.
 
         It is never below an error that has actually been evaluated.
         """
-        return math.inf if self.obstacle else max(self.worst, self.cell_bound)
+        return math.inf if self.why_unprovable else max(self.worst, self.largest_subbox_bound)
 
     @property
-    def obstacle(self) -> str:
+    def why_unprovable(self) -> str:
         """Text that says why no bound can be proven, however long the proof runs, or else ""."""
         if self.reason:
             return self.reason
-        if self.worst > self.cell_bound + _DISAGREEMENT * self.gap:
+        if self.worst > self.largest_subbox_bound + _DISAGREEMENT * self.gap:
             return (
                 "rounding spoils the circuit's equations, so that two ways of solving them differ"
             )
@@ -84,37 +90,43 @@ class ProofSubject:
             if frontier.stuck is not None and not self.limit:
                 return "a pole may reach the imaginary axis, the origin or infinity"
             if frontier.stuck is not None and self.limit:
-                at = self.limit.spec.domain.place_fields(frontier.stuck[-1])["frequency"]
+                at = self.limit.spec.domain.as_frequency_or_time_dict(frontier.stuck[-1])[
+                    "frequency"
+                ]
                 near = "" if at is None else f" near {format_quantity(at, 'Hz', 5)}"
                 return f"the response has no smooth, finite value for some outcome{near}"
         return ""
 
     @property
-    def spent(self) -> int:
+    def bounded_box_count(self) -> int:
         return sum(frontier.spent for frontier in self.frontiers)
 
     @property
     def is_goal(self) -> bool:
         return bool(self.limit and not self.limit.spec.has_limit)
 
-    def sufficient_bound(self, worst: float) -> float:
-        """Return the upper bound at which the proof may stop, given a known error `worst`.
+    def bound_low_enough_to_stop(self, worst_error: float) -> float:
+        """Return the upper bound at which the proof may stop, given the known `worst_error`.
 
         The bound must be within the allowed gap of that error. If the limit is met, it must also be
         negative, so that it proves a margin.
         """
-        close = worst + _AIM * self.gap
-        if self.limit and not self.is_goal and worst < -_LEAST_MARGIN * self.limit.size:
-            return min(close, (1 - _AIM) * worst)
+        close = worst_error + _AIM * self.gap
+        if (
+            self.limit
+            and not self.is_goal
+            and worst_error < -_LEAST_MARGIN * self.limit.weighted_limit_magnitude
+        ):
+            return min(close, (1 - _AIM) * worst_error)
         return close
 
 
-class _RoundShare(NamedTuple):
+class _BoundingRoundWork(NamedTuple):
     """One round's worker tasks for one branch and bound, and the sub-boxes left for later."""
 
-    subject: ProofSubject
+    subject: LimitProofState
     obligation: int  # its index in the subject
-    kept: Frontier
+    kept: BranchAndBoundState
     tasks: list[BoundingTask]
 
 
@@ -128,7 +140,7 @@ class Prover:
         self,
         problem: ToleranceProblem,
         nominal: Floats,
-        cases: Cases,
+        cases: WorstCaseTable,
         gap: float | None,
         most: int | None,
     ) -> None:
@@ -137,19 +149,23 @@ class Prover:
         `gap` is how far a bound may lie above the worst known case, and `most` limits the number of
         cells that are bounded. None gives the default for either.
         """
-        self._boxes = boxes = boxes_of(problem, nominal)
-        self._pole_boxes = stability_boxes(problem, nominal)
+        self._boxes = boxes = boxes_for_spec_limits(problem, nominal)
+        self._pole_boxes = boxes_for_stability_limits(problem, nominal)
         self.limits = []
         for box in boxes:
-            row = cases.worst_of(box.index)
+            row = cases.worst_case_index_of_limit(box.index)
             worst = float(cases.error[row])
-            subject = ProofSubject(box.limit, worst, _gap_as_error(box.limit, gap, worst))
-            _set_obligations(subject, partial(limit_obligations, problem.model, box, box.limit))
+            subject = LimitProofState(
+                box.limit, worst, _allowed_bound_gap_as_error(box.limit, gap, worst)
+            )
+            _set_up_proof_obligations(
+                subject, partial(limit_obligations, problem.model, box, box.limit)
+            )
             self.limits.append(subject)
-        self.stability = ProofSubject(None, -1.0)
+        self.stability = LimitProofState(None, -1.0)
         self.covers_stability = not problem.ignores_stability
         obligations = partial(stability_obligations, problem.model, boxes[0])
-        _set_obligations(self.stability, obligations if self.covers_stability else list)
+        _set_up_proof_obligations(self.stability, obligations if self.covers_stability else list)
         self.subjects = [*self.limits, self.stability]
         self._cost = max(
             (c.enclosure.cost for s in self.subjects for c in s.obligations), default=1.0
@@ -157,125 +173,147 @@ class Prover:
         self.most = most or math.ceil(_WHOLE_SECONDS / self._cost)
 
     @property
-    def spent(self) -> int:
+    def bounded_box_count(self) -> int:
         """The number of sub-boxes that branch and bound has processed so far."""
-        return sum(subject.spent for subject in self.subjects)
+        return sum(subject.bounded_box_count for subject in self.subjects)
 
     @property
-    def deciding(self) -> list[ProofSubject]:
+    def limits_deciding_verdict(self) -> list[LimitProofState]:
         """The proof states of the limits that decide the verdict, or else those of the goals."""
         return [subject for subject in self.limits if not subject.is_goal] or self.limits
 
     @property
-    def worst(self) -> float:
+    def worst_known_error(self) -> float:
         """The largest error that any outcome is known to have, over the limits that decide PASS."""
-        return max(subject.worst for subject in self.deciding)
+        return max(subject.worst for subject in self.limits_deciding_verdict)
 
     @property
-    def bound(self) -> float:
+    def proven_error_bound(self) -> float:
         """A bound on the error of every outcome, provided that the circuit is stable."""
-        return max(subject.bound for subject in self.deciding)
+        return max(subject.proven_error_bound for subject in self.limits_deciding_verdict)
 
     @property
-    def closed(self) -> bool:
+    def are_bounds_tight_enough(self) -> bool:
         """Whether every proven bound is close enough to the known worst case to end the proof.
 
         A limit's bound must be within the allowed gap of the largest error of all limits. A goal's
         bound must be within the gap of that goal's worst value.
         """
-        return all(s.bound <= self._error_to_match(s) + s.gap for s in self.subjects)
+        return all(
+            s.proven_error_bound <= self._reference_error_for_gap(s) + s.gap for s in self.subjects
+        )
 
     @property
-    def exhausted(self) -> bool:
+    def is_subbox_budget_spent(self) -> bool:
         """Whether branch and bound has processed as many sub-boxes as it is allowed."""
-        return self.spent >= self._cell_limit
+        return self.bounded_box_count >= self._max_subboxes_to_bound
 
-    def confirm(self, cases: Cases, stable: bool) -> None:
+    def update_worst_errors(self, cases: WorstCaseTable, stable: bool) -> None:
         """Set each limit's known worst error from `cases`, the result of a search after the proof.
 
         An infinite error, or a circuit that is not `stable`, makes the limit unprovable.
         """
         for index, subject in enumerate(self.limits):
-            subject.worst = float(cases.error[cases.worst_of(index)])
+            subject.worst = float(cases.error[cases.worst_case_index_of_limit(index)])
             if subject.worst == math.inf:
                 subject.reason = _NO_VALUE
         if not stable:
             for subject in self.subjects:
                 subject.reason = "an outcome is unstable"
 
-    def suspects(self) -> list[Cases]:
+    def cases_without_finite_bound(self) -> list[WorstCaseTable]:
         """Return the cases near which no finite bound was found, as starts for a search."""
         return [
-            case_at(
+            evaluate_single_case(
                 box,
-                obligation.patch.offsets(frontier.stuck[:-1]),
-                _domain_frequency(box, obligation, frontier.stuck),
+                obligation.patch.variables_to_box_offsets(frontier.stuck[:-1]),
+                _frequency_to_report(box, obligation, frontier.stuck),
             )
             for subject in self.subjects
             for obligation, frontier in zip(subject.obligations, subject.frontiers, strict=True)
             if frontier.stuck is not None
-            for box in ([self._box(subject)] if subject.limit else self._pole_boxes)
+            for box in ([self._tolerance_box_of(subject)] if subject.limit else self._pole_boxes)
         ]
 
-    def rounds(self, backend: Backend) -> Iterator[None]:
+    def run_rounds(self, backend: Backend) -> Iterator[None]:
         """Run the proof, and yield after each round.
 
         First, each limit's bound is lowered to within the allowed gap of the whole problem's worst
         error, which decides the verdict. Then a little more work lowers it towards that limit's own
         worst error, which proves the limit's margin.
         """
-        while self._run_round(backend, self._cell_limit, self._needed_bound):
+        while self._run_bounding_round(
+            backend, self._max_subboxes_to_bound, self._bound_needed_for_verdict
+        ):
             yield
         most = min(
-            self._cell_limit, self.spent + max(self.spent, math.ceil(_SPARE_SECONDS / self._cost))
+            self._max_subboxes_to_bound,
+            self.bounded_box_count
+            + max(self.bounded_box_count, math.ceil(_SPARE_SECONDS / self._cost)),
         )
-        while self._run_round(
-            backend, most, lambda subject: subject.sufficient_bound(subject.worst)
+        while self._run_bounding_round(
+            backend, most, lambda subject: subject.bound_low_enough_to_stop(subject.worst)
         ):
             yield
 
     @property
-    def _cell_limit(self) -> int:
+    def _max_subboxes_to_bound(self) -> int:
         """The most sub-boxes to process. It is lower if any limit, or stability, is unprovable."""
-        if any(subject.obstacle for subject in self.subjects):
+        if any(subject.why_unprovable for subject in self.subjects):
             return min(self.most, math.ceil(_PARTIAL_SECONDS / self._cost))
         return self.most
 
-    def _needed_bound(self, subject: ProofSubject) -> float:
-        """Return the upper bound that one limit's proof must reach to settle the overall verdict.
+    def _bound_needed_for_verdict(self, limit_proof: LimitProofState) -> float:
+        """Return the upper bound that one limit's proof must reach to settle PASS or FAIL.
 
-        It need not be lower than the bound of a sub-box already pruned for any limit that decides
-        the verdict.
+        The overall bound cannot fall below that of any sub-box already pruned, for any limit that
+        counts. So this one need not either.
         """
-        peers = self.deciding if subject in self.deciding else []
+        peers = self.limits_deciding_verdict if limit_proof in self.limits_deciding_verdict else []
         final = [f.settled for other in peers for f in other.frontiers if f.settled < math.inf]
-        return max([subject.sufficient_bound(self._error_to_match(subject)), *final])
+        return max(
+            [
+                limit_proof.bound_low_enough_to_stop(self._reference_error_for_gap(limit_proof)),
+                *final,
+            ]
+        )
 
-    def _error_to_match(self, subject: ProofSubject) -> float:
-        """Return the known error against which the gap of one limit's proven bound is measured."""
-        return self.worst if subject in self.deciding else subject.worst
+    def _reference_error_for_gap(self, limit_proof: LimitProofState) -> float:
+        """Return the known worst error that one limit's proven bound has to come close to."""
+        return (
+            self.worst_known_error
+            if limit_proof in self.limits_deciding_verdict
+            else limit_proof.worst
+        )
 
-    def _box(self, subject: ProofSubject) -> Box:
-        return self._boxes[self.limits.index(subject)]
+    def _tolerance_box_of(self, limit_proof: LimitProofState) -> LimitToleranceBox:
+        return self._boxes[self.limits.index(limit_proof)]
 
-    def _run_round(
-        self, backend: Backend, most: int, target: Callable[[ProofSubject], float]
+    def _run_bounding_round(
+        self,
+        backend: Backend,
+        max_subboxes: int,
+        target_bound_of: Callable[[LimitProofState], float],
     ) -> bool:
-        """Bound and bisect the sub-boxes with bounds above `target`. Say if there were any."""
+        """Bound and bisect the sub-boxes with bounds above their target. Say if there were any."""
         waiting = [
             (subject, index)
             for subject in self.subjects
             for index, frontier in enumerate(subject.frontiers)
             if all(other.stuck is None for other in subject.frontiers)
-            and (frontier.bounds > max(target(subject), frontier.settled)).any()
+            and (frontier.bounds > max(target_bound_of(subject), frontier.settled)).any()
         ][:_MOST_TASKS]
-        room = most - self.spent
+        room = max_subboxes - self.bounded_box_count
         if not waiting or room <= 0:
             return False
         waiting = waiting[:room]
         shares = [
-            _deal_cells(
-                subject, index, target(subject), _MOST_TASKS // len(waiting), room // len(waiting)
+            _distribute_subboxes_to_tasks(
+                subject,
+                index,
+                target_bound_of(subject),
+                _MOST_TASKS // len(waiting),
+                room // len(waiting),
             )
             for subject, index in waiting
         ]
@@ -283,103 +321,129 @@ class Prover:
             backend.map(run_bounding_task, [task for share in shares for task in share.tasks])
         )
         for subject, index, kept, tasks in shares:
-            frontier = Frontier.join([kept, *(next(answers) for _ in tasks)])
+            frontier = BranchAndBoundState.join([kept, *(next(answers) for _ in tasks)])
             if subject.limit and frontier.reached > kept.reached:
                 self._evaluate_worst_point(subject, subject.obligations[index], frontier)
-            subject.frontiers[index] = frontier.settle(subject.sufficient_bound(subject.worst))
+            subject.frontiers[index] = frontier.prune_subboxes_below(
+                subject.bound_low_enough_to_stop(subject.worst)
+            )
         return True
 
     def _evaluate_worst_point(
-        self, subject: ProofSubject, obligation: Obligation, frontier: Frontier
+        self,
+        limit_proof: LimitProofState,
+        obligation: ProofObligation,
+        branch_and_bound_state: BranchAndBoundState,
     ) -> None:
         """Evaluate the circuit at a branch and bound's worst point, and record any new worst."""
-        assert frontier.point is not None
-        box = self._box(subject)
-        point = frontier.point
-        case = case_at(
-            box, obligation.patch.offsets(point[:-1]), _domain_frequency(box, obligation, point)
+        assert branch_and_bound_state.point is not None
+        box = self._tolerance_box_of(limit_proof)
+        point = branch_and_bound_state.point
+        case = evaluate_single_case(
+            box,
+            obligation.patch.variables_to_box_offsets(point[:-1]),
+            _frequency_to_report(box, obligation, point),
         )
-        if case.worst > subject.worst:
-            subject.worse_case = case
-            subject.worst = case.worst
+        if case.worst_error > limit_proof.worst:
+            limit_proof.worse_case = case
+            limit_proof.worst = case.worst_error
 
 
-def _domain_frequency(box: Box, obligation: Obligation, point: Floats) -> float:
+def _frequency_to_report(
+    box: LimitToleranceBox, obligation: ProofObligation, point: Floats
+) -> float:
     """Return the frequency at which to report a point that the branch and bound found.
 
     The very low frequency that replaced 0 Hz is turned back into 0 Hz. A stability limit numbers
     its poles in place of frequencies, and gets the number of the first pole.
     """
     function = obligation.enclosure.function
-    if function.readout == Readout.REGULARITY or point[-1] == function.edges[0]:
-        return float(box.limit.spec.domain.grid(2)[0])
+    if function.readout == ProvableResponseKind.REGULARITY or point[-1] == function.edges[0]:
+        return float(box.limit.spec.domain.sample_frequencies(2)[0])
     return float(point[-1])
 
 
-def case_at(box: Box, offsets: Floats, frequency: float) -> Cases:
-    """Evaluate the error and gradient at these offsets and frequency, as `Cases` with one row."""
+def evaluate_single_case(
+    box: LimitToleranceBox, offsets: Floats, frequency: float
+) -> WorstCaseTable:
+    """Evaluate the error and gradient at these offsets and frequency, as a table with one row."""
     at = np.array([frequency])
-    outcome = offsets[None] * box.scatters
-    error, _, by_parameter = box.slopes(outcome, at)
-    interval = box.limit.spec.domain.interval
+    outcome = offsets[None] * box.varying_parameter_mask
+    error, _, by_parameter = box.errors_and_derivatives(outcome, at)
+    interval = box.limit.spec.domain.continuous_range
     peak = np.array([bool(interval and interval[0] < frequency < interval[1])])
-    gradient = box.by_nominal(outcome, by_parameter)
-    return Cases(np.array([NO_KEY]), np.array([box.index]), at, peak, outcome, error, gradient)
+    gradient = box.gradient_by_nominal(outcome, by_parameter)
+    return WorstCaseTable(
+        np.array([NO_KEY]), np.array([box.index]), at, peak, outcome, error, gradient
+    )
 
 
-def _set_obligations(subject: ProofSubject, obligations: Callable[[], list[Obligation]]) -> None:
+def _set_up_proof_obligations(
+    limit_proof: LimitProofState, build_obligations: Callable[[], list[ProofObligation]]
+) -> None:
     """Set up one limit's branch-and-bound problems, or record why it cannot be proven."""
     try:
-        if not subject.worst < math.inf:
-            raise NoEnclosure(_NO_VALUE)
-        subject.obligations = obligations()
-    except NoEnclosure as error:
-        subject.reason = str(error)
-    subject.frontiers = [
-        Frontier.of(c.roots)._replace(reached=subject.worst) for c in subject.obligations
+        if not limit_proof.worst < math.inf:
+            raise NoProvableBounds(_NO_VALUE)
+        limit_proof.obligations = build_obligations()
+    except NoProvableBounds as error:
+        limit_proof.reason = str(error)
+    limit_proof.frontiers = [
+        BranchAndBoundState.from_root_boxes(c.roots)._replace(reached=limit_proof.worst)
+        for c in limit_proof.obligations
     ]
 
 
-def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
+def _allowed_bound_gap_as_error(
+    limit: Limit, requested_gap: float | None, worst_error: float
+) -> float:
     """Convert the proof's allowed gap from the response's unit to the unit of the weighted error.
 
     For a unit such as volts, the gap is given as a fraction of the limit's magnitude.
     """
     spec = limit.spec
     unit = limit.spec.measurement.unit
-    gap = given or _GAPS.get(unit, _PLAIN_GAP)
+    gap = requested_gap or _GAPS.get(unit, _PLAIN_GAP)
     if not unit or unit in _GAPS:
-        return gap * abs(limit.factor)
-    if not limit.size:
-        return gap * (abs(worst) or spec.weight)
+        return gap * abs(limit.signed_error_weight)
+    if not limit.weighted_limit_magnitude:
+        return gap * (abs(worst_error) or spec.weight)
     return gap * spec.weight
 
 
-def _deal_cells(
-    subject: ProofSubject, index: int, target: float, most_tasks: int, room: int
-) -> _RoundShare:
-    """Divide the next open sub-boxes among worker tasks, which process at most `room` in all."""
-    enclosure = subject.obligations[index].enclosure
-    enough = subject.sufficient_bound(subject.worst)
-    frontier = subject.frontiers[index]
+def _distribute_subboxes_to_tasks(
+    limit_proof: LimitProofState,
+    obligation_index: int,
+    target_bound: float,
+    max_tasks: int,
+    max_subboxes: int,
+) -> _BoundingRoundWork:
+    """Divide the next open sub-boxes among worker tasks, which do at most `max_subboxes` in all."""
+    enclosure = limit_proof.obligations[obligation_index].enclosure
+    enough = limit_proof.bound_low_enough_to_stop(limit_proof.worst)
+    frontier = limit_proof.frontiers[obligation_index]
     depth_first = frontier.cells.size > _MOST_NUMBERS
     if depth_first:
-        enough = max(enough, target)
-        frontier = frontier.settle(enough)
-    budget = min(room, max(4 * _FEWEST_CELLS, round(_TASK_SECONDS / enclosure.cost)))
-    count = min(most_tasks, room // budget)
-    rows, others = frontier.next_cells(count * max(1, budget // 4), target, depth_first)
+        enough = max(enough, target_bound)
+        frontier = frontier.prune_subboxes_below(enough)
+    budget = min(max_subboxes, max(4 * _FEWEST_CELLS, round(_TASK_SECONDS / enclosure.cost)))
+    count = min(max_tasks, max_subboxes // budget)
+    rows, others = frontier.choose_subboxes_to_bound(
+        count * max(1, budget // 4), target_bound, depth_first
+    )
     count = min(count, math.ceil(len(rows) / _FEWEST_CELLS))
     tasks = [
         BoundingTask(
             enclosure,
-            frontier.subset(rows[k::count]),
+            frontier.with_selected_subboxes(rows[k::count]),
             budget,
             enough,
-            target,
-            _AIM * subject.gap,
+            target_bound,
+            _AIM * limit_proof.gap,
             depth_first,
         )
         for k in range(count)
     ]
-    return _RoundShare(subject, index, frontier.subset(others), tasks)
+    return _BoundingRoundWork(
+        limit_proof, obligation_index, frontier.with_selected_subboxes(others), tasks
+    )

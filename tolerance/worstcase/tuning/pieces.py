@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.tuning.probes import ErrorTable, WorstSample
+from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
+from tolerance.worstcase.tuning.probes import BoardErrorTable, WorstErrorSample
 from tolerance.worstcase.tuning.tuner import (
-    ErrorMap,
-    GroupSetting,
-    Tuner,
-    Tuning,
-    minimax_functions,
+    AffineErrorTransform,
+    BoardTuningState,
+    TrimmerGroupSolution,
+    TrimmerTuner,
+    minimax_values_and_jacobian,
 )
 
 _SPARE_FUNCTIONS = 3  # beyond one for each trimmer, of which the pieces are made
@@ -35,25 +35,26 @@ _SAME_WEIGHTS = 1e-3  # the solver's multipliers are about this accurate
 
 
 class TunedBoard(NamedTuple):
-    """The result of tuning one board: its trimmer settings, worst cases and gradients.
+    """One manufactured circuit after tuning: its trimmer settings, worst cases and slopes.
 
-    `place` holds its initial part values, each from -1 to 1 across the tolerance. The fields named
-    `aims` are about the limits that tuning minimises. The fields named `pulls` hold the gradients
-    of errors by `place`.
+    `place` holds its initial part values, each from -1 to 1 across the tolerance. `aims` holds the
+    worst case of each limit that tuning minimises. The fields that end in `pulls` hold the
+    gradients of errors by those initial part values.
     """
 
     place: Floats  # (n,)
     settings: Floats  # (n,)
     adjusted: bool  # some trimmer moves some aim
-    pieces: Cases  # the largest piece of V first. Aims that no trimmer moves come last
+    pieces: WorstCaseTable  # the largest piece of V first. Aims that no trimmer moves come last
     piece_pulls: Floats  # (pieces, n)
-    aims: Cases  # the worst of each aim, with the gradient of its group's first piece
+    aims: WorstCaseTable  # the worst of each aim, with the gradient of its group's first piece
     aim_pulls: Floats  # (aims, n), with the settings held
     situations: Floats  # (aims, c + n) in which those cases lie
-    guards: Cases  # the worst of each guard that the trimmers may have moved, without a gradient
+    # The worst of each guard that the trimmers may have moved, without a gradient.
+    guards: WorstCaseTable
 
     @property
-    def error(self) -> float:
+    def worst_tunable_error(self) -> float:
         """The board's largest error after tuning, among the limits that a trimmer affects.
 
         If no trimmer affects any limit, it is the largest error of all.
@@ -61,20 +62,20 @@ class TunedBoard(NamedTuple):
         return float(self.pieces.error[0])
 
     @property
-    def worst(self) -> float:
+    def worst_error_of_all_limits(self) -> float:
         """The largest error of all the limits tuned for, even those that no trimmer affects."""
-        return self.aims.worst
+        return self.aims.worst_error
 
 
-class _Piece(NamedTuple):
-    """One smooth piece of the piecewise smooth error after tuning, with its gradients.
+class _TunedErrorBranch(NamedTuple):
+    """One smooth branch of the error after tuning, which is only piecewise smooth.
 
-    A piece is a weighted sum of sampled errors. It is reported under the limit and the frequency of
-    one of those samples.
+    A branch is a weighted sum of sampled errors, and comes with its gradients. It is reported under
+    the limit and the frequency of one of those samples.
     """
 
     limit: int
-    sample: WorstSample  # with the value of the whole sum as its error
+    sample: WorstErrorSample  # with the value of the whole sum as its error
     gradient: Floats  # by the nominal values
     pull: Floats
 
@@ -87,17 +88,17 @@ class _WeightedSum(NamedTuple):
     settings: Floats
 
 
-def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
+def tuned_board_from(tuner: TrimmerTuner, tuning: BoardTuningState) -> TunedBoard:
     """Convert a finished tuning into a `TunedBoard`, with its worst cases and gradients."""
     pieces = []
-    aims = {index: _worst_piece(tuner, tuning, index) for index in tuner.aims}
+    aims = {index: _error_branch_from_worst_sample(tuner, tuning, index) for index in tuner.aims}
     idle = set(aims)
     for group in tuning.groups:
         members = [index for index in group.tables if index in aims]
         value = max(tuning.worst[index].error for index in members)
         sums = [_WeightedSum(group.multipliers, value, tuning.settings)]
         if len(group.trimmers) <= _MOST_TRIMMERS:
-            vertices = _dual_vertices(tuner, tuning, group)
+            vertices = _next_best_dual_solutions(tuner, tuning, group)
             sums += [vertex._replace(value=min(vertex.value, value)) for vertex in vertices]
         first, *further = _weighted_pieces(tuner, tuning, group, sums)
         pieces += [first, *further]
@@ -105,11 +106,11 @@ def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
         idle -= set(members)
     idle_pieces = [aims[index] for index in sorted(idle)]
     for index in sorted(idle):
-        idle_pieces += _next_highest_peaks(tuner, tuning, index)
-    pieces = [*_largest_first(pieces), *_largest_first(idle_pieces)]
+        idle_pieces += _error_branches_of_lower_peaks(tuner, tuning, index)
+    pieces = [*_sort_by_falling_error(pieces), *_sort_by_falling_error(idle_pieces)]
     level = np.zeros(len(tuning.place))
     guards = [
-        _Piece(index, tuning.worst[index], level, level)
+        _TunedErrorBranch(index, tuning.worst[index], level, level)
         for index in tuner.guards
         if index in tuning.worst
     ]
@@ -117,20 +118,20 @@ def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
         place=tuning.place,
         settings=tuning.settings,
         adjusted=bool(tuning.groups),
-        pieces=_pieces_as_cases(tuner, tuning, pieces),
+        pieces=_error_branches_as_cases(tuner, tuning, pieces),
         piece_pulls=np.array([piece.pull for piece in pieces]),
-        aims=_pieces_as_cases(tuner, tuning, list(aims.values())),
+        aims=_error_branches_as_cases(tuner, tuning, list(aims.values())),
         aim_pulls=np.array([piece.pull for piece in aims.values()]),
         situations=np.array([piece.sample.situation for piece in aims.values()]),
-        guards=_pieces_as_cases(tuner, tuning, guards),
+        guards=_error_branches_as_cases(tuner, tuning, guards),
     )
 
 
-def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
+def tuned_error_gradients(tuner: TrimmerTuner, tuning: BoardTuningState) -> Floats:
     """Return the gradient of each minimised limit's tuned error by the nominal values.
 
-    The array has a row for each limit. It equals `TunedBoard.aims.gradient`, but is quicker to
-    compute alone.
+    The array has a row for each limit. It is quicker than building a whole `TunedBoard`, whose
+    `aims.gradient` is the same.
     """
     gradients: dict[int, Floats] = {}
     for group in tuning.groups:
@@ -138,80 +139,104 @@ def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
         [piece] = _weighted_pieces(tuner, tuning, group, [lagrangian])
         gradients |= dict.fromkeys(group.tables, piece.gradient)
     for index in set(tuner.aims) - set(gradients):
-        gradients[index] = _worst_piece(tuner, tuning, index).gradient
+        gradients[index] = _error_branch_from_worst_sample(tuner, tuning, index).gradient
     return np.array([gradients[index] for index in tuner.aims])
 
 
-def _largest_first(pieces: list[_Piece]) -> list[_Piece]:
-    return sorted(pieces, key=lambda piece: -piece.sample.error)
+def _sort_by_falling_error(error_branches: list[_TunedErrorBranch]) -> list[_TunedErrorBranch]:
+    return sorted(error_branches, key=lambda piece: -piece.sample.error)
 
 
-def _pieces_as_cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
-    if not pieces:
-        empty = Cases.empty(len(tuning.place))
+def _error_branches_as_cases(
+    tuner: TrimmerTuner, tuning: BoardTuningState, error_branches: list[_TunedErrorBranch]
+) -> WorstCaseTable:
+    if not error_branches:
+        empty = WorstCaseTable.empty(len(tuning.place))
         return replace(empty, settings=empty.offsets)
-    places = np.tile(tuning.place, (len(pieces), 1))
-    situations = np.array([piece.sample.situation for piece in pieces])
-    return Cases(
-        key=np.full(len(pieces), NO_KEY),
-        limit=np.array([piece.limit for piece in pieces]),
-        frequency=np.array([piece.sample.frequency for piece in pieces]),
-        peak=np.zeros(len(pieces), bool),
-        offsets=tuner.situations.offsets(places, situations),
-        error=np.array([piece.sample.error for piece in pieces]),
-        gradient=np.array([piece.gradient for piece in pieces]),
-        settings=np.tile(tuning.settings, (len(pieces), 1)),
+    places = np.tile(tuning.place, (len(error_branches), 1))
+    situations = np.array([piece.sample.situation for piece in error_branches])
+    return WorstCaseTable(
+        key=np.full(len(error_branches), NO_KEY),
+        limit=np.array([piece.limit for piece in error_branches]),
+        frequency=np.array([piece.sample.frequency for piece in error_branches]),
+        peak=np.zeros(len(error_branches), bool),
+        offsets=tuner.situations.to_box_offsets(places, situations),
+        error=np.array([piece.sample.error for piece in error_branches]),
+        gradient=np.array([piece.gradient for piece in error_branches]),
+        settings=np.tile(tuning.settings, (len(error_branches), 1)),
     )
 
 
-def _derivatives(
-    tuner: Tuner, tuning: Tuning, table: ErrorTable, weights: Floats, settings: Floats
+def _weighted_error_gradients(
+    tuner: TrimmerTuner,
+    tuning: BoardTuningState,
+    table: BoardErrorTable,
+    weights: Floats,
+    trimmer_settings: Floats,
 ) -> Floats:
     """Return two gradients of each of K weighted sums of the table's errors, shaped (2, K, n).
 
     The first is by the nominal values, and the second by the board's position within the
-    tolerances. `weights` and `settings` have a row for each sum.
+    tolerances. `weights` and `trimmer_settings` have a row for each sum.
     """
     by_sample = weights.reshape(len(weights), *table.error.shape)
     by_parameter = np.einsum("ksf,sfi->ksi", by_sample, table.by_parameter)
     box = tuner.probes[tuner.aims[0]].box
-    by_nominal = box.by_nominal(table.offsets, by_parameter, settings[:, None])
+    by_nominal = box.gradient_by_nominal(table.offsets, by_parameter, trimmer_settings[:, None])
     by_place = tuner.situations.slopes_by_place(tuning.place, table.plan.situations)
     return np.array([by_nominal, by_place * by_parameter]).sum(axis=2)
 
 
-def _sample_at(table: ErrorTable, row: int, error: float) -> WorstSample:
-    """Return the frequency, conditions and drift of the table entry at the flat index `row`."""
-    situation, column = divmod(row, table.error.shape[1])
+def _error_sample_at_flat_index(
+    table: BoardErrorTable, flat_index: int, error: float
+) -> WorstErrorSample:
+    """Return the frequency, conditions and drift at one flat index of a table of errors."""
+    situation, column = divmod(flat_index, table.error.shape[1])
     frequency = float(table.plan.frequencies[column])
-    return WorstSample(error, frequency, table.plan.situations[situation], np.empty(0))
+    return WorstErrorSample(error, frequency, table.plan.situations[situation], np.empty(0))
 
 
-def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
-    table = tuning.tables[index]
-    weights = np.eye(1, table.error.size, row)
-    gradient, pull = _derivatives(tuner, tuning, table, weights, tuning.settings[None])[:, 0]
-    sample = _sample_at(table, row, float(table.error.flat[row]))
-    return _Piece(index, sample, gradient, pull)
+def _error_branch_from_sample(
+    tuner: TrimmerTuner, tuning: BoardTuningState, limit_index: int, flat_index: int
+) -> _TunedErrorBranch:
+    table = tuning.tables[limit_index]
+    weights = np.eye(1, table.error.size, flat_index)
+    gradient, pull = _weighted_error_gradients(
+        tuner, tuning, table, weights, tuning.settings[None]
+    )[:, 0]
+    sample = _error_sample_at_flat_index(table, flat_index, float(table.error.flat[flat_index]))
+    return _TunedErrorBranch(limit_index, sample, gradient, pull)
 
 
-def _worst_piece(tuner: Tuner, tuning: Tuning, index: int) -> _Piece:
-    """Return a `_Piece` for one limit's worst case, with the gradients of its largest sample."""
-    top = int(tuning.tables[index].error.argmax())
-    return _single_piece(tuner, tuning, index, top)._replace(sample=tuning.worst[index])
+def _error_branch_from_worst_sample(
+    tuner: TrimmerTuner, tuning: BoardTuningState, limit_index: int
+) -> _TunedErrorBranch:
+    """Return one limit's worst error after tuning, with its largest sample's gradients."""
+    top = int(tuning.tables[limit_index].error.argmax())
+    return _error_branch_from_sample(tuner, tuning, limit_index, top)._replace(
+        sample=tuning.worst[limit_index]
+    )
 
 
-def _next_highest_peaks(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece]:
-    """Return a `_Piece` for each of the next few peaks of one limit's error, after the highest."""
-    errors = tuning.tables[index].error.ravel()
-    rows = _peak_rows(tuner, {index: tuning.tables[index]})
+def _error_branches_of_lower_peaks(
+    tuner: TrimmerTuner, tuning: BoardTuningState, limit_index: int
+) -> list[_TunedErrorBranch]:
+    """Return the few next-highest peaks of one limit's error after tuning, with gradients."""
+    errors = tuning.tables[limit_index].error.ravel()
+    rows = _flat_indices_of_peaks(tuner, {limit_index: tuning.tables[limit_index]})
     rows = rows[np.argsort(-errors[rows], kind="stable")]
-    return [_single_piece(tuner, tuning, index, row) for row in rows[1 : 1 + _FURTHER_PIECES]]
+    return [
+        _error_branch_from_sample(tuner, tuning, limit_index, row)
+        for row in rows[1 : 1 + _FURTHER_PIECES]
+    ]
 
 
 def _weighted_pieces(
-    tuner: Tuner, tuning: Tuning, group: GroupSetting, sums: list[_WeightedSum]
-) -> list[_Piece]:
+    tuner: TrimmerTuner,
+    tuning: BoardTuningState,
+    group: TrimmerGroupSolution,
+    sums: list[_WeightedSum],
+) -> list[_TunedErrorBranch]:
     """Return weighted sums of the errors in a group of limits as pieces, with their gradients.
 
     Each is reported under the minimised limit that has the largest weight in it.
@@ -224,19 +249,25 @@ def _weighted_pieces(
         weights = weights[:, table.error.size :]
         if shares[index].any():
             slope = group.lines[index].slope
-            derivatives += slope * _derivatives(tuner, tuning, table, shares[index], settings)
-    aims = [index for index in group.tables if group.lines[index] == ErrorMap()]
+            derivatives += slope * _weighted_error_gradients(
+                tuner, tuning, table, shares[index], settings
+            )
+    aims = [index for index in group.tables if group.lines[index] == AffineErrorTransform()]
     largest = {index: shares[index].max(axis=1).tolist() for index in aims}
     pieces = []
     for k, value in enumerate(values.tolist()):
         index = max(aims, key=lambda i: (largest[i][k], tuning.worst[i].error))
         table = group.tables[index]
         row = shares[index][k].argmax() if largest[index][k] else table.error.argmax()
-        pieces.append(_Piece(index, _sample_at(table, int(row), value), *derivatives[:, k]))
+        pieces.append(
+            _TunedErrorBranch(
+                index, _error_sample_at_flat_index(table, int(row), value), *derivatives[:, k]
+            )
+        )
     return pieces
 
 
-def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
+def _flat_indices_of_peaks(tuner: TrimmerTuner, tables: dict[int, BoardErrorTable]) -> Ints:
     """Return the flat indices of the tabulated errors that are peaks over frequency.
 
     For a limit at fixed frequencies, every entry counts.
@@ -244,7 +275,7 @@ def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
     marks = []
     for index, table in tables.items():
         is_peak = np.ones(table.error.shape, dtype=bool)
-        if tuner.probes[index].limit.spec.domain.interval:
+        if tuner.probes[index].limit.spec.domain.continuous_range:
             rises = table.error[:, 1:] > table.error[:, :-1]
             is_peak[:, 1:] &= rises
             is_peak[:, :-1] &= ~rises
@@ -252,30 +283,34 @@ def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
     return np.flatnonzero(np.concatenate(marks))
 
 
-def _dual_vertices(tuner: Tuner, tuning: Tuning, group: GroupSetting) -> list[_WeightedSum]:
+def _next_best_dual_solutions(
+    tuner: TrimmerTuner, tuning: BoardTuningState, group_solution: TrimmerGroupSolution
+) -> list[_WeightedSum]:
     """Return the next-best basic solutions of the dual of the linearised tuning problem.
 
     They show which errors will become active next, and so where the error after tuning has its next
     kinks.
     """
-    count = len(group.trimmers)
-    functions, by_trimmer = minimax_functions(group.tables, group.lines, group.trimmers)
+    count = len(group_solution.trimmers)
+    functions, by_trimmer = minimax_values_and_jacobian(
+        group_solution.tables, group_solution.lines, group_solution.trimmers
+    )
     if not np.isfinite(functions).all():
         return []
-    peaks = _peak_rows(tuner, group.tables)
+    peaks = _flat_indices_of_peaks(tuner, group_solution.tables)
     rows = peaks[np.argsort(-functions[peaks], kind="stable")[: count + _SPARE_FUNCTIONS]]
-    present = tuning.settings[group.trimmers]
+    present = tuning.settings[group_solution.trimmers]
     nearer_ends = np.where(present < 0, -1.0, 1.0)
 
     # The dual has a row for each function and each nearer end: its slopes, and 1 for a function.
-    slopes = by_trimmer[rows] * tuner.reach[group.trimmers]
+    slopes = by_trimmer[rows] * tuner.reach[group_solution.trimmers]
     scale = np.abs(slopes).max() or 1.0
     matrix = np.zeros((len(rows) + count, count + 1))
     matrix[: len(rows), :count] = slopes / scale
     matrix[: len(rows), count] = 1.0
     matrix[len(rows) :, :count] = np.diag(nearer_ends)
     values = np.concatenate([functions[rows], scale * (np.abs(present) - 1)])
-    bases = _row_combinations(len(matrix), count + 1)
+    bases = _index_combinations(len(matrix), count + 1)
     bases = bases[np.abs(np.linalg.det(matrix[bases])) > _SINGULAR]
     vertices = np.zeros((len(bases), len(matrix)))
     last_row = np.eye(count + 1)[-1]
@@ -289,13 +324,17 @@ def _dual_vertices(tuner: Tuner, tuning: Tuning, group: GroupSetting) -> list[_W
         weights = np.zeros(len(functions))
         weights[rows] = vertex[: len(rows)]
         settings = tuning.settings.copy()
-        settings[group.trimmers] = np.where(vertex[len(rows) :] > _ROUNDING, nearer_ends, present)
-        if np.abs(weights - group.multipliers).max() > _SAME_WEIGHTS:
+        settings[group_solution.trimmers] = np.where(
+            vertex[len(rows) :] > _ROUNDING, nearer_ends, present
+        )
+        if np.abs(weights - group_solution.multipliers).max() > _SAME_WEIGHTS:
             pieces.append(_WeightedSum(weights, float(vertex @ values), settings))
     return pieces[:_FURTHER_PIECES]
 
 
 @cache
-def _row_combinations(count: int, size: int) -> Ints:
-    """Return every way to choose `size` of `count` rows."""
-    return np.array(list(combinations(range(count), size)), dtype=np.int64).reshape(-1, size)
+def _index_combinations(index_count: int, subset_size: int) -> Ints:
+    """Return every way to choose `subset_size` indices out of `range(count)`."""
+    return np.array(list(combinations(range(index_count), subset_size)), dtype=np.int64).reshape(
+        -1, subset_size
+    )

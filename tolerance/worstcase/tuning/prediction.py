@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.worstcase.tuning.tuner import Tuner, Tuning
+from tolerance.worstcase.tuning.tuner import BoardTuningState, TrimmerTuner
 
 _WEAKEST = 0.02  # of the trimmers' strongest joint effect: weaker ones are left to the solver
 _TRUST = 2.0  # the number of tuned boards that weigh as much as the prediction before them
 _SLACK_SHARE = 0.3  # of the samples: those with the smallest errors are too slack to matter
 
 
-class SettingPredictor(NamedTuple):
+class TrimmerSettingPredictor(NamedTuple):
     """Predicts trimmer settings from part offsets, linearly from the nearest tuned board."""
 
     slopes: Floats  # (n, n) of the settings by the place
@@ -22,7 +22,7 @@ class SettingPredictor(NamedTuple):
     settings: Floats  # (K, n)
 
     @staticmethod
-    def around(tuner: Tuner, tuning: Tuning) -> SettingPredictor:
+    def from_tuned_board(tuner: TrimmerTuner, tuning: BoardTuningState) -> TrimmerSettingPredictor:
         """Build a predictor from the sensitivities of one tuned board.
 
         It moves the trimmers so as to cancel, by least squares, the effect of part changes on that
@@ -44,26 +44,30 @@ class SettingPredictor(NamedTuple):
             matrix /= np.linalg.norm(matrix, axis=1, keepdims=True) + np.finfo(float).tiny
             response = np.linalg.lstsq(matrix[:, size:], matrix[:, :size], _WEAKEST)[0]
             slopes[:, group.trimmers] = -response.T
-        return SettingPredictor(slopes, tuning.place[None], tuning.settings[None])
+        return TrimmerSettingPredictor(slopes, tuning.place[None], tuning.settings[None])
 
-    def with_boards(self, places: Floats, settings: Floats) -> SettingPredictor:
+    def updated_with_tuned_boards(
+        self, part_offsets: Floats, trimmer_settings: Floats
+    ) -> TrimmerSettingPredictor:
         """Return a predictor refitted to further tuned boards, given their offsets and settings."""
-        places = np.vstack([self.places, places])
-        settings = np.vstack([self.settings, settings])
+        part_offsets = np.vstack([self.places, part_offsets])
+        trimmer_settings = np.vstack([self.settings, trimmer_settings])
         slopes = self.slopes.copy()
-        deviations = places - places.mean(axis=0)
-        for trimmer in np.flatnonzero(settings.any(axis=0)):
+        deviations = part_offsets - part_offsets.mean(axis=0)
+        for trimmer in np.flatnonzero(trimmer_settings.any(axis=0)):
             # A trimmer at the end of its range would have gone further, so it says too little.
-            free = np.abs(settings[:, trimmer]) < 1
+            free = np.abs(trimmer_settings[:, trimmer]) < 1
             if free.sum() > 1:
-                misses = settings[free, trimmer] - places[free] @ self.slopes[:, trimmer]
+                misses = (
+                    trimmer_settings[free, trimmer] - part_offsets[free] @ self.slopes[:, trimmer]
+                )
                 normal = deviations[free].T @ deviations[free] + _TRUST * np.eye(len(slopes))
                 moments = deviations[free].T @ (misses - misses.mean())
                 slopes[:, trimmer] += np.linalg.solve(normal, moments)
-        return SettingPredictor(slopes, places, settings)
+        return TrimmerSettingPredictor(slopes, part_offsets, trimmer_settings)
 
-    def predict(self, places: Floats) -> Floats:
-        """Predict a row of trimmer settings for each row of part offsets in `places`."""
-        nearest = (2 * places @ self.places.T - (self.places**2).sum(axis=1)).argmax(axis=1)
-        changes = (places - self.places[nearest]) @ self.slopes
+    def predict(self, part_offsets: Floats) -> Floats:
+        """Predict a row of trimmer settings for each row of `part_offsets`."""
+        nearest = (2 * part_offsets @ self.places.T - (self.places**2).sum(axis=1)).argmax(axis=1)
+        changes = (part_offsets - self.places[nearest]) @ self.slopes
         return np.clip(self.settings[nearest] + changes, -1, 1)

@@ -16,106 +16,127 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards, conditions_of, varies_between_boards
+from tolerance.worstcase.boards import (
+    ManufacturedBoardBatch,
+    condition_offsets_of,
+    manufacturing_variation_mask,
+)
 from tolerance.worstcase.conditions import ConditionRanges
 
 # Offsets that differ by less than this differ by rounding alone.
 _SAME_OFFSET = 1e-11
 
 
-class Situations:
+class ConditionAndDriftSpace:
     """The operating conditions and the drift that a board can meet after it has been tuned.
 
     The methods convert between these and offsets in the tolerance box. They take two arrays with a
-    row for each board. `places` holds the initial part values, from -1 to 1 across each tolerance.
-    `situations` holds the operating conditions, followed by each part's drift.
+    row for each board. `part_offsets` holds the initial part values, from -1 to 1 across each
+    tolerance. `conditions_and_drifts` holds the operating conditions, followed by each part's
+    drift.
     """
 
     def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
         self._problem = problem
         self._nominal = nominal
-        ranges = varies_between_boards(problem)
+        ranges = manufacturing_variation_mask(problem)
         self.toleranced = ranges[0]  # (n,) the parts whose initial values differ between boards
         self.drifting = ranges[1:].any(axis=0)  # (n,) the parts whose drift is not known
-        self.conditions = ConditionRanges.of(problem)
+        self.conditions = ConditionRanges.from_problem(problem)
         self._count = len(self.conditions.parameters)
 
     @property
-    def vary(self) -> bool:
+    def can_vary_after_tuning(self) -> bool:
         """Whether anything can change after tuning: an operating condition, or a part's drift."""
         return bool(self._count or self.drifting.any())
 
-    def first(self) -> Floats:
+    def initial_condition_corners(self) -> Floats:
         """Return the first conditions to sample, with no drift: all low, and then all high."""
         ends = np.array([[-1.0], [1.0]] if self._count else [[0.0]])
         return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
 
-    def split(self, situations: Floats) -> tuple[Floats, Floats]:
-        """Split each row of `situations` into its operating conditions and its parts' drift."""
-        return situations[..., : self._count], situations[..., self._count :]
+    def split_conditions_and_drift(self, conditions_and_drifts: Floats) -> tuple[Floats, Floats]:
+        """Split each row into its operating conditions and its parts' drift."""
+        return conditions_and_drifts[..., : self._count], conditions_and_drifts[..., self._count :]
 
-    def any_inside(self, situations: Floats) -> bool:
+    def has_interior_condition_or_drift(self, conditions_and_drifts: Floats) -> bool:
         """Say whether any condition or drift lies strictly between the ends of its range."""
-        conditions, drift = self.split(np.abs(situations))
+        conditions, drift = self.split_conditions_and_drift(np.abs(conditions_and_drifts))
         partly_drifted = (drift > 0) & (drift < 1 - _SAME_OFFSET)
         return bool((conditions < 1 - _SAME_OFFSET).any() or partly_drifted.any())
 
-    def offsets(self, places: Floats, situations: Floats) -> Floats:
+    def to_box_offsets(self, part_offsets: Floats, conditions_and_drifts: Floats) -> Floats:
         """Convert initial part values, conditions and drift to offsets in the tolerance box."""
-        boards, rows, conditions = self._boards(places, situations)
-        offsets = boards.offsets_at(rows, conditions)
-        return _snap_to_ends(offsets) if self._problem.tolerances.drift else offsets
+        boards, rows, conditions = self._build_board_batch(part_offsets, conditions_and_drifts)
+        offsets = boards.offsets_under_conditions(rows, conditions)
+        return _snap_to_range_ends(offsets) if self._problem.tolerances.drift else offsets
 
-    def slopes(self, places: Floats, situations: Floats) -> tuple[Floats, Floats]:
+    def value_slopes_by_offset_and_drift(
+        self, part_offsets: Floats, conditions_and_drifts: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the derivatives of the part values by their initial offsets, and by drift."""
-        boards, rows, conditions = self._boards(places, situations)
-        slopes = boards.slopes_at(rows, conditions)
+        boards, rows, conditions = self._build_board_batch(part_offsets, conditions_and_drifts)
+        slopes = boards.value_slopes_by_range_position(rows, conditions)
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
 
     def slopes_by_place(self, place: Floats, situations: Floats) -> Floats:
-        """Return the first result of `slopes` for one board in several situations.
+        """Return the derivatives of one board's values by its offsets, in several situations.
 
-        It is a single row if it is the same in all of them.
+        This is the first result of `value_slopes_by_offset_and_drift`. It is a single row if it is
+        the same in all the situations.
         """
         if not self._problem.tolerances.drift:
             return self._slopes_without_drift
-        return self.slopes(np.tile(place, (len(situations), 1)), situations)[0]
+        return self.value_slopes_by_offset_and_drift(
+            np.tile(place, (len(situations), 1)), situations
+        )[0]
 
     @cached_property
     def _slopes_without_drift(self) -> Floats:
-        return self.slopes(np.zeros((1, len(self._nominal))), self.first()[:1])[0]
+        return self.value_slopes_by_offset_and_drift(
+            np.zeros((1, len(self._nominal))), self.initial_condition_corners()[:1]
+        )[0]
 
-    def of_outcomes(self, offsets: Floats) -> tuple[Floats, Floats]:
+    def decompose_box_offsets(self, offsets: Floats) -> tuple[Floats, Floats]:
         """Split tolerance-box offsets into initial part offsets, and rows of conditions and drift.
 
         The split is not unique. Where possible, a part's initial value is put at an end of its
         tolerance, with no drift or full drift.
         """
-        conditions = conditions_of(self._problem, offsets)
+        conditions = condition_offsets_of(self._problem, offsets)
         places = offsets * self.toleranced
         drift = offsets * self.drifting
         both = self.toleranced & self.drifting
         for end, drifted in ((1, 0), (-1, 0), (1, -1), (-1, 1)) if both.any() else ():
             trial_places = np.where(both, end, places)
             trial_drift = np.where(both, drifted, drift)
-            reached = self.offsets(trial_places, np.hstack([conditions, trial_drift]))
+            reached = self.to_box_offsets(trial_places, np.hstack([conditions, trial_drift]))
             fits = (np.abs(reached - offsets) < _SAME_OFFSET) & (np.abs(offsets) < 1 - _SAME_OFFSET)
             places = np.where(fits, trial_places, places)
             drift = np.where(fits, trial_drift, drift)
-        return _snap_to_ends(places), _snap_to_ends(np.hstack([conditions, drift]))
+        return _snap_to_range_ends(places), _snap_to_range_ends(np.hstack([conditions, drift]))
 
-    def _boards(self, places: Floats, situations: Floats) -> tuple[Boards, Ints, Floats]:
-        """Return a `Boards` with this drift, and the `rows` and `conditions` to call it with."""
-        conditions, drifted = self.split(situations)
-        rows = np.arange(len(places))
-        boards = Boards(self._problem, self._nominal, places[:, None])
+    def _build_board_batch(
+        self, part_offsets: Floats, conditions_and_drifts: Floats
+    ) -> tuple[ManufacturedBoardBatch, Ints, Floats]:
+        """Return a batch of boards with these part offsets and drifts, and two arguments for it.
+
+        They are the boards' indices and their operating conditions, which its methods take.
+        """
+        conditions, drifted = self.split_conditions_and_drift(conditions_and_drifts)
+        rows = np.arange(len(part_offsets))
+        boards = ManufacturedBoardBatch(self._problem, self._nominal, part_offsets[:, None])
         drift = self._problem.tolerances.drift
         if drift:
-            terms = drifted[:, None] * drift.directions(boards.initial_values(rows, conditions))
+            terms = drifted[:, None] * drift.term_effect_signs(
+                boards.values_before_drift(rows, conditions)
+            )
             boards = boards._replace(places=np.concatenate([boards.places, terms], axis=1))
         return boards, rows, conditions
 
 
-def _snap_to_ends(places: Floats) -> Floats:
+def _snap_to_range_ends(part_offsets: Floats) -> Floats:
     """Round offsets that are almost -1 or 1 to exactly that, so that equal boards compare equal."""
-    return np.where(np.abs(places) > 1 - _SAME_OFFSET, np.sign(places), places) + 0.0
+    return (
+        np.where(np.abs(part_offsets) > 1 - _SAME_OFFSET, np.sign(part_offsets), part_offsets) + 0.0
+    )

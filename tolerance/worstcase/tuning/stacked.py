@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from design.arrays import Floats, Ints
-from tolerance.worstcase.cells import cell_widths
-from tolerance.worstcase.tuning.probes import ErrorTable, LimitProbe, SamplingPlan
+from tolerance.worstcase.cells import grid_interval_widths_at
+from tolerance.worstcase.tuning.probes import BoardErrorTable, TunedLimitEvaluator, TuningSamplePlan
 
 # Both are shares of the grid's cell. The second sample of a peak lies this far from the first,
 # which leaves the curvature some six digits.
@@ -29,7 +29,11 @@ class StackedErrors:
     """
 
     def __init__(
-        self, probe: LimitProbe, places: Floats, tables: Sequence[ErrorTable], follows_peaks: bool
+        self,
+        probe: TunedLimitEvaluator,
+        places: Floats,
+        tables: Sequence[BoardErrorTable],
+        follows_peaks: bool,
     ) -> None:
         self._probe = probe
         self._places = places
@@ -42,7 +46,7 @@ class StackedErrors:
         curves = errors[np.arange(count), self._situations]
 
         # A kink has no parabola.
-        is_smooth = probe.limit.spec.domain.interval and not len(probe.box.kinks)
+        is_smooth = probe.limit.spec.domain.continuous_range and not len(probe.box.kink_frequencies)
         is_peak = np.zeros(curves.shape, bool)
         if follows_peaks and is_smooth:
             before, middle, after = curves[:, :-2], curves[:, 1:-1], curves[:, 2:]
@@ -60,7 +64,7 @@ class StackedErrors:
         peaks = self._peaks[boards]
         if peaks.size:
             grid = samples.plans[0].grid
-            cells = cell_widths(grid, peaks.ravel()).reshape(peaks.shape)
+            cells = grid_interval_widths_at(grid, peaks.ravel()).reshape(peaks.shape)
             twin = _TWIN * cells
             frequencies = np.hstack([frequencies, peaks, peaks + twin])
         errors, slopes, gradients = self._probe.stacked_errors(
@@ -86,7 +90,7 @@ class StackedErrors:
         shift = (gradients[beside] - gradients[here]) * (move / twin)[:, :, None]
         return np.hstack([values, tops]), np.hstack([jacobian, gradients[here] + shift])
 
-    def tables(self, settings: Floats) -> list[ErrorTable]:
+    def tables(self, settings: Floats) -> list[BoardErrorTable]:
         """Return each board's table at its `settings`, with a column for each of its peaks."""
         if not self._peaks.size:
             return self._probe.tables_of(self._samples, settings)
@@ -98,7 +102,7 @@ class StackedErrors:
         ]
         return self._probe.tables(self._places, settings, plans)
 
-    def table_weights(self, board: int, weights: Floats, plan: SamplingPlan) -> Floats:
+    def table_weights(self, board: int, weights: Floats, plan: TuningSamplePlan) -> Floats:
         """Move the `weights` of one board's functions to the samples of its new table's `plan`."""
         planned = self._samples.is_planned[board]
         if not self._peaks.size:

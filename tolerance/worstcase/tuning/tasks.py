@@ -1,7 +1,6 @@
 """The parts of the search for the worst tuned board that run on workers.
 
-Each takes the boards' part offsets, `places`, and their trimmer `settings`, with a row for each
-board.
+Each takes the boards' part offsets and their trimmer settings, with a row for each board.
 """
 
 from __future__ import annotations
@@ -13,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Evaluation, NotFiniteError
+from design.solvers.interface import FunctionValuesAndJacobian, NotFiniteError
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.tuning.pieces import TunedBoard, tuned_board_from
 from tolerance.worstcase.tuning.setup import TuningSetup
-from tolerance.worstcase.tuning.tuner import Tuner, solver_in_unit_box
+from tolerance.worstcase.tuning.tuner import TrimmerTuner, minimax_solver_on_unit_box
 
 _SAME_SETTING = 0.05  # of half a trimmer's range: a solver may stop this far from a flat optimum
 
 
 class TuningTask(NamedTuple):
-    """A worker's task: build a `Tuner` from `setup`, and call `function` with it."""
+    """A worker's task: build a `TrimmerTuner` from `setup`, and call `function` with it."""
 
     setup: TuningSetup
     function: Callable[..., list[Any]]
@@ -32,27 +31,38 @@ class TuningTask(NamedTuple):
 
 def run_tuning_task(problem: ToleranceProblem, task: TuningTask) -> list[Any]:
     """Run a task on a worker, which holds the `problem`."""
-    return task.function(task.setup.tuner(problem), *task.arguments)
+    return task.function(task.setup.build_tuner(problem), *task.arguments)
 
 
-def tune_boards(tuner: Tuner, places: Floats, settings: Floats) -> list[TunedBoard]:
-    """Tune the board in each row of `places`, starting from its row of trimmer `settings`."""
-    return [tuned_board_from(tuner, tuning) for tuning in tuner.tune(places, settings)]
+def tune_boards(
+    tuner: TrimmerTuner, part_offsets: Floats, trimmer_settings: Floats
+) -> list[TunedBoard]:
+    """Tune the board in each row of `part_offsets`, starting from its row of `trimmer_settings`."""
+    return [
+        tuned_board_from(tuner, tuning) for tuning in tuner.tune(part_offsets, trimmer_settings)
+    ]
 
 
-def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> list[Floats]:
+def errors_at_fixed_settings(
+    tuner: TrimmerTuner,
+    part_offsets: Floats,
+    trimmer_settings: Floats,
+    search_between_samples: bool,
+) -> list[Floats]:
     """Return each board's largest error for each limit tuned for, at fixed trimmer settings.
 
-    Only the planned samples are evaluated, unless `exact` asks for a search between them. The
-    errors are infinite at a setting that violates a limit of higher priority.
+    Only the planned samples are evaluated, unless `search_between_samples` asks for a search
+    between them. The errors are infinite at a setting that violates a limit of higher priority.
     """
     errors = {}
     for index, probe in tuner.probes.items():
         plan = tuner.plans[index]
-        sampled = probe.sampled_errors(places, settings, plan)
+        sampled = probe.largest_sampled_errors(part_offsets, trimmer_settings, plan)
         errors[index] = sampled.max(axis=1)
-        if exact:
-            worst = probe.worst(places, settings, plan, plan.situations[sampled.argmax(axis=1)])
+        if search_between_samples:
+            worst = probe.find_worst_samples(
+                part_offsets, trimmer_settings, plan, plan.situations[sampled.argmax(axis=1)]
+            )
             errors[index] = np.maximum(errors[index], [sample.error for sample in worst])
     table = np.column_stack([errors[index] for index in tuner.aims])
     for index in tuner.guards:
@@ -61,7 +71,7 @@ def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> li
 
 
 def climb_tuned_boards(
-    tuner: Tuner, places: Floats, settings: Floats, steps: int
+    tuner: TrimmerTuner, places: Floats, settings: Floats, steps: int
 ) -> list[TunedBoard]:
     """Move each board towards a local maximum of its tuned error, in this many steps at most.
 
@@ -72,13 +82,13 @@ def climb_tuned_boards(
     return [_climb_from(tuner, boards[row :: len(places)], steps) for row in range(len(places))]
 
 
-def _climb_from(tuner: Tuner, highest: list[TunedBoard], steps: int) -> TunedBoard:
+def _climb_from(tuner: TrimmerTuner, highest: list[TunedBoard], steps: int) -> TunedBoard:
     """Climb from one board, of which `highest` holds the tunings from two opposite settings."""
     toleranced = tuner.situations.toleranced
     if np.abs(highest[0].settings - highest[1].settings).max() < _SAME_SETTING:
-        highest = [_best_tuned(highest)]
+        highest = [_board_with_least_error(highest)]
 
-    def negative_errors(x: Floats) -> Evaluation:
+    def negative_errors(x: Floats) -> FunctionValuesAndJacobian:
         nonlocal highest
         place = np.zeros(len(toleranced))
         place[toleranced] = x
@@ -86,16 +96,20 @@ def _climb_from(tuner: Tuner, highest: list[TunedBoard], steps: int) -> TunedBoa
         if not np.array_equal(place, highest[0].place):
             starts = np.array([board.settings for board in highest])
             branches = tune_boards(tuner, np.tile(place, (len(starts), 1)), starts)
-        highest = max(highest, branches, key=lambda boards: _best_tuned(boards).error)
-        errors = np.array([board.error for board in branches])
+        highest = max(
+            highest,
+            branches,
+            key=lambda boards: _board_with_least_error(boards).worst_tunable_error,
+        )
+        errors = np.array([board.worst_tunable_error for board in branches])
         pulls = np.array([board.piece_pulls[0, toleranced] for board in branches])
-        return Evaluation(-errors, -pulls, np.arange(len(branches)))
+        return FunctionValuesAndJacobian(-errors, -pulls, np.arange(len(branches)))
 
     with suppress(NotFiniteError):
         start = highest[0].place[toleranced]
-        solver_in_unit_box(negative_errors, start, steps, tuner.problem.noise).solve()
-    return _best_tuned(highest)
+        minimax_solver_on_unit_box(negative_errors, start, steps, tuner.problem.noise).solve()
+    return _board_with_least_error(highest)
 
 
-def _best_tuned(branches: list[TunedBoard]) -> TunedBoard:
-    return min(branches, key=lambda board: board.error)
+def _board_with_least_error(alternative_tunings: list[TunedBoard]) -> TunedBoard:
+    return min(alternative_tunings, key=lambda board: board.worst_tunable_error)

@@ -22,19 +22,24 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.solvers.interface import Evaluation, NotFiniteError, Objective, Region
+from design.solvers.interface import (
+    FeasibleRegion,
+    FunctionValuesAndJacobian,
+    NotFiniteError,
+    Objective,
+)
 from design.solvers.methods import Solver
 from design.solvers.side_by_side import minimise_side_by_side
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.tuning.probes import (
-    ErrorTable,
-    LimitProbe,
-    SamplingPlan,
-    WorstSample,
-    largest_sample,
+    BoardErrorTable,
+    TunedLimitEvaluator,
+    TuningSamplePlan,
+    WorstErrorSample,
+    worst_sample_in_table,
 )
-from tolerance.worstcase.tuning.situations import Situations
+from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
 from tolerance.worstcase.tuning.stacked import StackedErrors
 
 _EXCHANGES = 8  # a peak's place converges quadratically, so this only bounds the time
@@ -49,10 +54,10 @@ _NOISES_CLEAR = 100
 _AT_THE_END = 1e-8
 _LEAST_CLEARANCE = 1e-12  # keeps a guard's slope finite where a board is on its very limit
 
-Plans = dict[int, SamplingPlan]  # by the index of their limit in `all_limits`
+Plans = dict[int, TuningSamplePlan]  # by the index of their limit in `all_limits`
 
 
-class ErrorMap(NamedTuple):
+class AffineErrorTransform(NamedTuple):
     """The affine map from a limit's error to a function of the minimax tuning problem.
 
     It is the identity for a limit that is minimised, and a steep penalty for one that only has to
@@ -62,22 +67,22 @@ class ErrorMap(NamedTuple):
     level: float = 0.0
     slope: float = 1.0
 
-    def at(self, error: Floats | float) -> Floats:
+    def apply(self, error: Floats | float) -> Floats:
         """Return `level + slope * error`, the value that the minimax solver sees for this error."""
         return np.asarray(self.level + self.slope * error)
 
 
-class GroupSetting(NamedTuple):
+class TrimmerGroupSolution(NamedTuple):
     """The minimax solution for one group of trimmers, with the errors of the limits they affect."""
 
     trimmers: Ints  # indices of parameters
-    tables: dict[int, ErrorTable]
-    lines: dict[int, ErrorMap]
+    tables: dict[int, BoardErrorTable]
+    lines: dict[int, AffineErrorTransform]
     multipliers: Floats  # of all the tables' samples, in order
 
 
 @dataclass
-class Tuning:
+class BoardTuningState:
     """The state of one board's tuning: its trimmer settings, sampled errors and worst cases.
 
     Its dictionaries are keyed by the index of a limit.
@@ -86,9 +91,9 @@ class Tuning:
     place: Floats  # (n,) of its initial values
     settings: Floats  # (n,), 0 for a part that is not tuned
     plans: Plans
-    tables: dict[int, ErrorTable] = field(default_factory=dict)
-    worst: dict[int, WorstSample] = field(default_factory=dict)
-    groups: list[GroupSetting] = field(default_factory=list)
+    tables: dict[int, BoardErrorTable] = field(default_factory=dict)
+    worst: dict[int, WorstErrorSample] = field(default_factory=dict)
+    groups: list[TrimmerGroupSolution] = field(default_factory=list)
     moved_by: dict[int, Bools] = field(default_factory=dict)  # the trimmers that move each limit
     ceilings: dict[int, float] = field(default_factory=dict)  # of the guards that cannot meet 0
     fallback: Floats | None = None  # the settings that are best for the guards
@@ -96,16 +101,16 @@ class Tuning:
     hessians: dict[bytes, Floats] = field(default_factory=dict)
 
     @property
-    def is_adjusted(self) -> bool:
+    def has_adjusted_trimmers(self) -> bool:
         """Whether the trimmers have been optimised, or have left the middles of their ranges."""
         return bool(self.groups or self.settings.any() or self.fallback is not None)
 
-    def misses(self, guard: int, error: float) -> bool:
-        """Say whether `error` is more than is allowed for `guard`, a limit that must stay met."""
-        return error > self.ceilings.get(guard, 0.0)
+    def violates_constraint(self, constraint_limit_index: int, error: float) -> bool:
+        """Say whether `error` is more than is allowed for a limit that must stay met."""
+        return error > self.ceilings.get(constraint_limit_index, 0.0)
 
 
-class Tuner:
+class TrimmerTuner:
     """Finds each board's best trimmer settings, by minimising the errors of the limits `aims`.
 
     Every other limit in `plans` is a constraint, called a guard here, which only has to stay met.
@@ -126,13 +131,12 @@ class Tuner:
         self.plans = plans
         self.aims = list(aims)
         self.guards = [index for index in plans if index not in aims]
-        self.situations = Situations(problem, nominal)
-        self.probes = {i: LimitProbe(problem, i, nominal, self.situations) for i in plans}
-        self.reach = trimmers.half_width * trimmers.si_factors(
-            nominal
-        )  # (n,) what a setting of 1 adds
+        self.situations = ConditionAndDriftSpace(problem, nominal)
+        self.probes = {i: TunedLimitEvaluator(problem, i, nominal, self.situations) for i in plans}
+        # (n,) what a setting of 1 adds.
+        self.reach = trimmers.half_width * trimmers.adjustment_to_si_factors(nominal)
         self._precision = precision
-        self._is_cheap = effort_for(
+        self._is_cheap = search_method_and_budgets_for(
             problem, [p.limit for p in self.probes.values()]
         ).spare_evaluations
         self._negligible = problem.noise / 10  # the share of a response that counts as no change
@@ -142,42 +146,54 @@ class Tuner:
             earlier_plans = {index: plans[index] for index in self.guards}
             earlier_aims = self._guarded_specs or self.guards
             finesse = precision if self._guarded_specs else _DAMPING
-            self._earlier_stage = Tuner(problem, nominal, earlier_plans, earlier_aims, finesse)
+            self._earlier_stage = TrimmerTuner(
+                problem, nominal, earlier_plans, earlier_aims, finesse
+            )
 
-    def tune(self, places: Floats, settings: Floats, roughly: bool = False) -> list[Tuning]:
-        """Tune the board in each row of part offsets `places`, starting from its row of `settings`.
+    def tune(
+        self, part_offsets: Floats, trimmer_settings: Floats, stop_once_decided: bool = False
+    ) -> list[BoardTuningState]:
+        """Tune the board in each row of `part_offsets`, from its row of `trimmer_settings`.
 
-        If `roughly` is true, tuning stops sooner for a board that clearly passes or clearly fails.
+        If `stop_once_decided` is true, tuning stops sooner for a board that clearly passes or
+        clearly fails.
         """
         tunings = [
-            Tuning(place, start.copy(), dict(self.plans))
-            for place, start in zip(places, settings, strict=True)
+            BoardTuningState(place, start.copy(), dict(self.plans))
+            for place, start in zip(part_offsets, trimmer_settings, strict=True)
         ]
-        self._add_peak_samples(tunings)
-        self._tune_by_exchange(tunings, roughly)
+        self._add_peak_frequencies_to_samples(tunings)
+        self._tune_by_exchange_method(tunings, stop_once_decided)
         return tunings
 
-    def find_worst(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
+    def find_and_add_worst_samples(
+        self, tunings: Sequence[BoardTuningState], limit_indices: Iterable[int]
+    ) -> None:
         """Find each board's worst frequency, conditions and drift, and add them to its samples."""
         if not tunings:
             return
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
-        for index in limits:
+        for index in limit_indices:
             probe = self.probes[index]
-            tops = [largest_sample(tuning.tables[index]) for tuning in tunings]
+            tops = [worst_sample_in_table(tuning.tables[index]) for tuning in tunings]
             samples = tops
-            if self.situations.vary or probe.limit.spec.domain.interval:
-                suspects = np.array([probe.most_harmful(t.place, t.tables[index]) for t in tunings])
-                samples = probe.worst(places, settings, self.plans[index], suspects)
+            if self.situations.can_vary_after_tuning or probe.limit.spec.domain.continuous_range:
+                suspects = np.array(
+                    [
+                        probe.predict_worst_conditions_and_drift(t.place, t.tables[index])
+                        for t in tunings
+                    ]
+                )
+                samples = probe.find_worst_samples(places, settings, self.plans[index], suspects)
             for tuning, top, sample in zip(tunings, tops, samples, strict=True):
                 tuning.worst[index] = sample if sample.error > top.error else top
                 if sample.error > top.error:
                     frequencies = np.append(sample.ripples, sample.frequency)
-                    plan = tuning.plans[index].including(frequencies, sample.situation)
+                    plan = tuning.plans[index].with_extra_samples(frequencies, sample.situation)
                     tuning.plans[index] = plan
 
-    def _add_peak_samples(self, tunings: list[Tuning]) -> None:
+    def _add_peak_frequencies_to_samples(self, tunings: list[BoardTuningState]) -> None:
         """Add the frequencies of each board's error peaks, before tuning, to that board's samples.
 
         That saves one run of the solver.
@@ -185,46 +201,56 @@ class Tuner:
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
         for index in self.aims:
-            if tunings and self.probes[index].limit.spec.domain.interval:
+            if tunings and self.probes[index].limit.spec.domain.continuous_range:
                 plan = self.plans[index]
                 situations = np.tile(plan.situations[-1], (len(tunings), 1))
-                peaks = self.probes[index].peaks(places, settings, situations, plan)
+                peaks = self.probes[index].locate_error_peaks(places, settings, situations, plan)
                 for row, tuning in enumerate(tunings):
                     ripples = peaks.frequency[peaks.inner & (peaks.outcome == row)]
-                    tuning.plans[index] = plan.including(ripples, situations[row])
+                    tuning.plans[index] = plan.with_extra_samples(ripples, situations[row])
 
-    def _tune_by_exchange(self, tunings: list[Tuning], roughly: bool) -> None:
+    def _tune_by_exchange_method(
+        self, tunings: list[BoardTuningState], stop_once_decided: bool
+    ) -> None:
         """Tune by the exchange method: optimise on samples, add the worst points, and repeat."""
         starts = {id(tuning): tuning.settings.copy() for tuning in tunings}
         for _ in range(_EXCHANGES):
             if not tunings:
                 break
-            self._tabulate(tunings, self.aims)
+            self._update_error_tables(tunings, self.aims)
             for tuning in tunings:
                 # If nothing is to be adjusted, the search for poles alone judges the stability.
-                is_moved = tuning.is_adjusted or any(map(np.any, tuning.moved_by.values()))
-                if is_moved or roughly or self._guarded_specs:
-                    self._tabulate([tuning], self.guards)
-                    self._restore_guards(tuning, starts[id(tuning)])
-            self._solve(tunings)
-            self.find_worst(tunings, self.aims)
-            self.find_worst([tuning for tuning in tunings if tuning.is_adjusted], self.guards)
-            tunings = [tuning for tuning in tunings if not self._is_finished(tuning, roughly)]
+                is_moved = tuning.has_adjusted_trimmers or any(
+                    map(np.any, tuning.moved_by.values())
+                )
+                if is_moved or stop_once_decided or self._guarded_specs:
+                    self._update_error_tables([tuning], self.guards)
+                    self._restore_feasible_settings(tuning, starts[id(tuning)])
+            self._optimise_trimmer_groups(tunings)
+            self.find_and_add_worst_samples(tunings, self.aims)
+            self.find_and_add_worst_samples(
+                [tuning for tuning in tunings if tuning.has_adjusted_trimmers], self.guards
+            )
+            tunings = [
+                tuning for tuning in tunings if not self._has_converged(tuning, stop_once_decided)
+            ]
         for tuning in tunings:
-            if self._misses_guard(tuning):
-                self._tabulate([tuning], self.plans)
-                self._restore_guards(tuning, starts[id(tuning)])
+            if self._violates_any_constraint(tuning):
+                self._update_error_tables([tuning], self.plans)
+                self._restore_feasible_settings(tuning, starts[id(tuning)])
                 tuning.groups = []
-                self.find_worst([tuning], self.plans)
+                self.find_and_add_worst_samples([tuning], self.plans)
 
-    def _misses_guard(self, tuning: Tuning) -> bool:
+    def _violates_any_constraint(self, tuning: BoardTuningState) -> bool:
         """Say whether the settings violate a limit that must stay met, at its worst point."""
         searched = [index for index in self.guards if index in tuning.worst]
-        return any(tuning.misses(index, tuning.worst[index].error) for index in searched)
+        return any(
+            tuning.violates_constraint(index, tuning.worst[index].error) for index in searched
+        )
 
-    def _is_finished(self, tuning: Tuning, roughly: bool) -> bool:
+    def _has_converged(self, tuning: BoardTuningState, stop_once_decided: bool) -> bool:
         """Say whether tuning has converged: the true worst errors match the sampled ones."""
-        if self._misses_guard(tuning):
+        if self._violates_any_constraint(tuning):
             return False
         sets = [[i for i in group.tables if i in self.aims] for group in tuning.groups]
         # An aim stands alone if no trimmer moves it, or if new samples may show a worse drift.
@@ -233,33 +259,41 @@ class Tuner:
         for aims in sets:
             sampled = max(tuning.tables[index].error.max() for index in aims)
             exact = max(tuning.worst[index].error for index in aims)
-            is_clear = roughly and (exact > 0) == (sampled > 0)
-            allowed = (_ROUGH if is_clear else self._negligible) * self._response_size(
+            is_clear = stop_once_decided and (exact > 0) == (sampled > 0)
+            allowed = (_ROUGH if is_clear else self._negligible) * self._response_magnitude(
                 aims, sampled
             )
             if sampled + allowed < exact < np.inf:
                 return False
         return True
 
-    def _response_size(self, limits: Iterable[int], error: float) -> float:
+    def _response_magnitude(self, limit_indices: Iterable[int], error: float) -> float:
         """Return the magnitude of a response with this error, as a scale for comparisons."""
-        return abs(error) + max(self.probes[index].limit.size for index in limits) or 1.0
+        return (
+            abs(error)
+            + max(self.probes[index].limit.weighted_limit_magnitude for index in limit_indices)
+            or 1.0
+        )
 
-    def _tabulate(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
+    def _update_error_tables(
+        self, tunings: Sequence[BoardTuningState], limit_indices: Iterable[int]
+    ) -> None:
         """Evaluate these limits at each board's present settings and planned samples."""
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
-        for index in limits:
+        for index in limit_indices:
             plans = [tuning.plans[index] for tuning in tunings]
             tables = self.probes[index].tables(places, settings, plans)
             for tuning, table in zip(tunings, tables, strict=True):
                 tuning.tables[index] = table
         for tuning in tunings:
-            self._record_trimmer_effects(tuning, limits)
+            self._record_trimmer_effects(tuning, limit_indices)
 
-    def _restore_guards(self, tuning: Tuning, start: Floats) -> None:
-        """If a limit that must stay met is violated, go to the best settings for such limits."""
-        missed = [i for i in self.guards if tuning.misses(i, tuning.tables[i].error.max())]
+    def _restore_feasible_settings(self, tuning: BoardTuningState, start: Floats) -> None:
+        """If tuning broke a limit that must stay met, reset the trimmers to best meet those."""
+        missed = [
+            i for i in self.guards if tuning.violates_constraint(i, tuning.tables[i].error.max())
+        ]
         if tuning.groups:
             for index in missed:
                 if not tuning.moved_by[index].any():  # they broke it, though it showed no slope
@@ -269,32 +303,40 @@ class Tuner:
         if self._earlier_stage is None or not (missed or is_due):
             return
         if tuning.fallback is None:
-            earlier = Tuning(tuning.place, start.copy(), {i: tuning.plans[i] for i in self.guards})
-            self._earlier_stage._tune_by_exchange([earlier], roughly=False)
+            earlier = BoardTuningState(
+                tuning.place, start.copy(), {i: tuning.plans[i] for i in self.guards}
+            )
+            self._earlier_stage._tune_by_exchange_method([earlier], stop_once_decided=False)
             tuning.fallback = earlier.settings
             tuning.plans.update(earlier.plans)
             for index, table in earlier.tables.items():
-                least = earlier.worst.get(index, largest_sample(table)).error
+                least = earlier.worst.get(index, worst_sample_in_table(table)).error
                 if least > 0 and index in self._guarded_specs:
-                    tuning.ceilings[index] = least + min(least, 2 * self._clearance(index))
+                    tuning.ceilings[index] = least + min(
+                        least, 2 * self._constraint_safety_margin(index)
+                    )
                 elif least > 0:  # no setting is stable, which the search for poles reports
                     tuning.ceilings[index] = np.inf
         tuning.settings = tuning.fallback.copy()
-        self._tabulate([tuning], self.plans)
+        self._update_error_tables([tuning], self.plans)
 
-    def _clearance(self, guard: int) -> float:
+    def _constraint_safety_margin(self, constraint_limit_index: int) -> float:
         """Return the safety margin that tuning tries to keep on a limit that must stay met."""
-        if guard not in self._guarded_specs:
+        if constraint_limit_index not in self._guarded_specs:
             return _DAMPING
-        return _NOISES_CLEAR * self.problem.noise * self._response_size([guard], 0.0)
+        return (
+            _NOISES_CLEAR
+            * self.problem.noise
+            * self._response_magnitude([constraint_limit_index], 0.0)
+        )
 
-    def _solve(self, tunings: list[Tuning]) -> None:
+    def _optimise_trimmer_groups(self, tunings: list[BoardTuningState]) -> None:
         """Move each group of trimmers to the best setting for each board's sampled errors."""
         while tunings:
             boards_by_group = defaultdict(list)
             for tuning in tunings:
                 tuning.groups = []
-                for group in self._independent_groups(tuning):
+                for group in self._independent_trimmer_groups(tuning):
                     boards_by_group[group].append(tuning)
             for group, boards in boards_by_group.items():
                 limits = list(group[0])
@@ -302,21 +344,21 @@ class Tuner:
                 if self._is_cheap:
                     boards = self._solve_side_by_side(boards, limits, trimmers)
                 for tuning in boards:
-                    tuning.groups.append(self._solve_group(tuning, limits, trimmers))
+                    tuning.groups.append(self._optimise_trimmer_group(tuning, limits, trimmers))
             # A limit that the trimmers did not move at first may depend on them now.
             tunings = [t for t in tunings if t.groups and self._record_trimmer_effects(t, t.tables)]
 
     def _solve_side_by_side(
-        self, tunings: list[Tuning], limits: list[int], trimmers: Ints
-    ) -> list[Tuning]:
-        """Do the work of `_solve_group` for many boards at once. Return those left unfinished."""
+        self, tunings: list[BoardTuningState], limits: list[int], trimmers: Ints
+    ) -> list[BoardTuningState]:
+        """Do `_optimise_trimmer_group` for many boards at once. Return those left unfinished."""
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
         stacks = {
             i: StackedErrors(self.probes[i], places, [t.tables[i] for t in tunings], i in self.aims)
             for i in limits
         }
-        lines = [self._error_maps(tuning, limits) for tuning in tunings]
+        lines = [self._error_transforms_by_limit(tuning, limits) for tuning in tunings]
         widths = [stack.is_used.shape[1] for stack in stacks.values()]
         maps = np.array([[line[index] for index in limits] for line in lines])
         maps = maps.repeat(widths, axis=1)
@@ -348,32 +390,40 @@ class Tuner:
             self._move_trimmers(tuning, trimmers, settings[row, trimmers], board_tables)
             tuning.hessians[trimmers.tobytes()] = solutions.hessians[row]
             # The solver saw the tops of parabolas, which the exact samples have to confirm.
-            value = max(lines[row][i].at(table.error.max()) for i, table in board_tables.items())
-            allowed = self._precision * self._response_size(limits, float(value))
+            value = max(lines[row][i].apply(table.error.max()) for i, table in board_tables.items())
+            allowed = self._precision * self._response_magnitude(limits, float(value))
             if not (solutions.is_optimal[row] and abs(value - solutions.values[row]) <= allowed):
                 unfinished.append(tuning)
                 continue
             multipliers = np.concatenate(
                 [stacks[i].table_weights(row, weights[i][row], tuning.plans[i]) for i in limits]
             )
-            tuning.groups.append(GroupSetting(trimmers, board_tables, lines[row], multipliers))
+            tuning.groups.append(
+                TrimmerGroupSolution(trimmers, board_tables, lines[row], multipliers)
+            )
         return unfinished
 
-    def _record_trimmer_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
+    def _record_trimmer_effects(
+        self, tuning: BoardTuningState, limit_indices: Iterable[int]
+    ) -> bool:
         """Record which trimmers affect each limit. Return whether a new dependence was found."""
         is_new = False
-        for index in limits:
+        for index in limit_indices:
             known = tuning.moved_by.setdefault(index, np.zeros(len(self.reach), dtype=bool))
             if np.count_nonzero(known) == np.count_nonzero(self.reach):
                 continue
             table = tuning.tables[index]
             effects = np.abs(table.by_parameter).max(axis=(0, 1)) * np.abs(self.reach)
-            moves = effects > self._negligible * self._response_size([index], table.error.max())
+            moves = effects > self._negligible * self._response_magnitude(
+                [index], table.error.max()
+            )
             is_new |= bool((moves & ~known).any())
             tuning.moved_by[index] = known | moves
         return is_new
 
-    def _independent_groups(self, tuning: Tuning) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+    def _independent_trimmer_groups(
+        self, tuning: BoardTuningState
+    ) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """Split the tuning into independent problems, each as (limit indices, trimmer indices)."""
         groups: list[tuple[set[int], set[int]]] = []
         for index, moved_by in tuning.moved_by.items():
@@ -393,26 +443,31 @@ class Tuner:
             if limits.intersection(self.aims)
         ]
 
-    def _solve_group(self, tuning: Tuning, limits: list[int], trimmers: Ints) -> GroupSetting:
+    def _optimise_trimmer_group(
+        self, tuning: BoardTuningState, limit_indices: list[int], trimmers: Ints
+    ) -> TrimmerGroupSolution:
         """Optimise these trimmers for these limits, and update the board's tables of errors."""
-        lines = self._error_maps(tuning, limits)
+        lines = self._error_transforms_by_limit(tuning, limit_indices)
         start = tuning.settings[trimmers]
-        tables_at = {start.tobytes(): {index: tuning.tables[index] for index in limits}}
+        tables_at = {start.tobytes(): {index: tuning.tables[index] for index in limit_indices}}
 
-        def objective(x: Floats) -> Evaluation:
+        def objective(x: Floats) -> FunctionValuesAndJacobian:
             if x.tobytes() not in tables_at:
                 settings = tuning.settings.copy()
                 settings[trimmers] = x
                 tables_at[x.tobytes()] = {
-                    i: self.probes[i].retable(tuning.tables[i], settings) for i in limits
+                    i: self.probes[i].retabulate_with_settings(tuning.tables[i], settings)
+                    for i in limit_indices
                 }
-            values, slopes = minimax_functions(tables_at[x.tobytes()], lines, trimmers)
-            return Evaluation(values, slopes * self.reach[trimmers], np.arange(len(values)))
+            values, slopes = minimax_values_and_jacobian(tables_at[x.tobytes()], lines, trimmers)
+            return FunctionValuesAndJacobian(
+                values, slopes * self.reach[trimmers], np.arange(len(values))
+            )
 
         best = start
-        multipliers = np.zeros(sum(tuning.tables[index].error.size for index in limits))
+        multipliers = np.zeros(sum(tuning.tables[index].error.size for index in limit_indices))
         with suppress(NotFiniteError):
-            solver = solver_in_unit_box(objective, start, _EVALUATIONS, self._precision)
+            solver = minimax_solver_on_unit_box(objective, start, _EVALUATIONS, self._precision)
             solution = solver.solve()
             assert solution.multipliers is not None
             best = _snap_to_range_ends(solution.x)
@@ -420,57 +475,72 @@ class Tuner:
             multipliers = solution.multipliers
         tables = tables_at[best.tobytes()]
         self._move_trimmers(tuning, trimmers, best, tables)
-        return GroupSetting(trimmers, tables, lines, multipliers)
+        return TrimmerGroupSolution(trimmers, tables, lines, multipliers)
 
     def _move_trimmers(
-        self, tuning: Tuning, trimmers: Ints, settings: Floats, tables: dict[int, ErrorTable]
+        self,
+        tuning: BoardTuningState,
+        trimmers: Ints,
+        settings: Floats,
+        tables: dict[int, BoardErrorTable],
     ) -> None:
         """Give some trimmers new `settings`, at which `tables` hold. Renew the other tables too."""
         has_moved = not np.array_equal(settings, tuning.settings[trimmers])
         tuning.settings[trimmers] = settings
         for index, table in tuning.tables.items():
             if has_moved and index not in tables:
-                tuning.tables[index] = self.probes[index].retable(table, tuning.settings)
+                tuning.tables[index] = self.probes[index].retabulate_with_settings(
+                    table, tuning.settings
+                )
         tuning.tables.update(tables)
 
-    def _error_maps(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
+    def _error_transforms_by_limit(
+        self, tuning: BoardTuningState, limit_indices: list[int]
+    ) -> dict[int, AffineErrorTransform]:
         """Return the affine map from each limit's error to a function for the minimax solver.
 
-        A limit that only has to stay met gets a steep penalty. The penalty exceeds the present
-        error of the minimised limits once that limit's margin falls below `_clearance`.
+        A limit that only has to stay met gets a steep penalty. Once that limit's margin falls below
+        a small safety margin, the penalty exceeds the present error of the minimised limits.
         """
-        aims = [index for index in limits if index in self.aims]
-        lines = dict.fromkeys(limits, ErrorMap())
-        if aims == limits:
+        aims = [index for index in limit_indices if index in self.aims]
+        lines = dict.fromkeys(limit_indices, AffineErrorTransform())
+        if aims == limit_indices:
             return lines
         present = max(tuning.tables[index].error.max() for index in aims)
-        scale = self._response_size(aims, present)
-        for index in set(limits) - set(aims):
+        scale = self._response_magnitude(aims, present)
+        for index in set(limit_indices) - set(aims):
             ceiling = tuning.ceilings.get(index, 0.0)
             room = ceiling - tuning.tables[index].error.max()
-            slope = scale / max(min(self._clearance(index), room / 2), _LEAST_CLEARANCE)
-            lines[index] = ErrorMap(present + scale - slope * ceiling, slope)
+            slope = scale / max(
+                min(self._constraint_safety_margin(index), room / 2), _LEAST_CLEARANCE
+            )
+            lines[index] = AffineErrorTransform(present + scale - slope * ceiling, slope)
         return lines
 
 
-def minimax_functions(
-    tables: dict[int, ErrorTable], lines: dict[int, ErrorMap], parameters: Ints
+def minimax_values_and_jacobian(
+    error_tables: dict[int, BoardErrorTable],
+    error_transforms: dict[int, AffineErrorTransform],
+    parameter_indices: Ints,
 ) -> tuple[Floats, Floats]:
-    """Return the minimax solver's function values, and their Jacobian by the `parameters`."""
-    values = [lines[index].at(table.error.ravel()) for index, table in tables.items()]
+    """Return the minimax solver's function values, and their Jacobian by the given parameters."""
+    values = [
+        error_transforms[index].apply(table.error.ravel()) for index, table in error_tables.items()
+    ]
     slopes = [
-        lines[index].slope * table.by_parameter[:, :, parameters].reshape(-1, len(parameters))
-        for index, table in tables.items()
+        error_transforms[index].slope
+        * table.by_parameter[:, :, parameter_indices].reshape(-1, len(parameter_indices))
+        for index, table in error_tables.items()
     ]
     return np.concatenate(values), np.concatenate(slopes)
 
 
-def solver_in_unit_box(
+def minimax_solver_on_unit_box(
     objective: Objective, start: Floats, evaluations: int, precision: float
 ) -> Solver:
     """Return a minimax solver for variables that each run from -1 to 1."""
     ones = np.ones(len(start))
-    region = Region(-ones, ones, np.empty((0, len(start))), np.empty(0), np.empty(0))
+    region = FeasibleRegion(-ones, ones, np.empty((0, len(start))), np.empty(0), np.empty(0))
     options = {"maxfev": evaluations, "x_scale": 1.0, "initial_step": 1.0}
     return Solver(objective, start, region, "sqp", options | _solver_tolerances(precision))
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.worstcase.tuning.population import Population
-from tolerance.worstcase.tuning.tasks import errors_at
+from tolerance.worstcase.tuning.population import TunedBoardStore
+from tolerance.worstcase.tuning.tasks import errors_at_fixed_settings
 
 # One look at all vertices may take this long, by the model's estimate of its cost. That is about
 # what the rest of a thorough search takes, and it allows some 16 parts in a small filter.
@@ -25,93 +25,105 @@ _LOOKS_IN_TASK = 1024
 _LOCATED_IN_TASK = 24
 
 
-def account_for_vertices(population: Population, policy: str, rng: np.random.Generator) -> bool:
+def tune_vertices_that_may_be_worst(
+    tuned_boards: TunedBoardStore, vertex_policy: str, rng: np.random.Generator
+) -> bool:
     """Tune each vertex that could be the worst. Return whether all the others were ruled out."""
-    _add_worst_situations_to_plans(population)
-    places, is_complete = _vertices_to_look_at(population, policy, rng)
-    places = places[[not population.has(place) for place in places]]
+    _add_worst_conditions_to_plans(tuned_boards)
+    places, is_complete = _all_or_sampled_vertices(tuned_boards, vertex_policy, rng)
+    places = places[[not tuned_boards.is_already_tuned(place) for place in places]]
     if not len(places):
         return is_complete
     # The boards that need the most of each trimmer's range teach the predictor the most.
-    guesses = population.predict(places)
-    population.tune(places[np.concatenate([guesses.argmin(axis=0), guesses.argmax(axis=0)])])
+    guesses = tuned_boards.predict_trimmer_settings(places)
+    tuned_boards.tune_new_boards(
+        places[np.concatenate([guesses.argmin(axis=0), guesses.argmax(axis=0)])]
+    )
 
-    bounds = np.full((len(places), len(population.setup.aims)), np.inf)
+    bounds = np.full((len(places), len(tuned_boards.setup.aims)), np.inf)
     settings = np.zeros(places.shape)
     located = np.zeros(len(places), dtype=bool)
-    while policy == "all" or len(population) < _MOST_TUNED:
-        bars = _error_thresholds(population)
+    while vertex_policy == "all" or len(tuned_boards) < _MOST_TUNED:
+        bars = _errors_needed_to_be_worst(tuned_boards)
         if np.isinf(bars).all():
             return False
         bars = np.minimum(bars, np.finfo(float).max)
         doubtful = np.flatnonzero((bounds > bars).any(axis=1) & ~located)
         if len(doubtful):
-            guesses = population.predict(places[doubtful])
-            looks = population.run(errors_at, _LOOKS_IN_TASK, places[doubtful], guesses, False)
+            guesses = tuned_boards.predict_trimmer_settings(places[doubtful])
+            looks = tuned_boards.run(
+                errors_at_fixed_settings, _LOOKS_IN_TASK, places[doubtful], guesses, False
+            )
             errors = np.array(looks)
-            better = _excess(errors, bars) < _excess(bounds[doubtful], bars)
+            better = _largest_excess_over_thresholds(
+                errors, bars
+            ) < _largest_excess_over_thresholds(bounds[doubtful], bars)
             better |= np.isinf(bounds[doubtful]).all(axis=1)
             bounds[doubtful[better]] = errors[better]
             settings[doubtful[better]] = guesses[better]
-        excess = _excess(bounds, bars)
+        excess = _largest_excess_over_thresholds(bounds, bars)
         ranking = np.argsort(-excess, kind="stable")
         rows = ranking[:_WAVE][excess[ranking[:_WAVE]] > 0]
         if len(rows):
-            population.tune(places[rows], settings[rows])
+            tuned_boards.tune_new_boards(places[rows], settings[rows])
             bounds[rows] = -np.inf
         elif located.any():
             # An aim that does not set the worst case has its least margin on yet other boards.
             tightest = np.argsort(-bounds, axis=0, kind="stable")[:_FOR_MARGINS].ravel()
-            population.tune(places[tightest])
+            tuned_boards.tune_new_boards(places[tightest])
             return is_complete
         else:
             located[ranking[:_LOCATED]] = True
             rows = np.flatnonzero(located & (excess > -np.inf))
-            exact = population.run(errors_at, _LOCATED_IN_TASK, places[rows], settings[rows], True)
+            exact = tuned_boards.run(
+                errors_at_fixed_settings, _LOCATED_IN_TASK, places[rows], settings[rows], True
+            )
             bounds[rows] = np.reshape(exact, (-1, bounds.shape[1]))
     return False
 
 
-def _error_thresholds(population: Population) -> Floats:
+def _errors_needed_to_be_worst(tuned_boards: TunedBoardStore) -> Floats:
     """Return, for each limit, the error that a board must exceed to change the worst case."""
-    boards = population.boards
+    boards = tuned_boards.boards
     worst = np.max([board.aims.error for board in boards], axis=0)
-    worst = np.maximum(worst, max(board.error for board in boards))
-    return worst + [population.setup.precision * population.response_size(e) for e in worst]
+    worst = np.maximum(worst, max(board.worst_tunable_error for board in boards))
+    return worst + [
+        tuned_boards.setup.precision * tuned_boards.response_magnitude(e) for e in worst
+    ]
 
 
-def _excess(errors: Floats, bars: Floats) -> Floats:
-    """Return the most by which each board's `errors` exceed the thresholds `bars`.
+def _largest_excess_over_thresholds(errors: Floats, thresholds: Floats) -> Floats:
+    """Return the most by which each board's `errors` exceed the `thresholds`.
 
     A limit whose worst error is already infinite is ignored.
     """
-    return (errors - bars)[:, bars < np.finfo(float).max].max(axis=1)
+    return (errors - thresholds)[:, thresholds < np.finfo(float).max].max(axis=1)
 
 
-def _add_worst_situations_to_plans(population: Population) -> None:
+def _add_worst_conditions_to_plans(tuned_boards: TunedBoardStore) -> None:
     """Add each limit's worst conditions and drift so far to the samples of every board."""
-    plans = dict(population.setup.plans)
-    for row, board in enumerate(population.worst_for_each_aim()):
-        index = population.setup.aims[row]
-        plans[index] = plans[index].including([], board.situations[row])
-    population.setup = population.setup._replace(plans=plans)
+    plans = dict(tuned_boards.setup.plans)
+    for row, board in enumerate(tuned_boards.worst_board_per_limit()):
+        index = tuned_boards.setup.aims[row]
+        plans[index] = plans[index].with_extra_samples([], board.situations[row])
+    tuned_boards.setup = tuned_boards.setup._replace(plans=plans)
 
 
-def _vertices_to_look_at(
-    population: Population, policy: str, rng: np.random.Generator
+def _all_or_sampled_vertices(
+    tuned_boards: TunedBoardStore, vertex_policy: str, rng: np.random.Generator
 ) -> tuple[Floats, bool]:
     """Return the offsets of all vertices, or of a random sample, and whether they are all."""
-    problem = population.problem
+    problem = tuned_boards.problem
     seconds_each = sum(
         len(plan.frequencies)
         * len(plan.situations)
-        * problem.all_limits[index].spec.measurement.cost(problem.model)
-        for index, plan in population.setup.plans.items()
-        if index in population.setup.aims
+        * problem.all_limits[index].spec.measurement.seconds_per_evaluation(problem.model)
+        for index, plan in tuned_boards.setup.plans.items()
+        if index in tuned_boards.setup.aims
     )
-    parts = int(population.toleranced.sum())
-    is_possible = parts <= _MOST_PARTS and policy != "search"
-    if is_possible and (policy == "all" or seconds_each * 2**parts < _LOOK_SECONDS):
-        return population.vertices(), True
+    parts = int(tuned_boards.toleranced.sum())
+    is_possible = parts <= _MOST_PARTS and vertex_policy != "search"
+    if is_possible and (vertex_policy == "all" or seconds_each * 2**parts < _LOOK_SECONDS):
+        return tuned_boards.all_vertex_offsets(), True
     count = int(min(_SAMPLED, 1 + _LOOK_SECONDS / seconds_each))
-    return np.sign(population.draw(rng, count)), False
+    return np.sign(tuned_boards.random_part_offsets(rng, count)), False

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.yields.rare.planes import TiltFamily
+from tolerance.yields.rare.planes import ExponentialTiltFamily
 from tolerance.yields.rare.search import FailureRegion
 
 _PLAIN_SHARE = 0.04
@@ -36,7 +36,7 @@ _MANY_REGIONS = 4  # of one limit, which may be samples of a curved one with a f
 _SIGNIFICANT = 0.01  # of the likeliest region's rate
 
 
-class _Shell(NamedTuple):
+class _SphereExterior(NamedTuple):
     """A sampling region: all points outside a sphere in a subspace of the normal variables."""
 
     axes: Floats  # (k, d), orthonormal
@@ -44,20 +44,26 @@ class _Shell(NamedTuple):
     chance: float
 
 
-class Mixture:
+class ImportanceSamplingMixture:
     """The proposal distribution for importance sampling, centred on the failure `regions`."""
 
     def __init__(
-        self, family: TiltFamily, regions: Sequence[FailureRegion], size: int, is_common: bool
+        self,
+        family: ExponentialTiltFamily,
+        regions: Sequence[FailureRegion],
+        size: int,
+        is_common: bool,
     ) -> None:
         self._family = family
         self._size = size
         regions = regions[:_MOST_REGIONS]
         self._tilts = [region.tilt for region in regions]
-        self._tilts += [family.weakened(region.tilt, _WEAK_STRENGTH) for region in regions]
-        self._shells = _shells_around(regions) if regions else []
+        self._tilts += [family.scale_down_tilt(region.tilt, _WEAK_STRENGTH) for region in regions]
+        self._shells = _sphere_exteriors_covering(regions) if regions else []
         shell = _SHELL_SHARE if self._shells else 0.0
-        tilted = (1 - shell) * np.outer([1 - _WEAK_SHARE, _WEAK_SHARE], _shares_of(regions)).ravel()
+        tilted = (1 - shell) * np.outer(
+            [1 - _WEAK_SHARE, _WEAK_SHARE], _sampling_fractions_by_region(regions)
+        ).ravel()
         plain = _PLAIN_SHARE_IF_COMMON if is_common else _PLAIN_SHARE
         shells = [shell / len(self._shells) for _ in self._shells]
         shares = np.append(plain, (1 - plain) * np.append(shells, tilted))
@@ -65,66 +71,70 @@ class Mixture:
         self._first_shares = self._shares = shares / shares.sum()
         self._squares = np.zeros(len(shares))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+    def draw_normal_points(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw `count` points in standard normal space from the mixture, in shuffled order."""
         plain, *counts = rng.multinomial(count, self._shares)
         parts = [rng.standard_normal((plain, self._size))]
         for shell, number in zip(self._shells, counts, strict=False):
-            parts.append(_draw_shell(shell, number, rng))
+            parts.append(_draw_outside_sphere(shell, number, rng))
         for tilt, number in zip(self._tilts, counts[len(self._shells) :], strict=True):
             if number:
-                parts.append(self._family.draw(tilt, number, rng))
+                parts.append(self._family.draw_tilted_points(tilt, number, rng))
         return rng.permutation(np.vstack(parts))
 
-    def weights(self, points: Floats) -> Floats:
+    def importance_weights(self, normal_points: Floats) -> Floats:
         """Return each point's importance weight: its true density over the proposal's density."""
-        return np.asarray(np.exp(-np.logaddexp.reduce(self._log_terms(points), axis=1)))
+        return np.asarray(
+            np.exp(-np.logaddexp.reduce(self._log_component_density_ratios(normal_points), axis=1))
+        )
 
-    def adapt(self, failing: Floats) -> None:
+    def adapt_proportions_to_failures(self, failing: Floats) -> None:
         """Reassign half of the mixture's proportions, to cover the high-weight `failing` points.
 
         Only later draws are weighted by the new proportions, so the estimate stays unbiased.
         """
-        terms = self._log_terms(failing)
+        terms = self._log_component_density_ratios(failing)
         totals = np.logaddexp.reduce(terms, axis=1, keepdims=True)
         self._squares += np.exp(terms - 3 * totals).sum(axis=0)
         if self._squares.sum() > 0:
             self._shares = (self._first_shares + self._squares / self._squares.sum()) / 2
 
-    def _log_terms(self, points: Floats) -> Floats:
+    def _log_component_density_ratios(self, normal_points: Floats) -> Floats:
         """Return log(proportion * density / true density) for each point and mixture component."""
-        ratios = np.zeros((len(points), len(self._shares)))
+        ratios = np.zeros((len(normal_points), len(self._shares)))
         for column, (axes, radius, chance) in enumerate(self._shells, 1):
-            is_outside = np.linalg.norm(points @ axes.T, axis=1) >= radius
+            is_outside = np.linalg.norm(normal_points @ axes.T, axis=1) >= radius
             ratios[:, column] = np.where(is_outside, -np.log(chance), -np.inf)
-        ratios[:, 1 + len(self._shells) :] = self._family.log_ratios(points, self._tilts)
+        ratios[:, 1 + len(self._shells) :] = self._family.log_likelihood_ratios(
+            normal_points, self._tilts
+        )
         with np.errstate(divide="ignore"):
             return np.asarray(ratios + np.log(self._shares))
 
 
-def _relative_rates(regions: Sequence[FailureRegion]) -> Floats:
+def _relative_failure_rates(regions: Sequence[FailureRegion]) -> Floats:
     log_rates = np.array([region.tilt.log_rate for region in regions])
     return np.asarray(np.exp(log_rates - log_rates.max()))
 
 
-def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
+def _sampling_fractions_by_region(regions: Sequence[FailureRegion]) -> Floats:
     """Return the fraction of the draws to aim at each failure region.
 
     It is mostly in proportion to the region's failure rate, but every limit gets a minimum.
     """
     if not regions:
         return np.empty(0)
-    rates = _relative_rates(regions)
+    rates = _relative_failure_rates(regions)
     shares = (1 - _LIMIT_SHARE) * rates / rates.sum()
     limits = np.array([region.board.limit for region in regions])
     for limit in np.unique(limits):
         rows = np.flatnonzero(limits == limit)
-        rates = _relative_rates([regions[row] for row in rows.tolist()])
+        rates = _relative_failure_rates([regions[row] for row in rows.tolist()])
         shares[rows] += _LIMIT_SHARE / len(np.unique(limits)) * rates / rates.sum()
     return np.asarray(shares)
 
 
-def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
+def _sphere_exteriors_covering(regions: Sequence[FailureRegion]) -> list[_SphereExterior]:
     """Return sampling regions, each the outside of a sphere, that cover the likely failures.
 
     Such a region is kept only if enough of its draws are expected to fail, or if the failure
@@ -132,7 +142,7 @@ def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
     """
     from scipy.special import chdtrc
 
-    is_likely = _relative_rates(regions) > _SIGNIFICANT
+    is_likely = _relative_failure_rates(regions) > _SIGNIFICANT
     points = np.array([region.board.point for region in regions])[is_likely]
     limits = np.array([region.board.limit for region in regions])[is_likely]
     may_be_curved = np.bincount(limits).max() >= _MANY_REGIONS
@@ -143,15 +153,19 @@ def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
         radius = max(np.linalg.norm(points @ axes[:count].T, axis=1).min() - _INSIDE, 0.0)
         chance = float(chdtrc(count, radius**2))
         if chance and (may_be_curved or expected > _LEAST_SHELL_HITS * chance):
-            shells.append(_Shell(axes[:count], radius, chance))
+            shells.append(_SphereExterior(axes[:count], radius, chance))
     return shells
 
 
-def _draw_shell(shell: _Shell, count: int, rng: np.random.Generator) -> Floats:
+def _draw_outside_sphere(
+    sphere_exterior: _SphereExterior, count: int, rng: np.random.Generator
+) -> Floats:
     from scipy.special import chdtri
 
-    points = rng.standard_normal((count, shell.axes.shape[1]))
-    along = points @ shell.axes.T
-    radii = np.sqrt(chdtri(len(shell.axes), shell.chance * (1 - rng.random(count))))
+    points = rng.standard_normal((count, sphere_exterior.axes.shape[1]))
+    along = points @ sphere_exterior.axes.T
+    radii = np.sqrt(
+        chdtri(len(sphere_exterior.axes), sphere_exterior.chance * (1 - rng.random(count)))
+    )
     stretch = radii / np.linalg.norm(along, axis=1)
-    return np.asarray(points + (along * (stretch[:, None] - 1)) @ shell.axes)
+    return np.asarray(points + (along * (stretch[:, None] - 1)) @ sphere_exterior.axes)

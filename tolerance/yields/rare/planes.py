@@ -27,7 +27,9 @@ _STRENGTH_STEPS = 12
 _CURVE_STRENGTHS = np.concatenate([np.arange(0.25, 8, 0.5), np.geomspace(8.5, 1e10, 70)])
 
 
-def design_points(distribution: BoardDistribution, errors: Floats, slopes: Floats) -> Floats:
+def most_probable_failure_points(
+    distribution: BoardDistribution, errors: Floats, slopes: Floats
+) -> Floats:
     """Return the likeliest failing point, in standard normal space, of each linearised limit.
 
     A limit fails beyond the plane `errors + slopes @ places = 0`, where `places` are the parts'
@@ -38,11 +40,13 @@ def design_points(distribution: BoardDistribution, errors: Floats, slopes: Float
     points = np.zeros(slopes.shape)
     multipliers = np.zeros((len(errors), 1))
     for _ in range(_MOST_STEPS):
-        normals = distribution.correlate(points)
-        places = distribution.quantiles(normals)
-        first, second = distribution.derivatives(normals, places)
-        gradients = distribution.correlate(slopes * first)
-        stiffness = 1 + distribution.spread_over_axes(np.maximum(-multipliers * slopes * second, 0))
+        normals = distribution.apply_correlation(points)
+        places = distribution.correlated_normal_to_positions(normals)
+        first, second = distribution.position_derivatives_by_normal(normals, places)
+        gradients = distribution.apply_correlation(slopes * first)
+        stiffness = 1 + distribution.hessian_bound_in_independent_axes(
+            np.maximum(-multipliers * slopes * second, 0)
+        )
         misses = errors + (slopes * places).sum(axis=1)
         response = np.maximum((gradients**2 / stiffness).sum(axis=1), np.finfo(float).tiny)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -59,11 +63,11 @@ def design_points(distribution: BoardDistribution, errors: Floats, slopes: Float
     return points
 
 
-class Tilt(NamedTuple):
+class TiltedDistribution(NamedTuple):
     """An exponentially tilted distribution of boards, which makes one failure region likely.
 
-    Its density is the true one times exp(slopes @ features - offset). A part's feature is its
-    position in its range, or its standard normal coordinate if the part is correlated.
+    Its density is the true one times exp(slopes @ x - offset). Here x holds each part's position in
+    its range, or its standard normal coordinate if the part is correlated.
     """
 
     slopes: Floats  # (d,)
@@ -71,36 +75,39 @@ class Tilt(NamedTuple):
     log_rate: float  # of failing beyond its plane, by the saddlepoint approximation
 
 
-class TailCurve(NamedTuple):
-    """The probability that a linearised error exceeds a level, tabulated in sigma."""
+class TailProbabilityCurve(NamedTuple):
+    """A table of the probability that a linearised error exceeds each of several levels.
+
+    Each probability is stored as the equivalent number of sigma of a normal distribution.
+    """
 
     levels: Floats  # (T,) rising
     sigmas: Floats  # (T,) the one-sided normal quantile of each level's chance
     points: Floats  # (T, d) typical of the boards at each level
     deviation: float  # of the error over all boards
 
-    def log_rate(self, level: float) -> float:
+    def log_exceedance_probability(self, level: float) -> float:
         """Return the logarithm of the chance of exceeding a level."""
         from scipy.special import log_ndtr
 
-        return float(log_ndtr(-self._sigma_at(level)[0]))
+        return float(log_ndtr(-self._sigma_and_slope_at_level(level)[0]))
 
     def log_density(self, level: float) -> float:
         """Return the log probability density of the error at `level`, up to a constant."""
-        sigma, slope = self._sigma_at(level)
+        sigma, slope = self._sigma_and_slope_at_level(level)
         return float(np.log(slope) - sigma**2 / 2)
 
-    def level_at(self, log_rate: float) -> float:
+    def level_for_log_probability(self, log_rate: float) -> float:
         """Return the level that the error exceeds with the probability exp(`log_rate`)."""
         from scipy.special import ndtri_exp
 
         return _interpolate_with_slope(-ndtri_exp(log_rate), self.sigmas, self.levels)[0]
 
-    def point_at(self, level: float) -> Floats:
+    def typical_point_at_level(self, level: float) -> Floats:
         """Return a standard normal point typical of the boards whose error is at `level`."""
         return np.array([np.interp(level, self.levels, axis) for axis in self.points.T])
 
-    def _sigma_at(self, level: float) -> tuple[float, float]:
+    def _sigma_and_slope_at_level(self, level: float) -> tuple[float, float]:
         return _interpolate_with_slope(level, self.levels, self.sigmas)
 
 
@@ -111,7 +118,7 @@ def _interpolate_with_slope(x: float, xs: Floats, ys: Floats) -> tuple[float, fl
     return float(ys[cell] + slope * (x - xs[cell])), float(slope)
 
 
-class TiltFamily:
+class ExponentialTiltFamily:
     """Builds and samples the exponential tilts of one distribution of boards.
 
     Tilting towards a plane samples the failures beyond it efficiently (Siegmund, 1976). For normal
@@ -124,44 +131,48 @@ class TiltFamily:
         from scipy.special import ndtr
 
         self._distribution = distribution
-        self._table = self._exact_features(np.tile(_MIDDLES[:, None], distribution.size)).T
+        self._table = self._to_tilt_coordinates(np.tile(_MIDDLES[:, None], distribution.size)).T
         # The outermost cells go on for ever, and each cell is measured from its own tail.
         self._far = ndtr(-np.maximum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
         self._far[[0, -1]] = 0.0
         self._masses = ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:]))) - self._far
 
-    def normals_at(self, points: Floats) -> Floats:
-        """Return the failure boundary's normal vector at each most probable failure point given.
+    def failure_boundary_normals(self, normal_points: Floats) -> Floats:
+        """Return the failure boundary's normal vector at each most probable failure point.
 
-        The vectors are in the coordinates in which tilts are linear, which the class calls
-        features.
+        The vectors' coordinates are each part's position in its range, or its standard normal
+        coordinate if the part is correlated.
         """
         distribution = self._distribution
-        first = distribution.derivatives(points, distribution.quantiles(points))[0]
+        first = distribution.position_derivatives_by_normal(
+            normal_points, distribution.correlated_normal_to_positions(normal_points)
+        )[0]
         first[:, distribution.correlated] = 1.0
-        return np.asarray(points / np.maximum(first, _LEAST_SLOPE))
+        return np.asarray(normal_points / np.maximum(first, _LEAST_SLOPE))
 
-    def depths(self, points: Floats, design_points: Floats) -> Floats:
+    def depths_in_failure_regions(
+        self, normal_points: Floats, most_probable_points: Floats
+    ) -> Floats:
         """Return how far each point lies beyond each linearised failure boundary, roughly in sigma.
 
-        Each boundary is given by its most probable failure point, in `design_points`.
+        Each boundary is given by its most probable failure point, in `most_probable_points`.
         """
-        normals = self.normals_at(design_points)
-        levels = (normals * self._exact_features(design_points)).sum(axis=1)
-        radii = np.maximum(np.linalg.norm(design_points, axis=1), _SETTLED)
-        return np.asarray((self._exact_features(points) @ normals.T - levels) / radii)
+        normals = self.failure_boundary_normals(most_probable_points)
+        levels = (normals * self._to_tilt_coordinates(most_probable_points)).sum(axis=1)
+        radii = np.maximum(np.linalg.norm(most_probable_points, axis=1), _SETTLED)
+        return np.asarray((self._to_tilt_coordinates(normal_points) @ normals.T - levels) / radii)
 
-    def towards(self, point: Floats) -> Tilt:
-        """Return the tilted distribution whose mean is on the failure boundary through `point`."""
+    def tilt_towards_point(self, normal_point: Floats) -> TiltedDistribution:
+        """Return the tilted distribution with its mean on the failure boundary through a point."""
         from scipy.special import erfcx
 
-        normal = self.normals_at(point[None])[0]
-        level = float(normal @ self._exact_features(point[None])[0])
+        normal = self.failure_boundary_normals(normal_point[None])[0]
+        level = float(normal @ self._to_tilt_coordinates(normal_point[None])[0])
         low, high = _WEAKEST, _STRONGEST
         strength = 1.0
         for _ in range(_STRENGTH_STEPS):  # Newton's method, within a bracket
-            means, spread, offset = self._moments(normal, strength)
-            tilt = Tilt(strength * normal, offset, offset - strength * level)
+            means, spread, offset = self._tilted_moments(normal, strength)
+            tilt = TiltedDistribution(strength * normal, offset, offset - strength * level)
             tilt_spread = strength * spread
             miss = level - normal @ means
             if abs(miss) <= 0.01 * spread:
@@ -173,24 +184,29 @@ class TiltFamily:
         tail = np.log(erfcx(tilt_spread / np.sqrt(2)) / 2)
         return tilt._replace(log_rate=min(float(tilt.log_rate + tail), 0.0))
 
-    def tail_curve(self, point: Floats, by_place: Floats) -> tuple[TailCurve, float]:
-        """Tabulate the tail probability of an error that is linearised at `point`.
+    def tail_probability_curve(
+        self, normal_point: Floats, gradient_by_position: Floats
+    ) -> tuple[TailProbabilityCurve, float]:
+        """Tabulate the tail probability of an error that is linearised at `normal_point`.
 
-        `by_place` is the error's gradient by the parts' positions in their ranges. The second
-        result is the linearised error at `point` itself, measured like the table's levels.
+        `gradient_by_position` is the error's gradient by the parts' positions in their ranges. The
+        second result is the linearised error at `normal_point` itself, measured like the table's
+        levels.
         """
         from scipy.special import erfcx, ndtri_exp
 
         distribution = self._distribution
         joined = distribution.correlated
-        normals = distribution.correlate(point[None])
-        first = distribution.derivatives(normals, distribution.quantiles(normals))[0]
-        slopes = by_place.copy()
-        slopes[joined] = distribution.correlate(by_place * first)[0, joined]
-        deviation = max(self._moments(slopes, 0.0)[1], np.finfo(float).tiny ** 0.25)
+        normals = distribution.apply_correlation(normal_point[None])
+        first = distribution.position_derivatives_by_normal(
+            normals, distribution.correlated_normal_to_positions(normals)
+        )[0]
+        slopes = gradient_by_position.copy()
+        slopes[joined] = distribution.apply_correlation(gradient_by_position * first)[0, joined]
+        deviation = max(self._tilted_moments(slopes, 0.0)[1], np.finfo(float).tiny ** 0.25)
         rows: list[tuple[float, float, Floats]] = []
         for strength in _CURVE_STRENGTHS / deviation:
-            means, spread, offset = self._moments(slopes, strength)
+            means, spread, offset = self._tilted_moments(slopes, strength)
             level = float(slopes @ means)
             log_rate = offset - strength * level + np.log(erfcx(strength * spread / np.sqrt(2)) / 2)
             sigma = -ndtri_exp(log_rate)
@@ -198,24 +214,27 @@ class TiltFamily:
                 break
             rows.append((level, sigma, means))
         levels, sigmas, features = map(np.array, zip(*rows, strict=True))
-        points = distribution.points_of(features)
+        points = distribution.range_positions_to_normal(features)
         points[:, joined] = features[:, joined]
-        at_point = float(slopes @ self._exact_features(point[None])[0])
-        return TailCurve(levels, sigmas, points.clip(-REACH, REACH), deviation), at_point
+        at_point = float(slopes @ self._to_tilt_coordinates(normal_point[None])[0])
+        return TailProbabilityCurve(levels, sigmas, points.clip(-REACH, REACH), deviation), at_point
 
-    def weakened(self, tilt: Tilt, share: float) -> Tilt:
-        """Return a milder tilt in the same direction, with its slopes multiplied by `share` < 1."""
-        slopes = share * tilt.slopes
-        return Tilt(slopes, self._interval_probabilities(slopes)[1], tilt.log_rate)
+    def scale_down_tilt(self, tilt: TiltedDistribution, factor: float) -> TiltedDistribution:
+        """Return a milder tilt in the same direction, with its slopes times `factor` < 1."""
+        slopes = factor * tilt.slopes
+        return TiltedDistribution(slopes, self._tilted_bin_probabilities(slopes)[1], tilt.log_rate)
 
-    def draw(self, tilt: Tilt, count: int, rng: np.random.Generator) -> Floats:
-        """Draw `count` standard normal points from a tilted distribution.
+    def draw_tilted_points(
+        self, tilt: TiltedDistribution, count: int, rng: np.random.Generator
+    ) -> Floats:
+        """Draw `count` standard normal points from an exponentially tilted distribution.
 
-        For each coordinate, an interval of the table is drawn first, and then a value within it.
+        Each coordinate's axis is divided into bins. A bin is drawn first, and then a value within
+        it.
         """
         from scipy.special import ndtri
 
-        bounds = self._interval_probabilities(tilt.slopes)[0].cumsum(axis=1)
+        bounds = self._tilted_bin_probabilities(tilt.slopes)[0].cumsum(axis=1)
         shares = rng.random((len(bounds), count))
         cells = np.array(
             [np.searchsorted(b, b[-1] * s) for b, s in zip(bounds, shares, strict=True)]
@@ -223,32 +242,38 @@ class TiltFamily:
         tails = self._far[cells] + self._masses[cells] * (1 - rng.random(cells.shape))
         return np.asarray(-np.sign(_MIDDLES[cells]) * ndtri(tails)).T
 
-    def log_ratios(self, points: Floats, tilts: list[Tilt]) -> Floats:
+    def log_likelihood_ratios(
+        self, normal_points: Floats, tilts: list[TiltedDistribution]
+    ) -> Floats:
         """Return log(tilted density / true density), for each point and each tilt."""
-        cells = np.searchsorted(_EDGES[1:-1], points)
-        features = self._table[np.arange(points.shape[1]), cells]
-        slopes = np.reshape([tilt.slopes for tilt in tilts], (len(tilts), points.shape[1]))
+        cells = np.searchsorted(_EDGES[1:-1], normal_points)
+        features = self._table[np.arange(normal_points.shape[1]), cells]
+        slopes = np.reshape([tilt.slopes for tilt in tilts], (len(tilts), normal_points.shape[1]))
         return np.asarray(features @ slopes.T - [tilt.offset for tilt in tilts])
 
-    def _exact_features(self, points: Floats) -> Floats:
-        features = self._distribution.quantiles(points)
-        features[:, self._distribution.correlated] = points[:, self._distribution.correlated]
+    def _to_tilt_coordinates(self, normal_points: Floats) -> Floats:
+        features = self._distribution.correlated_normal_to_positions(normal_points)
+        features[:, self._distribution.correlated] = normal_points[:, self._distribution.correlated]
         return features
 
-    def _moments(self, slopes: Floats, strength: float) -> tuple[Floats, float, float]:
-        """Return the moments of the distribution that is tilted by `strength * slopes`.
+    def _tilted_moments(self, slopes: Floats, strength: float) -> tuple[Floats, float, float]:
+        """Return the moments of the distribution tilted by exp(`strength` * `slopes` @ x).
 
-        They are the mean features, the standard deviation of `slopes @ features`, and the log
-        normalising constant.
+        They are the mean of the tilt's coordinates x, the standard deviation of `slopes` @ x, and
+        the log normalising constant.
         """
-        chances, offset = self._interval_probabilities(strength * slopes)
+        chances, offset = self._tilted_bin_probabilities(strength * slopes)
         means = (chances * self._table).sum(axis=1)
         variances = (chances * (self._table - means[:, None]) ** 2).sum(axis=1)
         return means, float(np.sqrt(slopes**2 @ variances)), offset
 
-    def _interval_probabilities(self, slopes: Floats) -> tuple[Floats, float]:
-        """Return each tabulated interval's probability under a tilt, and the log normaliser."""
-        exponents = slopes[:, None] * self._table + np.log(self._masses)
+    def _tilted_bin_probabilities(self, tilt_slopes: Floats) -> tuple[Floats, float]:
+        """Return the probability of each bin of each random variable, under a tilt.
+
+        The bins divide each standard normal axis. The second result is the log normalising
+        constant.
+        """
+        exponents = tilt_slopes[:, None] * self._table + np.log(self._masses)
         tops = exponents.max(axis=1, keepdims=True)
         chances = np.exp(exponents - tops)
         sums = chances.sum(axis=1, keepdims=True)

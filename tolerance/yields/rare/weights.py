@@ -12,7 +12,7 @@ from tolerance.yields.intervals import CONFIDENCE
 _CAUTION = 1.2
 
 
-class WeightSums:
+class ImportanceWeightSums:
     """Running sums of importance weights, for events such as failing one specification."""
 
     def __init__(self, events: int) -> None:
@@ -22,16 +22,16 @@ class WeightSums:
         self._squares = np.zeros(events)
         self._largest = np.zeros(events)
 
-    def add(self, weights: Floats, happened: Bools) -> None:
+    def add_draws(self, weights: Floats, event_mask: Bools) -> None:
         """Add draws, given their `weights` and a mask of the events that happened in each draw."""
-        terms = weights[:, None] * happened
+        terms = weights[:, None] * event_mask
         self.draws += len(weights)
-        self.counts += happened.sum(axis=0)
+        self.counts += event_mask.sum(axis=0)
         self._sums += terms.sum(axis=0)
         self._squares += (terms**2).sum(axis=0)
         self._largest = np.maximum(self._largest, terms.max(axis=0))
 
-    def rate(self, event: int = 0) -> float:
+    def estimated_probability(self, event: int = 0) -> float:
         """Return the estimated probability of the event with this index."""
         return min(float(self._sums[event] / self.draws), 1.0)
 
@@ -43,11 +43,11 @@ class WeightSums:
             np.sqrt(max(self._squares[event] / self._sums[event] ** 2 - 1 / self.draws, 0))
         )
 
-    def heaviest_share(self, event: int = 0) -> float:
+    def largest_weight_fraction(self, event: int = 0) -> float:
         """Return the fraction of the estimated rate that comes from the single largest weight."""
         return float(self._largest[event] / self._sums[event]) if self._sums[event] else 1.0
 
-    def interval(self, event: int = 0) -> tuple[float, float]:
+    def confidence_interval(self, event: int = 0) -> tuple[float, float]:
         """Return the confidence interval of the probability of an event that has been observed.
 
         It is the gamma interval of Fay and Feuer (1997), whose upper end allows for one more draw
@@ -55,8 +55,8 @@ class WeightSums:
         """
         from scipy.special import gammaincinv
 
-        rate = self.rate(event)
-        heaviest = self.heaviest_share(event)
+        rate = self.estimated_probability(event)
+        heaviest = self.largest_weight_fraction(event)
         variance = max((_CAUTION * self.relative_error(event)) ** 2, heaviest**2)
         tail = (1 - CONFIDENCE) / 2
         low = variance * gammaincinv(1 / variance, tail)

@@ -7,16 +7,21 @@ import re
 from functools import cache
 
 from design.circuits.cascade.chain import ChainMatrix
-from design.circuits.cascade.elements.allpass import CUTOFF, guide_ratio
-from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
+from design.circuits.cascade.elements.allpass import CUTOFF, guide_wavelength_ratio
+from design.circuits.cascade.elements.registry import (
+    ElementFieldDefinition,
+    Excitation,
+    Fields,
+    element,
+)
 from design.symbolic.complexes import ONE, ZERO, Complex
-from design.symbolic.functions import nonzero
+from design.symbolic.functions import replace_zero_by_tiny
 
 MOST_CAVITIES = 12  # the determinants of a full matrix double in size with each
 _COUPLING = re.compile(r"m(\d)(\d)|m(\d{1,2})_(\d{1,2})")
 
 
-def coupled_cavities(name: str) -> tuple[int, int] | None:
+def parse_coupling_name(name: str) -> tuple[int, int] | None:
     """Parse a coupling's name, such as m12 or m9_10, into the numbers of its two cavities.
 
     The cavities count from 1. The result is None if the name is not that of a coupling.
@@ -29,21 +34,21 @@ def coupled_cavities(name: str) -> tuple[int, int] | None:
 
 
 @element(
-    ElementField("frequency", "Hz"),
-    ElementField("bandwidth", "Hz"),
-    ElementField("n1", ""),
-    ElementField("n2", ""),
-    ElementField("z0", "ohm"),
-    ElementField("q", "", default=math.inf),
+    ElementFieldDefinition("frequency", "Hz"),
+    ElementFieldDefinition("bandwidth", "Hz"),
+    ElementFieldDefinition("n1", ""),
+    ElementFieldDefinition("n2", ""),
+    ElementFieldDefinition("z0", "ohm"),
+    ElementFieldDefinition("q", "", default=math.inf),
     CUTOFF,
     couplings=True,
 )
 def cavity_filter(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A filter of coupled cavities, given by the entries of its coupling matrix."""
-    return cavities(fields, excitation)
+    return cavity_filter_chain_matrix(fields, excitation)
 
 
-def cavities(fields: Fields, excitation: Excitation) -> ChainMatrix:
+def cavity_filter_chain_matrix(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """Return the chain matrix of a coupled-cavity filter with a transformer at each end.
 
     The transformers have the ratios n1 and n2. The cavities' loop impedance matrix is j(sI + M) +
@@ -53,10 +58,10 @@ def cavities(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """
     centre = fields["frequency"]
     cutoff = fields["cutoff"]
-    u = nonzero(guide_ratio(excitation.frequency, centre, cutoff))
+    u = replace_zero_by_tiny(guide_wavelength_ratio(excitation.frequency, centre, cutoff))
     narrowness = centre / fields["bandwidth"]
     s = narrowness * (1.0 - cutoff * cutoff / (centre * centre)) * (u - 1.0 / u)
-    pairs = {name: coupled_cavities(name) for name in fields}
+    pairs = {name: parse_coupling_name(name) for name in fields}
     M = {pair: fields[name] for name, pair in pairs.items() if pair}
     last = max(second for _, second in M)
     Z = {ij: Complex(0.0, value) for (i, j), value in M.items() for ij in ((i, j), (j, i))}

@@ -9,80 +9,113 @@ from design.circuits.cascade.elements.lines import (
     LOSS,
     PERMITTIVITY,
     SPEED_OF_LIGHT,
-    angle_of,
-    uniform_line,
+    electrical_length_radians,
+    uniform_line_chain_matrix,
 )
-from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
+from design.circuits.cascade.elements.registry import (
+    ElementFieldDefinition,
+    Excitation,
+    Fields,
+    element,
+)
 from design.symbolic.complexes import ONE, ZERO, Complex
-from design.symbolic.functions import cos, exp, gate, log, maximum, nonzero, sin, sqrt
+from design.symbolic.functions import (
+    cos,
+    exp,
+    log,
+    maximum,
+    replace_zero_by_tiny,
+    sin,
+    sqrt,
+    value_if_positive_else_zero,
+)
 from design.symbolic.graph import Real
 
 _ETA = 376.730313412  # the impedance of free space
 _LEAST_STEP = 1e-9  # of the gap. With no step at all, the formula would be zero times infinity
-_LENGTH = ElementField("length", "m")
+_LENGTH = ElementFieldDefinition("length", "m")
 
 
-def _wavenumbers(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
+def _omega_mu_and_beta_squared(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
     """Return ωμ and β², where β is the phase constant of the guide's TE10 mode."""
     k = excitation.omega / SPEED_OF_LIGHT
     cutoff = math.pi / fields["a"]
-    return nonzero(k * _ETA), k * k * fields["permittivity"] - cutoff * cutoff
+    return replace_zero_by_tiny(k * _ETA), k * k * fields["permittivity"] - cutoff * cutoff
 
 
-@element(ElementField("a", "m"), ElementField("b", "m"), _LENGTH, PERMITTIVITY)
+@element(ElementFieldDefinition("a", "m"), ElementFieldDefinition("b", "m"), _LENGTH, PERMITTIVITY)
 def waveguide(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A rectangular guide in its TE10 mode, above or below cutoff.
 
     Its impedance is that of the power-voltage definition, 2 (b / a) ωμ / β.
     """
-    omega_mu, squared = _wavenumbers(fields, excitation)
-    beta = sqrt(nonzero(abs(squared)))
-    passes = gate(squared, 1.0)
+    omega_mu, squared = _omega_mu_and_beta_squared(fields, excitation)
+    beta = sqrt(replace_zero_by_tiny(abs(squared)))
+    passes = value_if_positive_else_zero(squared, 1.0)
     angle = beta * fields["length"]
-    decay = exp(gate(1.0 - passes, angle))
-    even = gate(passes, cos(angle)) + gate(1.0 - passes, 0.5 * (decay + 1.0 / decay))
-    odd = (gate(passes, sin(angle)) + gate(1.0 - passes, 0.5 * (decay - 1.0 / decay))) / beta
+    decay = exp(value_if_positive_else_zero(1.0 - passes, angle))
+    even = value_if_positive_else_zero(passes, cos(angle)) + value_if_positive_else_zero(
+        1.0 - passes, 0.5 * (decay + 1.0 / decay)
+    )
+    odd = (
+        value_if_positive_else_zero(passes, sin(angle))
+        + value_if_positive_else_zero(1.0 - passes, 0.5 * (decay - 1.0 / decay))
+    ) / beta
     reactance = 2.0 * fields["b"] / fields["a"] * omega_mu
     b, c = Complex(0.0, odd * reactance), Complex(0.0, odd * squared / reactance)
     return ChainMatrix(Complex(even), b, c, Complex(even))
 
 
-def _fringing_capacitance(one: Real, other: Real) -> Real:
+def _fringing_capacitance(first_gap: Real, second_gap: Real) -> Real:
     """Return the fringing capacitance at a step in the gap between two parallel plates.
 
-    `one` and `other` are the gaps on the two sides of the step. The result is in units of ε / π.
+    `first_gap` and `second_gap` are the gaps on the two sides of the step. The result is in units
+    of ε / π.
     """
-    larger = maximum(one, other)
-    step = maximum(abs(one - other) / larger, _LEAST_STEP)
+    larger = maximum(first_gap, second_gap)
+    step = maximum(abs(first_gap - second_gap) / larger, _LEAST_STEP)
     ratio = 1.0 - step
     return (ratio + 1.0 / ratio) * log((1.0 + ratio) / step) - 2.0 * log(
         4.0 * ratio / (step * (1.0 + ratio))
     )
 
 
-@element(ElementField("a", "m"), ElementField("b1", "m"), ElementField("b2", "m"), PERMITTIVITY)
+@element(
+    ElementFieldDefinition("a", "m"),
+    ElementFieldDefinition("b1", "m"),
+    ElementFieldDefinition("b2", "m"),
+    PERMITTIVITY,
+)
 def waveguide_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A symmetrical change of a waveguide's height, to first order in b / λg."""
-    omega_mu, squared = _wavenumbers(fields, excitation)
+    omega_mu, squared = _omega_mu_and_beta_squared(fields, excitation)
     fringe = _fringing_capacitance(fields["b1"], fields["b2"])
     return ChainMatrix(
         ONE, ZERO, Complex(0.0, fields["a"] * squared * fringe / (4 * math.pi * omega_mu)), ONE
     )
 
 
-@element(ElementField("inner", "m"), ElementField("outer", "m"), _LENGTH, PERMITTIVITY, LOSS)
+@element(
+    ElementFieldDefinition("inner", "m"),
+    ElementFieldDefinition("outer", "m"),
+    _LENGTH,
+    PERMITTIVITY,
+    LOSS,
+)
 def coax(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A coaxial line, given by the sizes of its conductors."""
     logarithm = log(fields["outer"] / fields["inner"])
     # The root leaves no number if the conductors overlap.
     z0 = _ETA / (2 * math.pi) * sqrt(logarithm) * sqrt(logarithm / fields["permittivity"])
-    return uniform_line(z0, angle_of(fields, excitation), fields["loss"])
+    return uniform_line_chain_matrix(
+        z0, electrical_length_radians(fields, excitation), fields["loss"]
+    )
 
 
 @element(
-    ElementField("inner1", "m"),
-    ElementField("inner2", "m"),
-    ElementField("outer", "m"),
+    ElementFieldDefinition("inner1", "m"),
+    ElementFieldDefinition("inner2", "m"),
+    ElementFieldDefinition("outer", "m"),
     PERMITTIVITY,
 )
 def coax_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
@@ -98,15 +131,15 @@ def coax_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 
 _MICROSTRIP_FIELDS = (
-    ElementField("width", "m"),
-    ElementField("height", "m"),
+    ElementFieldDefinition("width", "m"),
+    ElementFieldDefinition("height", "m"),
     _LENGTH,
-    ElementField("permittivity", ""),
+    ElementFieldDefinition("permittivity", ""),
     LOSS,
 )
 
 
-def _microstrip_chain(fields: Fields, excitation: Excitation) -> ChainMatrix:
+def _microstrip_chain_matrix(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """Return a thin microstrip's chain matrix, by Hammerstad and Jensen's static formulas."""
     u = fields["width"] / fields["height"]
     relative = fields["permittivity"]
@@ -117,18 +150,18 @@ def _microstrip_chain(fields: Fields, excitation: Excitation) -> ChainMatrix:
     a = a + log(1.0 + u * u * u / 18.1**3) / 18.7
     b = 0.564 * exp(0.053 * log((relative - 0.9) / (relative + 3.0)))
     effective = 0.5 * (relative + 1.0 + (relative - 1.0) * exp(-a * b * log(1.0 + 10.0 / u)))
-    angle = angle_of({**fields, "permittivity": effective}, excitation)
-    return uniform_line(in_air / sqrt(effective), angle, fields["loss"])
+    angle = electrical_length_radians({**fields, "permittivity": effective}, excitation)
+    return uniform_line_chain_matrix(in_air / sqrt(effective), angle, fields["loss"])
 
 
 @element(*_MICROSTRIP_FIELDS)
 def microstrip(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A microstrip line, given by its width and its substrate."""
-    return _microstrip_chain(fields, excitation)
+    return _microstrip_chain_matrix(fields, excitation)
 
 
 @element(*_MICROSTRIP_FIELDS, connects=True)
 def microstrip_open_stub(fields: Fields, excitation: Excitation) -> Immittance:
     """A microstrip line whose far end is open."""
-    chain = _microstrip_chain(fields, excitation)
+    chain = _microstrip_chain_matrix(fields, excitation)
     return Immittance(chain.a, chain.c)

@@ -15,7 +15,7 @@ from design.circuits.cascade.chain import ChainMatrix, Immittance
 from design.symbolic.graph import Node, Real
 
 
-class ElementField(NamedTuple):
+class ElementFieldDefinition(NamedTuple):
     """One of the numbers that describe a type of element, such as a line's impedance."""
 
     name: str
@@ -44,7 +44,7 @@ class ElementType:
     """A type of element: the fields that it takes, and the formula of its chain matrix."""
 
     name: str
-    fields: tuple[ElementField, ...]
+    fields: tuple[ElementFieldDefinition, ...]
     formula: Formula
     connects: bool = False  # a one-port: it takes connect = "series" or "shunt"
     one_of: tuple[str, ...] = ()  # exactly one of these fields is given
@@ -55,12 +55,16 @@ ELEMENTS: dict[str, ElementType] = {}
 
 
 def element(
-    *fields: ElementField,
+    *fields: ElementFieldDefinition,
     connects: bool = False,
     one_of: tuple[str, ...] = (),
     couplings: bool = False,
 ) -> Callable[[Formula], Formula]:
-    """Return a decorator that enters a formula in `ELEMENTS`, under the function's name."""
+    """Return a decorator that registers a function as a type of two-port for cascades.
+
+    The function gives the two-port's chain matrix or impedance from the numbers that `fields`
+    declare. It is entered in `ELEMENTS` under its own name.
+    """
 
     def register(formula: Formula) -> Formula:
         name = formula.__name__

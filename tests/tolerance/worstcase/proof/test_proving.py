@@ -10,13 +10,13 @@ import tolerance
 from tests.examples import CONFIGS, edited, written
 from tests.growing_filters import chebyshev_ladder, sallen_key_cascade
 from tests.tolerance.worstcase.proof.test_soundness import nominal_cases
-from tolerance.api.session import Session
+from tolerance.api.session import RunSession
 from tolerance.cli import main
-from tolerance.worstcase.box import boxes_of
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.box import boxes_for_spec_limits
+from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.proof import prover
-from tolerance.worstcase.proof.prover import case_at
-from tolerance.worstcase.search import Findings
+from tolerance.worstcase.proof.prover import evaluate_single_case
+from tolerance.worstcase.search import WorstCaseSearchResult
 
 PAPER = CONFIGS / "transformer3-paper.toml"
 CUT_SHORT = 400  # cells, of the 600 that its proof takes
@@ -93,14 +93,16 @@ def blind_search(monkeypatch):
     """A search that evaluates the middle of the box and the cases that it is handed, no more."""
 
     def search(self, problem, nominal, followed, needed, depth):
-        boxes = boxes_of(problem, nominal)
+        boxes = boxes_for_spec_limits(problem, nominal)
         followed = followed if len(followed) else nominal_cases(problem)
         rows = zip(followed.limit, followed.offsets, followed.frequency, strict=True)
-        cases = Cases.join([case_at(boxes[limit], *place) for limit, *place in rows])
+        cases = WorstCaseTable.concatenate(
+            [evaluate_single_case(boxes[limit], *place) for limit, *place in rows]
+        )
         cases.key[:] = followed.key
-        return Findings(cases, "searched")
+        return WorstCaseSearchResult(cases, "searched")
 
-    monkeypatch.setattr(Session, "_search", search)
+    monkeypatch.setattr(RunSession, "_replay_or_search", search)
 
 
 def test_the_proof_alone_finds_the_worst_case(blind_search):
@@ -114,12 +116,12 @@ def test_the_proof_alone_finds_the_worst_case(blind_search):
 
 
 def test_a_case_of_the_proof_is_kept_though_the_search_drops_it(blind_search, monkeypatch):
-    search = Session._search
+    search = RunSession._replay_or_search
 
     def search_without_hints(self, problem, nominal, followed, needed, depth):
         return search(self, problem, nominal, followed[:0], needed, depth)
 
-    monkeypatch.setattr(Session, "_search", search_without_hints)
+    monkeypatch.setattr(RunSession, "_replay_or_search", search_without_hints)
     result = tolerance.check(PAPER, prove=True, gap=1e-7)
     assert result.worst_error == pytest.approx(0.338706, abs=6e-7)
 

@@ -13,11 +13,11 @@ import tolerance
 from cluster import Backend
 from design.circuits.enclosures import cells, enclosure, expansions
 from tests.random_circuits import random_problem
-from tolerance.worstcase.box import boxes_of
-from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.box import boxes_for_spec_limits
+from tolerance.worstcase.cases import WorstCaseTable
+from tolerance.worstcase.methods import WorstCaseSearcher
 from tolerance.worstcase.proof.obligations import limit_obligations
-from tolerance.worstcase.proof.prover import Prover, case_at
+from tolerance.worstcase.proof.prover import Prover, evaluate_single_case
 
 SEEDS = range(int(os.environ.get("PROOF_CIRCUITS", "30")))
 ROUNDING = 1e-9  # of the models' own evaluation
@@ -25,31 +25,38 @@ ROUNDING = 1e-9  # of the models' own evaluation
 
 def nominal_cases(problem):
     """All that a search with no eyes would know: the middle of the box at one frequency."""
-    return Cases.join(
+    return WorstCaseTable.concatenate(
         [
-            case_at(box, np.zeros(len(problem.start)), box.limit.spec.domain.grid(2)[0])
-            for box in boxes_of(problem, problem.start)
+            evaluate_single_case(
+                box, np.zeros(len(problem.start)), box.limit.spec.domain.sample_frequencies(2)[0]
+            )
+            for box in boxes_for_spec_limits(problem, problem.start)
         ]
     )
 
 
 def brute_force(box, rng):
     """The largest error of every vertex, of random outcomes, and of climbs from the best."""
-    n, domain = len(box.varied), box.limit.spec.domain
+    n, domain = len(box.varying_parameter_indices), box.limit.spec.domain
     offsets = np.zeros((2**n + 200, len(box.nominal)))
-    offsets[:, box.varied] = [*itertools.product((-1, 1), repeat=n), *rng.uniform(-1, 1, (200, n))]
-    grid = domain.grid(150, box.kinks)
-    errors = box.limit.errors(box.model, box.points(offsets), grid).value
+    offsets[:, box.varying_parameter_indices] = [
+        *itertools.product((-1, 1), repeat=n),
+        *rng.uniform(-1, 1, (200, n)),
+    ]
+    grid = domain.sample_frequencies(150, box.kink_frequencies)
+    errors = box.limit.evaluate_errors(box.model, box.values_at_offsets(offsets), grid).value
     worst = errors.max()
     for row in np.argsort(-errors.max(axis=1))[:2]:
         at = grid[errors[row].argmax()]
-        low, high = np.divide(domain.interval, at) if domain.interval else (1, 1)
+        low, high = np.divide(domain.continuous_range, at) if domain.continuous_range else (1, 1)
 
         def falling(x, at=at):
-            error, by_frequency, by_parameter = box.slopes(x[None, :-1], x[-1:] * at)
-            return -error[0], -np.append(box.by_offset(by_parameter[0]), by_frequency * at)
+            error, by_frequency, by_parameter = box.errors_and_derivatives(
+                x[None, :-1], x[-1:] * at
+            )
+            return -error[0], -np.append(box.gradient_by_offset(by_parameter[0]), by_frequency * at)
 
-        bounds = [(-1.0 * s, 1.0 * s) for s in box.scatters] + [(low, high)]
+        bounds = [(-1.0 * s, 1.0 * s) for s in box.varying_parameter_mask] + [(low, high)]
         start = np.append(offsets[row], 1)
         climb = minimize(falling, start, jac=True, bounds=bounds, options={"maxfun": 30})
         worst = max(worst, -climb.fun)
@@ -60,18 +67,22 @@ def proof_against_brute_force(seed):
     """Return how far each limit's worst known outcome exceeds its bound, and the prover."""
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     prover = Prover(problem, problem.start, nominal_cases(problem), None, 6000)
-    for _ in prover.rounds(Backend(problem)):
+    for _ in prover.run_rounds(Backend(problem)):
         pass
-    none = Cases.empty(len(problem.start))
+    none = WorstCaseTable.empty(len(problem.start))
     searched = (
-        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+        WorstCaseSearcher(Backend(problem))
+        .search_spec_limits(problem, problem.start, none, none.key, "thorough")
+        .cases
     )
     excesses = []
-    for box, subject in zip(boxes_of(problem, problem.start), prover.limits, strict=True):
+    for box, subject in zip(
+        boxes_for_spec_limits(problem, problem.start), prover.limits, strict=True
+    ):
         assert subject.obligations, subject.reason
-        own = searched.error[searched.worst_of(box.index)]
+        own = searched.error[searched.worst_case_index_of_limit(box.index)]
         worst = max(brute_force(box, rng), own, subject.worst)
-        excesses.append((worst - subject.cell_bound) / (1 + abs(worst)))
+        excesses.append((worst - subject.largest_subbox_bound) / (1 + abs(worst)))
     return excesses, prover
 
 
@@ -80,7 +91,7 @@ def test_no_outcome_exceeds_the_bound_and_most_proofs_close():
     for seed in SEEDS:
         excesses, prover = proof_against_brute_force(seed)
         assert max(excesses) < ROUNDING, seed
-        closed += prover.closed
+        closed += prover.are_bounds_tight_enough
     assert closed > 0.7 * len(SEEDS)
 
 
@@ -101,7 +112,7 @@ def cells_against_samples(seed, count=40):
     """
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     excess, loss, near = -np.inf, -np.inf, 0
-    for box in boxes_of(problem, problem.start):
+    for box in boxes_for_spec_limits(problem, problem.start):
         for obligation in limit_obligations(problem.model, box, box.limit):
 
             def errors(points, box=box, patch=obligation.patch):
@@ -114,7 +125,7 @@ def cells_against_samples(seed, count=40):
                 return box.errors(offsets, flat[:, -1]).reshape(points.shape[:2])
 
             given = random_cells(obligation, rng, count)
-            bounded = obligation.enclosure.bound(given)
+            bounded = obligation.enclosure.bound_violations(given)
             shares = rng.random((count, 60, given.shape[2]))
             shares[:, 20:] = shares[:, 20:].round()
             points = given[:, :1] + np.diff(given, axis=1) * shares
@@ -140,12 +151,14 @@ def no_remainder(monkeypatch):
     """Run the outer kernels as plain Python, in which their models can lose the remainder."""
 
     def compose(series, changes):
-        model = expansions.compose(series, changes)
+        model = expansions.series_to_taylor_model(series, changes)
         return model._replace(rest=0.0, slope_rest=0 * model.slope_rest)
 
-    monkeypatch.setattr(enclosure, "bound_cells", cells.bound_cells.py_func)
-    monkeypatch.setattr(cells, "_bound_response", cells._bound_response.py_func)
-    monkeypatch.setattr(cells, "compose", compose)
+    monkeypatch.setattr(
+        enclosure, "bound_violation_in_subboxes", cells.bound_violation_in_subboxes.py_func
+    )
+    monkeypatch.setattr(cells, "_bound_response_error", cells._bound_response_error.py_func)
+    monkeypatch.setattr(cells, "series_to_taylor_model", compose)
 
 
 def test_both_checks_fail_without_the_remainder(no_remainder):
@@ -168,16 +181,18 @@ def test_the_bound_allows_for_rounding_in_ill_conditioned_equations(seed):
     )
     ohms = [1 / Fraction(1 / r) for r in (top, wire, bottom)]
     gain = 20 * np.log10(float(ohms[2] / sum(ohms)))
-    for box in boxes_of(problem, problem.start):
+    for box in boxes_for_spec_limits(problem, problem.start):
         [obligation] = limit_obligations(problem.model, box, box.limit)
-        exact = box.limit.factor * (gain - box.limit.level)
-        assert exact <= obligation.enclosure.bound(obligation.roots).bounds[0] < exact + 1
+        exact = box.limit.signed_error_weight * (gain - box.limit.level)
+        assert (
+            exact <= obligation.enclosure.bound_violations(obligation.roots).bounds[0] < exact + 1
+        )
 
 
 def test_the_circuits_reach_every_reading_and_the_characteristic_function():
     kinds = set()
     for problem in map(random_problem, SEEDS):
-        for box in boxes_of(problem, problem.start):
+        for box in boxes_for_spec_limits(problem, problem.start):
             function = limit_obligations(problem.model, box, box.limit)[0].enclosure.function
             kinds |= {function.readout, (type(problem.model).__name__, function.characteristic)}
     assert kinds >= {0, 1, 2, 3, 4, ("Cascade", 1), ("Cascade", -1)}
@@ -199,8 +214,10 @@ def test_only_a_lossless_netlist_is_bounded_by_its_characteristic_function(
     ]
     problem = tolerance.Problem.from_dict({"circuit": circuit, "specs": specs})
     prover = Prover(problem, problem.start, nominal_cases(problem), 1e-6, None)
-    for _ in prover.rounds(Backend(problem)):
+    for _ in prover.run_rounds(Backend(problem)):
         pass
-    for box, subject in zip(boxes_of(problem, problem.start), prover.limits, strict=True):
+    for box, subject in zip(
+        boxes_for_spec_limits(problem, problem.start), prover.limits, strict=True
+    ):
         assert bool(subject.obligations[0].enclosure.function.characteristic) == lossless
-        assert 0 <= subject.cell_bound - brute_force(box, np.random.default_rng(0)) < 2e-6
+        assert 0 <= subject.largest_subbox_bound - brute_force(box, np.random.default_rng(0)) < 2e-6

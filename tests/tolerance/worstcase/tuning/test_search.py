@@ -10,7 +10,7 @@ import tolerance
 from tests import active_filters as filters
 from tests.examples import example
 from tests.tolerance.worstcase.test_measurements import ladder, ladder_gain
-from tolerance.yields.sampling import Draw, generate_boards
+from tolerance.yields.sampling import SampleBatchRecipe, generate_boards
 
 
 def lowpass3(**tuning):
@@ -132,9 +132,9 @@ def test_the_yield_is_that_of_tuning_each_board():
     errors = tuned_errors(
         np.vstack(
             [
-                generate_boards(problem, problem.start, Draw("random", (0, 1), 0, i, 32)).places[
-                    :, 0
-                ]
+                generate_boards(
+                    problem, problem.start, SampleBatchRecipe("random", (0, 1), 0, i, 32)
+                ).places[:, 0]
                 for i in range(0, 96, 32)
             ]
         )

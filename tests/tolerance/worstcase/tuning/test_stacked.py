@@ -5,7 +5,7 @@ import pytest
 
 import tolerance
 from tests.examples import example
-from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.tuning.setup import prepare_tuning
 from tolerance.worstcase.tuning.tasks import tune_boards
 
@@ -18,12 +18,14 @@ def test_the_tuned_errors_and_their_gradients_are_the_same(variant, monkeypatch)
         keys["conditions"] = {"RL": [45, 55]}
     problem = tolerance.Problem.from_dict(keys)
     size = len(problem.start)
-    setup, predictor = prepare_tuning(problem, problem.start, (0, 1, 2), Cases.empty(size), 1e-8)
-    tuner = setup.tuner(problem)
+    setup, predictor = prepare_tuning(
+        problem, problem.start, (0, 1, 2), WorstCaseTable.empty(size), 1e-8
+    )
+    tuner = setup.build_tuner(problem)
     places = np.random.default_rng(0).uniform(-1, 1, (8, size)) * tuner.situations.toleranced
     starts = predictor.predict(places)
     together = tune_boards(tuner, places, starts)
     monkeypatch.setattr(tuner, "_solve_side_by_side", lambda tunings, *_: tunings)
     for board, alone in zip(together, tune_boards(tuner, places, starts), strict=True):
-        assert board.error == pytest.approx(alone.error, abs=2e-6)
+        assert board.worst_tunable_error == pytest.approx(alone.worst_tunable_error, abs=2e-6)
         assert board.piece_pulls[0] == pytest.approx(alone.piece_pulls[0], abs=0.02)
