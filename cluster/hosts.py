@@ -24,20 +24,20 @@ class HostProgramVersions(NamedTuple):
         return None not in self.versions.values()
 
 
-def query_local_program_versions(name: str, programs: Programs) -> HostProgramVersions:
+def query_local_program_versions(host_name: str, programs: Programs) -> HostProgramVersions:
     """Return the version that this machine has of each of the `programs`, such as ngspice.
 
-    `name` is the machine's name in the result.
+    `host_name` is the machine's name in the result.
     """
     return HostProgramVersions(
-        name, {program: ask_version() for program, ask_version in programs.items()}
+        host_name, {program: ask_version() for program, ask_version in programs.items()}
     )
 
 
 def program_mismatch_warnings(hosts: Sequence[HostProgramVersions]) -> list[str]:
     """Return a sentence for each program that some hosts lack, or have in different versions."""
     warnings = []
-    for program, names_by_version in _group_by_version(hosts).items():
+    for program, names_by_version in _host_names_by_program_version(hosts).items():
         if None in names_by_version:
             lacking = _join_names(names_by_version[None])
             warnings.append(f"No simulation was sent to {lacking}, where {program} cannot be run.")
@@ -58,7 +58,7 @@ def describe_missing_programs(hosts: Sequence[HostProgramVersions]) -> str:
     """Say which program is missing where, for a cluster on which no host has all of them."""
     clauses = [
         f"{program} cannot be run on {_join_names(names_by_version[None])}"
-        for program, names_by_version in _group_by_version(hosts).items()
+        for program, names_by_version in _host_names_by_program_version(hosts).items()
         if None in names_by_version
     ]
     return (
@@ -67,10 +67,10 @@ def describe_missing_programs(hosts: Sequence[HostProgramVersions]) -> str:
     )
 
 
-def _group_by_version(
+def _host_names_by_program_version(
     hosts: Sequence[HostProgramVersions],
 ) -> dict[str, dict[str | None, list[str]]]:
-    """Return the hosts' names by program, and within that by the program's version."""
+    """Return {program: {version: the names of the hosts that have that version}}."""
     groups: dict[str, dict[str | None, list[str]]] = {}
     for host in sorted(hosts, key=lambda host: host.name):
         for program, version in host.versions.items():

@@ -107,10 +107,11 @@ class Pool(Backend, ABC):
     def _send_shared_data_to_workers(self) -> None:
         """Make sure that the workers get the tasks' new shared data before their next batch."""
 
-    def _wait_out_outage(self, failed: Future[Any]) -> bool:
-        """If a call `failed` because no worker can be reached just now, wait until that is over.
+    def _wait_if_connection_is_down(self, future_of_failed_call: Future[Any]) -> bool:
+        """Wait for the connection to the workers to return, if its loss made a call fail.
 
-        Return whether that was the cause. Raise ClusterError if the whole cluster is lost.
+        `future_of_failed_call` is that call's future. Return whether a lost connection was the
+        cause. Raise ClusterError if the whole cluster is lost.
         """
         self.require_cluster_reachable()
         return False
@@ -245,7 +246,7 @@ class Pool(Backend, ABC):
         self, crashed_future: Future[Any], batch: list[int], task_progress: _TaskListProgress
     ) -> None:
         """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
-        self._wait_out_outage(crashed_future)
+        self._wait_if_connection_is_down(crashed_future)
         task_progress.losses.update(batch)
         if task_progress.losses[batch[0]] < _MOST_LOSSES:
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
@@ -271,7 +272,7 @@ class Pool(Backend, ABC):
                 self._failed_starts = 0
             return
         worker.stop()
-        if self._wait_out_outage(startup_future):
+        if self._wait_if_connection_is_down(startup_future):
             return
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:

@@ -14,49 +14,71 @@ _NODE_LABEL = "ray.io/node-id"  # which Ray gives every node
 _NAMESPACE = "tolerance-unfit-nodes"
 
 
-def exchange_unfit_nodes(
-    relay: str, unfit: Collection[str], relays: Iterable[str]
+def share_excluded_nodes_among_runs(
+    own_actor_name: str, excluded_nodes: Collection[str], all_actor_names: Iterable[str]
 ) -> list[set[str]]:
-    """Publish the nodes that the run of one `relay` rules out, and return those of the others."""
+    """Tell the other runs on a Ray cluster which nodes this run cannot use, and return theirs.
+
+    `excluded_nodes` holds the ids of the nodes that lack a program that this run needs. A run is
+    known by the name of its relay actor, the Ray actor that manages its workers. `own_actor_name`
+    is that name for this run, and `all_actor_names` holds those of all runs. The result has a set
+    of node ids for each other run that excludes any.
+    """
     from ray.experimental import internal_kv
 
-    if unfit:
-        internal_kv._internal_kv_put(relay, ",".join(unfit), namespace=_NAMESPACE)
+    if excluded_nodes:
+        internal_kv._internal_kv_put(own_actor_name, ",".join(excluded_nodes), namespace=_NAMESPACE)
     else:
-        internal_kv._internal_kv_del(relay, namespace=_NAMESPACE)
-    others = (name for name in relays if name != relay)
+        internal_kv._internal_kv_del(own_actor_name, namespace=_NAMESPACE)
+    others = (name for name in all_actor_names if name != own_actor_name)
     texts = (internal_kv._internal_kv_get(name, namespace=_NAMESPACE) for name in others)
     return [set(text.decode().split(",")) for text in texts if text]
 
 
-def usable_groups(
-    cpus: Mapping[str, float], unfit: Collection[str], unfit_for_others: Iterable[Collection[str]]
+def cpus_by_usable_node_group(
+    cpus_by_node: Mapping[str, float],
+    excluded_nodes: Collection[str],
+    excluded_by_other_runs: Iterable[Collection[str]],
 ) -> dict[str, float]:
-    """Return the number of CPUs in each group of nodes that a run can use, by the group's selector.
+    """Group the Ray nodes that this run can use, and return each group's number of CPUs.
 
-    `cpus` has those of each node. The nodes that nobody rules out have the first selector, which is
-    "" if they are all. It also matches nodes that are yet to join, so an autoscaler can add them.
+    Nodes are in one group if the same runs exclude them. `excluded_nodes` holds the nodes that this
+    run excludes, and `excluded_by_other_runs` those of each other run. The result's keys are Ray
+    label selectors, like "in(a,b)". The first is for the nodes that no run excludes, and is "" if
+    that is all of them. It also matches nodes that are yet to join, so an autoscaler can add them.
     """
-    exclusions = [unfit, *unfit_for_others]
+    exclusions = [excluded_nodes, *excluded_by_other_runs]
     ruled_out = sorted(set().union(*exclusions))
     rest = f"!in({','.join(ruled_out)})" if ruled_out else ""
-    groups = {rest: sum(count for node, count in cpus.items() if node not in ruled_out)}
+    groups = {rest: sum(count for node, count in cpus_by_node.items() if node not in ruled_out)}
     alike: dict[tuple[bool, ...], list[str]] = {}
     for node in ruled_out:
-        if node in cpus and node not in unfit:
+        if node in cpus_by_node and node not in excluded_nodes:
             alike.setdefault(tuple(node in nodes for nodes in exclusions), []).append(node)
     for nodes in alike.values():
-        groups[f"in({','.join(nodes)})"] = sum(cpus[node] for node in nodes)
+        groups[f"in({','.join(nodes)})"] = sum(cpus_by_node[node] for node in nodes)
     return groups
 
 
-def least_used_group(groups: Mapping[str, float], in_use: Iterable[str]) -> str:
-    """Return the selector of the group for a further worker, given those of the present workers."""
-    workers = Counter(in_use)
-    staffed = [selector for selector, cpus in groups.items() if cpus]
-    return min(staffed, key=lambda s: workers[s] / groups[s], default=next(iter(groups)))
+def least_loaded_node_group(
+    cpus_by_group: Mapping[str, float], groups_of_running_workers: Iterable[str]
+) -> str:
+    """Return the group of Ray nodes with the fewest workers per CPU, for the next worker.
+
+    A group is named by its Ray label selector. `cpus_by_group` gives each group's number of CPUs,
+    and `groups_of_running_workers` lists the group of each present worker.
+    """
+    workers = Counter(groups_of_running_workers)
+    staffed = [selector for selector, cpus in cpus_by_group.items() if cpus]
+    return min(
+        staffed, key=lambda s: workers[s] / cpus_by_group[s], default=next(iter(cpus_by_group))
+    )
 
 
-def label_selector(selector: str) -> dict[str, str] | None:
-    """Return a group's selector as Ray's option of that name."""
-    return {_NODE_LABEL: selector} if selector else None
+def ray_label_selector_option(node_id_selector: str) -> dict[str, str] | None:
+    """Return Ray's task option `ray_label_selector_option`, which confines a task to certain nodes.
+
+    `node_id_selector` picks nodes by id, like "in(a,b)". If it is empty, the result is None, for
+    any node.
+    """
+    return {_NODE_LABEL: node_id_selector} if node_id_selector else None

@@ -166,9 +166,9 @@ class RayPool(Pool):
             time.sleep(_RECOUNT_SECONDS)
         raise worker_start_error(answer)
 
-    def _wait_out_outage(self, failed: Future[Any]) -> bool:
+    def _wait_if_connection_is_down(self, future_of_failed_call: Future[Any]) -> bool:
         self.require_cluster_reachable()
-        error = failed.exception()
+        error = future_of_failed_call.exception()
         # A worker's own failure is a ClusterError.
         if error is None or not is_connection_lost_error(error):
             return False

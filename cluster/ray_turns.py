@@ -26,10 +26,10 @@ from cluster.backend import ClusterError
 from cluster.hosts import HostProgramVersions
 from cluster.installation import version_with_source_digest
 from cluster.ray_placement import (
-    exchange_unfit_nodes,
-    label_selector,
-    least_used_group,
-    usable_groups,
+    cpus_by_usable_node_group,
+    least_loaded_node_group,
+    ray_label_selector_option,
+    share_excluded_nodes_among_runs,
 )
 from cluster.ray_survey import NodeProgramChecker, cpu_counts_of_live_nodes
 from cluster.serialization import BatchRunner
@@ -99,7 +99,7 @@ class BatchRelayActor:
         self._turns: dict[int, _WorkerTaskQueues] = {}
         self._cpus_by_node: dict[str, float] = {}
         self._unfit_for_others: list[set[str]] = []  # the nodes that each other run rules out
-        self._take_turn = _make_remote_worker_function(self._look_around()[1])
+        self._take_turn = _make_remote_worker_function(self._refresh_nodes_and_other_runs()[1])
         self._watch: asyncio.Task[None] | None = None
 
     async def status(self, complete: bool = False) -> RelayActorStatusReport:
@@ -139,8 +139,10 @@ class BatchRelayActor:
             return None
         self._watch = self._watch or asyncio.create_task(self._monitor_nodes_and_runs())
         itself = ray.get_runtime_context().current_actor
-        group = least_used_group(self._groups(), (turn.group for turn in self._turns.values()))
-        take_turn = self._take_turn.options(label_selector=label_selector(group))
+        group = least_loaded_node_group(
+            self._cpus_by_node_group(), (turn.group for turn in self._turns.values())
+        )
+        take_turn = self._take_turn.options(label_selector=ray_label_selector_option(group))
         task = take_turn.remote(itself, worker_id, seconds, self._context)
         turn = self._turns[worker_id] = _WorkerTaskQueues(task, group)
 
@@ -204,22 +206,26 @@ class BatchRelayActor:
             turn.replies.put_nowait(None)
         return turn
 
-    def _groups(self) -> dict[str, float]:
+    def _cpus_by_node_group(self) -> dict[str, float]:
         """Return the CPUs of each group of nodes that this run can use, by the group's selector."""
-        return usable_groups(
+        return cpus_by_usable_node_group(
             self._cpus_by_node, self._survey.nodes_lacking_programs, self._unfit_for_others
         )
 
-    def _look_around(self, unfit: Collection[str] = ()) -> tuple[set[str], set[str]]:
-        """Note the nodes' CPUs and what other runs rule out, and publish this run's `unfit` nodes.
+    def _refresh_nodes_and_other_runs(
+        self, excluded_nodes: Collection[str] = ()
+    ) -> tuple[set[str], set[str]]:
+        """Refresh this actor's record of the cluster's nodes, and of the other runs on it.
 
-        Return the ids of the dead nodes, and the names of the relay actors of all runs.
+        The record holds each node's CPUs, and the nodes that other runs cannot use. Those runs are
+        told in turn that this one cannot use the nodes in `excluded_nodes`. Return the ids of the
+        dead nodes, and the names of every run's `BatchRelayActor`.
         """
         nodes = ray.nodes()
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
         relays = {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
         self._cpus_by_node = cpu_counts_of_live_nodes(nodes)
-        self._unfit_for_others = exchange_unfit_nodes(self._name, unfit, relays)
+        self._unfit_for_others = share_excluded_nodes_among_runs(self._name, excluded_nodes, relays)
         return {node["NodeID"] for node in nodes if not node["Alive"]}, relays
 
     async def _monitor_nodes_and_runs(self) -> None:
@@ -233,10 +239,10 @@ class BatchRelayActor:
         while True:
             with suppress(ray.exceptions.RayError):
                 dead, relays = await asyncio.to_thread(
-                    self._look_around, self._survey.nodes_lacking_programs
+                    self._refresh_nodes_and_other_runs, self._survey.nodes_lacking_programs
                 )
                 self._survey.request_program_versions(self._cpus_by_node)
-                groups = self._groups()
+                groups = self._cpus_by_node_group()
                 changed = known is not None and bool(dead - known)
                 if _shared_ray_function_id(relays) != self._take_turn._uuid:
                     self._take_turn = _make_remote_worker_function(relays)

@@ -99,7 +99,7 @@ class FormulaDomainHazard(NamedTuple):
 
 
 class ExternalCallCounts:
-    """The count of a model's calls to a simulator or to the user's code, and of failures."""
+    """How many parameter vectors a simulator or user's code has run, and how many failed."""
 
     calls = 0  # parameter points that were run
     failures = 0

@@ -78,42 +78,48 @@ def compile_on_all_cores() -> None:
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
         # loky takes the compiler's memory for a leak, and replaces the worker, which does no harm.
         warnings.filterwarnings("ignore", "A worker was restarted")
-        groups = kernel_groups(Path(name))
+        groups = kernel_compilation_jobs(Path(name))
         with open_backend("auto", None, min(cpu_count(), len(groups))) as backend:
             backend.run_with_result_callback(
-                _compile_group, groups, lambda index, files: cache.used_files.extend(files)
+                _run_compilation_job, groups, lambda index, files: cache.used_files.extend(files)
             )
 
 
-def kernel_groups(folder: Path) -> list[Callable[[], object]]:
-    """Return functions that each call a separate group of kernels, the slowest to compile first.
+def kernel_compilation_jobs(folder: Path) -> list[Callable[[], object]]:
+    """Return functions that each make numba compile a separate set of kernels, slowest first.
 
-    They keep their files in `folder`.
+    They do so by running small example problems, whose files they keep in `folder`.
     """
     return [
-        partial(_bound_one_cell, _example_cascade_problem(1)),
-        partial(_find_worst_vertex, _example_netlist_problem(_LONG_NETLIST, folder)),
-        partial(_find_worst_vertex, _example_cascade_problem(_LONG_CASCADE, q=50)),
+        partial(_compile_proof_kernels, _example_cascade_problem(1)),
+        partial(_compile_vertex_search_kernels, _example_netlist_problem(_LONG_NETLIST, folder)),
+        partial(_compile_vertex_search_kernels, _example_cascade_problem(_LONG_CASCADE, q=50)),
         partial(check, _example_cascade_problem(1), backend="serial", out=folder / "run"),
-        partial(_find_worst_vertex, _example_cascade_problem(_LONG_CASCADE)),
+        partial(_compile_vertex_search_kernels, _example_cascade_problem(_LONG_CASCADE)),
     ]
 
 
-def _compile_group(context: None, group: Callable[[], object]) -> list[Path]:
-    """Call one of the `kernel_groups`, and return the cache files that it has used or written."""
+def _run_compilation_job(shared_task_data: None, group: Callable[[], object]) -> list[Path]:
+    """Compile one set of numba kernels on a worker. Return the cache files used or written.
+
+    `group` is one of the functions that `kernel_compilation_jobs` returns.
+    """
     group()
     return list(cache.used_files)
 
 
-def _bound_one_cell(problem: Problem) -> None:
-    """Call the kernels of a proof, without the search that comes before one."""
+def _compile_proof_kernels(problem: Problem) -> None:
+    """Make numba compile the code that proves bounds, by bounding one box of `problem`.
+
+    The worst-case search that usually precedes a proof is left out.
+    """
     box = _box_of_first_limit(problem)
     [obligation] = limit_obligations(problem.model, box, box.limit)
     obligation.enclosure.bound_violations(obligation.roots)
 
 
-def _find_worst_vertex(problem: Problem) -> None:
-    """Call the kernels of the exact vertex search that suits `problem`, and no other search's."""
+def _compile_vertex_search_kernels(problem: Problem) -> None:
+    """Make numba compile the exact worst-corner search that suits `problem`, and no other."""
     worst_vertices_by_exact_method(
         _box_of_first_limit(problem), np.array([_IN_BAND]), range(1), pruning_bound=0.0
     )

@@ -72,8 +72,11 @@ def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     return updated_hessian_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
 
 
-def bfgs_updates(B: Floats, s: Floats, y: Floats) -> Floats:
-    """Return the `bfgs_update` of each of P estimates (P, n, n), with steps and changes (P, n)."""
+def batched_bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
+    """Apply the damped BFGS update to each of P Hessian estimates `B`, shaped (P, n, n).
+
+    `s` holds each one's step, and `y` the change of its gradient. Both are shaped (P, n).
+    """
     Bs = np.einsum("pij,pj->pi", B, s)
     sBs = (s * Bs).sum(axis=1, keepdims=True)
     sy = (s * y).sum(axis=1, keepdims=True)

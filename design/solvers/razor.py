@@ -75,10 +75,10 @@ class _PatternSearch:
         # The latest move along each axis.
         self._moves: dict[int, tuple[EvaluatedPoint, EvaluatedPoint]] = {}
 
-    def evaluate_and_report(self, z: Floats, stage: str) -> Steps[EvaluatedPoint]:
+    def evaluate_and_report(self, z: Floats, step_kind: str) -> Steps[EvaluatedPoint]:
         """Evaluate the point `z`, yield the solver's report on it, and return it."""
         point = self._trials.evaluate(z)
-        yield self._trials.iteration_report(point, point is self._trials.best, stage)
+        yield self._trials.iteration_report(point, point is self._trials.best, step_kind)
         return point
 
     def run(

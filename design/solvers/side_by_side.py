@@ -18,7 +18,7 @@ import daqp
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.solvers.curvature import bfgs_updates
+from design.solvers.curvature import batched_bfgs_update
 from design.solvers.sqp import POLISH
 from design.solvers.subproblems import (
     H_CURVATURE,
@@ -38,8 +38,8 @@ _SHRINK = 0.25  # of a step that failed even with its corrections, for the next 
 StackedObjective = Callable[[Ints, Floats], tuple[Floats, Floats]]
 
 
-class StackedSolutions(NamedTuple):
-    """The best point that was found for each of P problems."""
+class BatchedMinimaxSolutions(NamedTuple):
+    """The best point found for each of P small minimax problems that were solved together."""
 
     x: Floats  # (P, n)
     values: Floats  # (P,) of the largest function there
@@ -49,13 +49,14 @@ class StackedSolutions(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def minimise_side_by_side(
-    objective: StackedObjective, starts: Floats, hessians: Floats, ftol: float, gtol: float
-) -> StackedSolutions:
-    """Minimise each problem's largest function, over variables that each run from -1 to 1.
+def solve_minimax_batch(
+    objective: StackedObjective, starts: Floats, hessian_estimates: Floats, ftol: float, gtol: float
+) -> BatchedMinimaxSolutions:
+    """Solve many small minimax problems together by SQP, with all variables from -1 to 1.
 
-    `starts` has a row for each problem. `hessians` has an estimate of each Lagrangian's Hessian,
-    or zeros where there is none. The tolerances mean what they do in `Options`.
+    `starts` has a starting point for each problem. `hessian_estimates` has an estimate of the
+    Hessian of each problem's Lagrangian, or zeros where there is none. `ftol` and `gtol` are the
+    tolerances on the objective and on its gradient, as in `Options`.
     """
     count, size = starts.shape
     going: Ints = np.arange(count)
@@ -65,15 +66,18 @@ def minimise_side_by_side(
     multipliers = np.zeros(f.shape)
     is_optimal = np.zeros(count, bool)
     radius = np.ones(count)
-    is_known = np.asarray(hessians.any(axis=(1, 2)))
-    B = hessians + np.eye(size) * (_magnitudes(f, J) * ~is_known)[:, None, None]
+    is_known = np.asarray(hessian_estimates.any(axis=(1, 2)))
+    B = (
+        hessian_estimates
+        + np.eye(size) * (_typical_objective_magnitudes(f, J) * ~is_known)[:, None, None]
+    )
     last_hessians = np.zeros(B.shape)
     failures = np.zeros(count, int)  # the steps that have been taken since leaving the best point
 
     for step in range(_MOST_STEPS):
         top = f.max(axis=1)
-        steepest = _steepest_slopes(f, J)
-        h, weights = _quadratic_steps(x, top[:, None] - f, J, steepest, B, radius)
+        steepest = _max_slope_of_largest_function(f, J)
+        h, weights = _solve_sqp_subproblems(x, top[:, None] - f, J, steepest, B, radius)
         foreseen = (f + np.einsum("pmn,pn->pm", J, h)).max(axis=1)
         foreseen += np.einsum("pi,pij,pj->p", h, B, h) / 2
         negligible = ftol * np.maximum(np.abs(top), POLISH * GRADIENT_SHARE * steepest)
@@ -101,7 +105,7 @@ def minimise_side_by_side(
             curvature = (h * y).sum(axis=1) / (h * h).sum(axis=1)
             is_convex = is_finite & (curvature > 0) & ~is_known[going]
             B[is_convex] = np.eye(size) * curvature[is_convex, None, None]
-        B = np.where(is_finite[:, None, None], bfgs_updates(B, h, y), B)
+        B = np.where(is_finite[:, None, None], batched_bfgs_update(B, h, y), B)
 
         length = np.maximum(np.abs(h), np.abs(x - best_x[going])).max(axis=1)
         is_lower = top < best_f[going].max(axis=1)
@@ -114,53 +118,74 @@ def minimise_side_by_side(
             radius[goes_back] = _SHRINK * length[goes_back]
             x[goes_back], f[goes_back], J[goes_back] = best_x[back], best_f[back], best_J[back]
         failures = np.where(is_lower | goes_back, 0, failures + 1)
-    return StackedSolutions(best_x, best_f.max(axis=1), multipliers, last_hessians, is_optimal)
+    return BatchedMinimaxSolutions(
+        best_x, best_f.max(axis=1), multipliers, last_hessians, is_optimal
+    )
 
 
-def _steepest_slopes(f: Floats, J: Floats) -> Floats:
-    """Return the largest entry in the gradient of each problem's largest function."""
+def _max_slope_of_largest_function(f: Floats, J: Floats) -> Floats:
+    """For each minimax problem of a batch, return the steepest slope of its largest function.
+
+    That is the largest absolute entry of that function's gradient. `f` holds the functions' values,
+    and `J` their Jacobians.
+    """
     return np.asarray(np.abs(J[np.arange(len(f)), f.argmax(axis=1)]).max(axis=1))
 
 
-def _magnitudes(f: Floats, J: Floats) -> Floats:
-    """Return the typical magnitude of each problem's objective.
+def _typical_objective_magnitudes(f: Floats, J: Floats) -> Floats:
+    """Return the objective's typical magnitude for each minimax problem of a batch.
 
-    It is defined as in `ScaledObjective.typical_objective_magnitude`.
+    It is the objective's absolute value, or a fraction of its steepest slope if that is larger, as
+    in `ScaledObjective.typical_objective_magnitude`.
     """
-    return np.asarray(np.maximum(np.abs(f.max(axis=1)), GRADIENT_SHARE * _steepest_slopes(f, J)))
+    return np.asarray(
+        np.maximum(np.abs(f.max(axis=1)), GRADIENT_SHARE * _max_slope_of_largest_function(f, J))
+    )
 
 
-def _is_stationary(x: Floats, top: Floats, J: Floats, weights: Floats, gtol: float) -> Bools:
-    """Say for each problem whether the Lagrangian's gradient vanishes, except against bounds."""
-    gradient = np.einsum("pm,pmn->pn", weights, J)
+def _is_stationary(
+    x: Floats, largest_values: Floats, J: Floats, multipliers: Floats, gtol: float
+) -> Bools:
+    """Say, for each minimax problem of a batch, whether its Lagrangian's gradient is zero.
+
+    A component is ignored if it only pushes a variable against its bound.
+    """
+    gradient = np.einsum("pm,pmn->pn", multipliers, J)
     room = 1 + np.sign(gradient) * x
     unblocked = np.abs(gradient * (room > AT_BOUND)).max(axis=1)
-    steepest = (weights * np.abs(J).max(axis=2)).sum(axis=1)
-    size = np.maximum(np.abs(top), GRADIENT_SHARE * steepest)
+    steepest = (multipliers * np.abs(J).max(axis=2)).sum(axis=1)
+    size = np.maximum(np.abs(largest_values), GRADIENT_SHARE * steepest)
     return np.asarray(unblocked <= gtol * steepest.clip(size, 10 * size))
 
 
-def _quadratic_steps(
-    x: Floats, gaps: Floats, J: Floats, steepest: Floats, B: Floats, radius: Floats
+def _solve_sqp_subproblems(
+    x: Floats,
+    gaps_below_largest: Floats,
+    J: Floats,
+    largest_function_slopes: Floats,
+    B: Floats,
+    trust_radii: Floats,
 ) -> tuple[Floats, Floats]:
-    """Solve each problem's quadratic program, as `subproblems.py` poses it.
+    """Solve the SQP trust-region subproblem of each of P minimax problems.
 
-    `gaps` says how far each function lies below the largest, and `steepest` is that one's slope.
-    Return the steps (P, n) and the functions' multipliers (P, m), which are NaN after a failure.
+    `gaps_below_largest` says how far each of the m functions lies below the largest, and
+    `largest_function_slopes` is the largest function's steepest slope. Return the steps (P, n) and
+    the functions' multipliers (P, m), which are NaN after a failure. The quadratic program is the
+    same as in `subproblems.py`.
     """
     count, functions, size = J.shape
-    unit = np.maximum(steepest, LEAST_UNIT * np.abs(J).max(axis=(1, 2)))
+    unit = np.maximum(largest_function_slopes, LEAST_UNIT * np.abs(J).max(axis=(1, 2)))
     unit[unit == 0] = 1.0
     rows = np.full((count, functions, size + 1), -1.0)
     rows[:, :, :size] = J / unit[:, None, None]
     hessians = np.zeros((count, size + 1, size + 1))
-    hessians[:, :size, :size] = B * (radius / unit)[:, None, None] + H_CURVATURE * np.eye(size)
+    hessians[:, :size, :size] = B * (trust_radii / unit)[:, None, None] + H_CURVATURE * np.eye(size)
     hessians[:, size, size] = T_CURVATURE / size
     upper = np.full((count, size + 1 + functions), NO_LIMIT)
     lower = -upper
-    lower[:, :size] = np.maximum((-1 - x) / radius[:, None], -1.0)
-    upper[:, :size] = np.minimum((1 - x) / radius[:, None], 1.0)
-    upper[:, size + 1 :] = np.minimum(gaps / (unit * radius)[:, None], NO_LIMIT)
+    lower[:, :size] = np.maximum((-1 - x) / trust_radii[:, None], -1.0)
+    upper[:, :size] = np.minimum((1 - x) / trust_radii[:, None], 1.0)
+    upper[:, size + 1 :] = np.minimum(gaps_below_largest / (unit * trust_radii)[:, None], NO_LIMIT)
     cost = np.eye(size + 1)[size]
     senses = np.zeros(upper.shape, np.intc)
 
@@ -175,4 +200,4 @@ def _quadratic_steps(
             steps[p] = u
             duals[p] = info["lam"]
     weights = np.maximum(duals[:, size + 1 :], 0.0)
-    return radius[:, None] * steps[:, :size], weights / weights.sum(axis=1, keepdims=True)
+    return trust_radii[:, None] * steps[:, :size], weights / weights.sum(axis=1, keepdims=True)

@@ -223,7 +223,7 @@ class _SqpRun:
         before = self.overlooked
         self.overlooked = np.inf
         is_new = point.jacobian_rows_of_function_ids(rejected_point.evaluation.keys[[top]])[0] < 0
-        if rejected_point.F < np.inf and is_new and not self._has_levelled_off(rejected_point):
+        if rejected_point.F < np.inf and is_new and not self._is_trial_on_plateau(rejected_point):
             excess = (
                 rejected_point.F + rejected_point.J[top] @ (point.z - rejected_point.z) - point.F
             )
@@ -232,8 +232,11 @@ class _SqpRun:
             )
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
 
-    def _has_levelled_off(self, trial: EvaluatedPoint) -> bool:
-        """Say whether a trial lies on a far plateau, whose height says nothing of the point."""
+    def _is_trial_on_plateau(self, trial: EvaluatedPoint) -> bool:
+        """Say whether a trial step went so far that the objective is flat where it ended.
+
+        The objective's value there then says nothing about the neighbourhood of the current point.
+        """
         point = self.point
         slope, slope_at_point = (np.abs(p.J[p.f.argmax()]).max() for p in (trial, point))
         is_far = np.abs(trial.z - point.z).max() > _NEAR
@@ -244,18 +247,19 @@ class _SqpRun:
         length = float(np.abs(step.h).max())
         decrease = self.point.F - trial.F
         predicted = self.point.F - step.value
-        if decrease < _POOR * predicted and self._met_a_new_function(trial):
+        if decrease < _POOR * predicted and self._did_new_function_spoil_trial(trial):
             self.radius = min(self.radius, _AFTER_NEW_FUNCTION * length)
         elif decrease < _POOR * predicted:
             self.radius = length * (0.5 if decrease > -predicted else 0.25)
         elif decrease > _GOOD * predicted:
             self.radius = max(self.radius, 2 * length)
 
-    def _met_a_new_function(self, trial: EvaluatedPoint) -> bool:
-        """Say whether a function that the model lacked has spoilt a trial by rising along the step.
+    def _did_new_function_spoil_trial(self, trial: EvaluatedPoint) -> bool:
+        """Say whether a trial step failed because a new minimax function rose along it.
 
-        One that is high but has hardly any slope does not count. It has levelled off far from the
-        point, as a detuned filter's return loss does, so the step was much too long.
+        A function is new if it was missing from the linearisation that the step was based on. One
+        that is high but has hardly any slope does not count. It has levelled off far from the
+        current point, as a detuned filter's return loss does, so the step was much too long.
         """
         top = trial.f.argmax()
         if trial.F == np.inf or trial.evaluation.keys[top] in self.model.keys:

@@ -11,9 +11,9 @@ SCRIPT = """
 import importlib, json, pathlib, sys
 import numba, tolerance
 from design.compiled.cache import used_files
-from tolerance.precompile import compile_kernels, kernel_groups
+from tolerance.precompile import compile_kernels, kernel_compilation_jobs
 
-for group in kernel_groups(pathlib.Path.cwd()):
+for group in kernel_compilation_jobs(pathlib.Path.cwd()):
     group()
 in_groups = {file.name.partition("-")[0] for file in used_files}
 slowest = {

@@ -19,7 +19,7 @@ from cluster.backend import Answer, MissingProgramError, Task
 from cluster.hosts import Programs
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.jobs import run_job
-from tolerance.api.programs import add_host_warnings_to_archive
+from tolerance.api.programs import add_version_warnings_to_run_zip
 from tolerance.centering.settings import RunSettings
 from tolerance.errors import RunError, user_facing_error_message
 from tolerance.external.children import scratch_folder
@@ -171,7 +171,7 @@ def _run_analyses_in_parallel(
         number, check, *_ = group[index]
         run = runs[number]
         if check.problem.model.required_external_programs:
-            archive = add_host_warnings_to_archive(archive, backend)
+            archive = add_version_warnings_to_run_zip(archive, backend)
         with os_errors_as_run_errors(run), lock_run_folder(run):
             run.delete_contents()
             unzip_into_folder(archive, run)

@@ -17,10 +17,15 @@ from tolerance.runs.manifest import encode_manifest
 from tolerance.runs.writer import RunWriter
 
 
-def record_program_versions(programs: Programs, backend: Backend, writer: RunWriter) -> list[str]:
-    """Store the versions of the `programs` that a run has used, and return warnings about them."""
+def record_program_versions(
+    programs: Programs, backend: Backend, run_writer: RunWriter
+) -> list[str]:
+    """Store the versions of the outside `programs`, such as ngspice, that a run has used.
+
+    Return any warnings about those versions.
+    """
     here = query_local_program_versions("the driver", programs).versions
-    earlier = {name: writer.versions.get(name) for name in programs}
+    earlier = {name: run_writer.versions.get(name) for name in programs}
     hosts = [
         *backend.program_versions_per_host(),
         # A driver need not have the programs, so that is not warned of.
@@ -35,11 +40,11 @@ def record_program_versions(programs: Programs, backend: Backend, writer: RunWri
     for name in programs:
         versions = {host.versions.get(name) for host in hosts if host.has_all_programs}
         if any(versions):
-            writer.versions[name] = ", ".join(sorted(filter(None, versions)))
+            run_writer.versions[name] = ", ".join(sorted(filter(None, versions)))
     return program_mismatch_warnings(hosts)
 
 
-def add_host_warnings_to_archive(archive: bytes, backend: Backend) -> bytes:
+def add_version_warnings_to_run_zip(archive: bytes, backend: Backend) -> bytes:
     """Add warnings about the cluster nodes' program versions to a zipped run's result."""
     warnings = program_mismatch_warnings(backend.program_versions_per_host())
     if not warnings:

@@ -39,19 +39,19 @@ def stricter_model_if_rerun_needed(problem: ToleranceProblem, final_step: Step) 
     stricter = replace(problem, model=model)
     worst = final_step.spec_cases.worst_case_per_limit(range(len(problem.limits)))
     holds = all(
-        _is_worst_case_confirmed(stricter, final_step, worst[row : row + 1])
+        _stricter_simulation_agrees(stricter, final_step, worst[row : row + 1])
         for row in range(len(worst))
     )
     return None if holds else model
 
 
-def _is_worst_case_confirmed(
+def _stricter_simulation_agrees(
     problem: ToleranceProblem, final_step: Step, case: WorstCaseTable
 ) -> bool:
-    """Say whether a stricter simulation confirms one limit's worst `case`.
+    """Say whether one limit's worst `case` stays the same in a more accurate simulation.
 
-    `problem` has the stricter model. The error must change little, both against the response and
-    against the margin.
+    `problem` has the model with the stricter simulator settings. The change in the error must be
+    small compared with both the response's magnitude and the limit's margin.
     """
     box = box_for_limit(problem, int(case.limit[0]), final_step.nominal)
     limit = box.limit

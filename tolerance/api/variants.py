@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cluster import ClusterError, open_backend
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.centering import center
-from tolerance.api.programs import add_host_warnings_to_archive
+from tolerance.api.programs import add_version_warnings_to_run_zip
 from tolerance.centering.settings import RunSettings
 from tolerance.errors import RunError, user_facing_error_message
 from tolerance.external.children import scratch_folder
@@ -77,7 +77,9 @@ def _center_variants(
             backend.run_with_result_callback(
                 _center_variant,
                 [variant for _, variant in unfinished],
-                lambda index, archive: store(index, add_host_warnings_to_archive(archive, backend)),
+                lambda index, archive: store(
+                    index, add_version_warnings_to_run_zip(archive, backend)
+                ),
                 store_failure,
             )
     except ClusterError as error:

@@ -163,7 +163,7 @@ class _MaxPpmToleranceSearch(FailureRateOptimizer):
         self, model: LocalFailureRateModel, design_vector: Floats
     ) -> tuple[Floats, Floats]:
         assert self.target is not None
-        slacks, gradients = model.limit_slacks_for_target_rate(design_vector, self.target)
+        slacks, gradients = model.limit_margins_at_target_rate(design_vector, self.target)
         log_cost, cost_gradient = self._costs.log_cost(design_vector)
         return (
             log_cost - self._penalty * np.append(0, slacks),
@@ -185,7 +185,7 @@ class _MaxPpmToleranceSearch(FailureRateOptimizer):
             if model is None:
                 return None
             design_vector = model.y
-            if model.limit_slacks_for_target_rate(design_vector, self.target)[0][0] > -_MISSED:
+            if model.limit_margins_at_target_rate(design_vector, self.target)[0][0] > -_MISSED:
                 break
         if not self._choices:
             return design_vector

@@ -20,13 +20,16 @@ _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it b
 
 
 def with_bounds_near_start_values(
-    problem: ToleranceProblem, factor: float = FACTOR
+    problem: ToleranceProblem, max_ratio_to_start: float = FACTOR
 ) -> ToleranceProblem:
-    """Return the problem with default bounds that keep each part within `factor` of its start.
+    """Return the problem with default bounds that keep each part near its start value.
 
     The problem is returned unchanged if those bounds would make its constraints infeasible.
     """
-    parameters = tuple(_with_default_bounds(parameter, factor) for parameter in problem.parameters)
+    parameters = tuple(
+        _with_bounds_around_start_value(parameter, max_ratio_to_start)
+        for parameter in problem.parameters
+    )
     bounded = replace(problem, parameters=parameters)
     try:
         nearest_feasible_point(problem.start, bounded.region())
@@ -35,18 +38,18 @@ def with_bounds_near_start_values(
     return bounded
 
 
-def _with_default_bounds(parameter: Parameter, factor: float) -> Parameter:
-    """Return the parameter with bounds of `factor` times above and below its starting value.
+def _with_bounds_around_start_value(parameter: Parameter, max_ratio_to_start: float) -> Parameter:
+    """Bound the parameter to its start, divided and multiplied by `max_ratio_to_start`.
 
-    A side that the user has bounded is left alone. No bounds are added if they would exclude every
-    stock value.
+    Here start is its starting value. A side that the user has bounded is left alone. No bounds are
+    added if they would exclude every stock value.
     """
     if not parameter.lumped or parameter.fixed:
         return parameter
     start = min(max(parameter.value, parameter.minimum), parameter.maximum)
-    factor *= 1 + _ROUNDING
-    low = start / factor if parameter.minimum == -math.inf else -math.inf
-    high = start * factor if parameter.maximum == math.inf else math.inf
+    max_ratio_to_start *= 1 + _ROUNDING
+    low = start / max_ratio_to_start if parameter.minimum == -math.inf else -math.inf
+    high = start * max_ratio_to_start if parameter.maximum == math.inf else math.inf
     in_stock = not parameter.series or any(low <= value <= high for value in parameter.series)
     return replace(parameter, reach=(max(low, parameter.reach[0]), high)) if in_stock else parameter
 

@@ -212,7 +212,7 @@ def _best_attempt(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -
 def _center_with_wider_bounds(
     problem: ToleranceProblem,
     worst_case_objective: WorstCaseObjective,
-    failing: Step,
+    failing_attempt: Step,
     settings: RunSettings,
 ) -> tuple[OptimizationRunResult, ToleranceProblem] | None:
     """Center a failing design again, with ever wider automatic bounds on its parts.
@@ -220,7 +220,7 @@ def _center_with_wider_bounds(
     Return the result and the widened problem if the design passes or its error halves, and else
     None.
     """
-    step = failing
+    step = failing_attempt
     result = None
     for factor in _WIDER_FACTORS:
         if worst_case_objective.evaluations >= (settings.max_evaluations or np.inf):
@@ -234,9 +234,9 @@ def _center_with_wider_bounds(
         )
         gain = step.worst_error - termination.final.worst_error
         step = termination.final
-        if step.passes or (step.stable and step.worst_error <= failing.worst_error / 2):
+        if step.passes or (step.stable and step.worst_error <= failing_attempt.worst_error / 2):
             result = termination, wider
-        faded = gain < _FADED_GAIN * failing.worst_error
+        faded = gain < _FADED_GAIN * failing_attempt.worst_error
         if step.passes or faded or not parts_at_default_bounds(wider, step.nominal):
             break
     return result

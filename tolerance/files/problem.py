@@ -93,7 +93,7 @@ class Problem(core.ToleranceProblem):
             >>> problem.with_values({"Z1": "1.7 ohm"}).parameters[1].value
             1.7
         """
-        return self._with("value", values)
+        return self._with_parameter_key_changed("value", values)
 
     def with_tolerances(self, tolerances: Mapping[str, Any]) -> Problem:
         """Return a copy with other tolerances.
@@ -107,9 +107,9 @@ class Problem(core.ToleranceProblem):
             >>> problem.with_tolerances({"Z1": "2%"}).parameters[1].tolerance
             0.02
         """
-        return self._with("tolerance", tolerances)
+        return self._with_parameter_key_changed("tolerance", tolerances)
 
-    def _with(self, key: str, given: Mapping[str, Any]) -> Problem:
+    def _with_parameter_key_changed(self, key: str, given: Mapping[str, Any]) -> Problem:
         problem = with_toml_text_updated(self)
         document = EditableProblemFile(problem)
         # A netlist ignores letter case, and may have parts that are not yet parameters.

@@ -157,16 +157,18 @@ class ProblemReadingContext:
             raise self.error(toml_key, f"must be above zero, not {toml_value!r}")
         return value
 
-    def limit(self, key: str, given: object, unit: str) -> float:
+    def limit(self, toml_key: str, toml_value: object, unit: str) -> float:
         """Return the SI value of a specification's limit, which must be in `unit`.
 
         A limit on a noise density needs its "/√Hz". Without that it may be meant for the total
         noise, which is far larger.
         """
-        value = self.parse_si_value(key, given, unit)
+        value = self.parse_si_value(toml_key, toml_value, unit)
         total_unit = unit.removesuffix(PER_ROOT_HERTZ)
-        if total_unit != unit and parse_quantity(given).unit == total_unit:
-            raise self.error(key, f"{given!r} is in {total_unit}, but this must be in {unit}")
+        if total_unit != unit and parse_quantity(toml_value).unit == total_unit:
+            raise self.error(
+                toml_key, f"{toml_value!r} is in {total_unit}, but this must be in {unit}"
+            )
         return value
 
     def validate_choice(

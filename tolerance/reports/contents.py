@@ -139,12 +139,12 @@ class ReportContents:
             plots["drivers"] = partial(plot_failure_contributors, result)
         return plots
 
-    def draw_figures(self, without: str = "") -> dict[str, Figure]:
-        """Draw all the figures except the one named `without`."""
+    def draw_figures(self, figure_to_skip: str = "") -> dict[str, Figure]:
+        """Draw all the figures except the one named `figure_to_skip`."""
         with style.report_style():
             drawn = {
                 name: draw()
                 for name, draw in self.plot_functions_by_name.items()
-                if name != without
+                if name != figure_to_skip
             }
         return {name: figure for name, figure in drawn.items() if figure}

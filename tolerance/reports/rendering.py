@@ -60,7 +60,9 @@ def render_run(
     final = contents.final
     varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
     parts = [problem.names[i] for i in most_influential_parts(problem, final, varied, _MOST_PARTS)]
-    figures = contents.draw_figures(without="limiting_cases")  # the page has those as a table
+    figures = contents.draw_figures(
+        figure_to_skip="limiting_cases"
+    )  # the page has those as a table
     tables = section_tables(result)
     limits = compliance.compliance_rows(problem, result, contents.monte_carlo_table)
     return render_template(

@@ -92,14 +92,14 @@ class SimulationResultStore:
         self._loose[self._write_parquet_file("call", table)] = table
         held = sum(table.nbytes for table in self._loose.values())
         if len(self._loose) >= _MOST_LOOSE_FILES or held > _MOST_LOOSE_BYTES:
-            self._gather()
+            self._merge_batch_files()
 
     def finish(self) -> None:
         """Merge the files of single batches as the run ends, if there are enough to matter."""
         if len(self._loose) > _FEW_FILES:
-            self._gather()
+            self._merge_batch_files()
 
-    def _gather(self) -> None:
+    def _merge_batch_files(self) -> None:
         """Merge the small Parquet files of single batches into one file."""
         if self._loose:
             self._write_parquet_file(

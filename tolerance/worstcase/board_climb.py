@@ -182,7 +182,7 @@ def _starting_conditions(
     edges = list(dict.fromkeys(edges))  # they share their corners
     positions = np.zeros((len(edges), len(ranges.parameters)))
     positions[:, wide] = edges
-    on_edges = np.where(ranges.growth != 0, ranges.sweep_positions_to_offsets(positions), given)
+    on_edges = np.where(ranges.growth != 0, ranges.log_scale_to_linear_offsets(positions), given)
     return np.concatenate([given, on_edges], axis=1)
 
 

@@ -27,11 +27,12 @@ def grid_interval_widths_at(grid: Floats, frequencies: Floats) -> Floats:
 def locally_worst_case_indices(
     grid: Floats, worst_error_on_grid: Floats, frequency: Floats, error: Floats, is_peak: Bools
 ) -> Ints:
-    """Return the indices of the cases that are local worst cases over a band, worst first.
+    """Of some worst-case candidates, select those that are the worst near their own frequency.
 
-    They are the worst case at each band edge, and the worst peak in each interval of the `grid`. A
-    peak counts only if it reaches the `worst_error_on_grid`, which is the worst vertex's error at
-    each grid point.
+    Each candidate has an entry in `frequency`, `error` and `is_peak`. Chosen are the worst at each
+    band edge, and the highest peak in each interval of the frequency `grid`. A peak counts only if
+    it reaches the `worst_error_on_grid`, the worst tolerance corner's error at the grid's points.
+    Return their indices, by falling error.
     """
     return index_of_largest_error_per_label(
         _grid_interval_of_each_case(grid, worst_error_on_grid, frequency, error, is_peak), error

@@ -100,20 +100,28 @@ class ConditionRanges(NamedTuple):
         """Return these ranges plus one extra linear axis, for a variable that is no parameter."""
         return ConditionRanges(np.append(self.parameters, -1), np.append(self.growth, 0.0))
 
-    def sweep_positions_to_offsets(self, positions: Floats) -> Floats:
-        """Convert sweep coordinates, which may be logarithmic, to linear offsets from -1 to 1."""
+    def log_scale_to_linear_offsets(self, log_scale_positions: Floats) -> Floats:
+        """Convert operating conditions from positions on a log scale to linear offsets.
+
+        Both run from -1 to 1 over each condition's range. A condition that is swept in even steps
+        keeps its position.
+        """
         if not self.growth.any():
-            return positions
-        offsets = positions.astype(float)
+            return log_scale_positions
+        offsets = log_scale_positions.astype(float)
         for axis in np.flatnonzero(self.growth):  # NumPy is slow along a last axis so short
             growth = self.growth[axis]
-            along = positions[..., axis]
+            along = log_scale_positions[..., axis]
             inner = 2 * np.expm1(growth * (along + 1) / 2) / np.expm1(growth) - 1
             offsets[..., axis] = np.where(np.abs(along) == 1, along, inner)
         return offsets
 
-    def offsets_to_sweep_positions(self, offsets: Floats) -> Floats:
-        """Convert linear offsets from -1 to 1 to sweep coordinates, which may be logarithmic."""
+    def linear_offsets_to_log_scale(self, offsets: Floats) -> Floats:
+        """Convert operating conditions from linear offsets to positions on a log scale.
+
+        Both run from -1 to 1 over each condition's range. A condition that is swept in even steps
+        keeps its offset.
+        """
         growth = np.where(self.growth == 0, 1.0, self.growth)
         with np.errstate(divide="ignore"):
             positions = 2 * np.log1p(np.expm1(growth) * (offsets + 1) / 2) / growth - 1
@@ -200,7 +208,7 @@ class _ConditionSearch:
             grid = grid[:1]  # the one sweep covers the rest
         positions = np.broadcast_to(grid, (self._boards, *grid.shape))
         if starts is not None and starts.size:
-            known = self._ranges.offsets_to_sweep_positions(starts)
+            known = self._ranges.linear_offsets_to_log_scale(starts)
             known = np.broadcast_to(known, (self._boards, *known.shape[-2:]))
             positions = np.concatenate([positions, known], axis=1)
         error, trial = self._evaluate_errors(np.arange(self._boards), positions)
@@ -248,7 +256,7 @@ class _ConditionSearch:
         """Return the worst conditions found for each board and limit, with their errors."""
         first = np.arange(0, len(self._error), self._shape[2]).reshape(self._shape[:2])
         best = first + self._error.reshape(self._shape).argmax(axis=2)
-        conditions = self._ranges.sweep_positions_to_offsets(self._position[best])
+        conditions = self._ranges.log_scale_to_linear_offsets(self._position[best])
         return WorstConditions(conditions, self._error[best], self._trial[best])
 
     def _unfinished_search_mask(self) -> Bools:
@@ -264,7 +272,7 @@ class _ConditionSearch:
         """
         shape = sweep_positions.shape[:2]
         count = shape[0] * shape[1]
-        offsets = self._ranges.sweep_positions_to_offsets(
+        offsets = self._ranges.log_scale_to_linear_offsets(
             sweep_positions.reshape(count, self._axes)
         )
         error = np.fmin(self._errors(np.repeat(board_indices, shape[1]), offsets), np.inf)

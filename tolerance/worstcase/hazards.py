@@ -31,7 +31,7 @@ def undefined_formula_message(problem: ToleranceProblem, nominal: Floats) -> str
         search = FormulaOperandSearch(problem, box, hazard.response, hazard.frequencies)
         sample = _find_domain_violation(search, hazard.requirement)
         if sample:
-            settings = _describe_parameter_values(problem, box, search, sample)
+            settings = _influential_parameter_texts(problem, box, search, sample)
             if hazard.frequencies.any():
                 settings.append(f"f = {format_quantity(sample.frequency, 'Hz')}")
             where = f" where {', '.join(settings)}" if settings else ""
@@ -40,35 +40,41 @@ def undefined_formula_message(problem: ToleranceProblem, nominal: Floats) -> str
 
 
 def _find_domain_violation(
-    search: FormulaOperandSearch, requirement: Requirement
+    operand_search: FormulaOperandSearch, requirement: Requirement
 ) -> FormulaOperandSample | None:
     """Return a sample at which an operand leaves its function's domain, such as a zero divisor.
 
     The result is None if the search finds no such sample.
     """
-    least = search.find_maximum_or_minimum(-1)
+    least = operand_search.find_maximum_or_minimum(-1)
     if least is None or least.value > 0:
         return None
     if requirement != "not zero":
         return least if least.value < 0 or requirement == "positive" else None
-    most = search.find_maximum_or_minimum(1) if least.value else least
+    most = operand_search.find_maximum_or_minimum(1) if least.value else least
     if most is None or most.value <= 0:
         return most if most and most.value == 0 else None
-    bracket = search.bracket_zero(least, most)  # none if a conditional passes the zero over
+    bracket = operand_search.bracket_zero(least, most)  # none if a conditional passes the zero over
     return bracket[1] if bracket else None
 
 
-def _describe_parameter_values(
+def _influential_parameter_texts(
     problem: ToleranceProblem,
     box: ToleranceBox,
-    search: FormulaOperandSearch,
+    operand_search: FormulaOperandSearch,
     sample: FormulaOperandSample,
 ) -> list[str]:
-    """Return "name = value" for each parameter that affects the operand at this sample."""
+    """Return "name = value" texts for a message that says where a user's formula is undefined.
+
+    `sample` is the point at which a subexpression, such as a divisor, leaves its domain. Only the
+    few parameters that affect that subexpression most are listed.
+    """
     values = box.values_at_offsets(sample.offsets[None])[0]
     values[np.abs(values) < _ROUNDING * box.half_widths] = 0.0
     places = np.array([sample.offsets, 0 * sample.offsets])
-    effects = np.abs(search.gradient_by_offset(places, np.full(2, sample.frequency))).max(axis=0)
+    effects = np.abs(operand_search.gradient_by_offset(places, np.full(2, sample.frequency))).max(
+        axis=0
+    )
     named = np.sort(np.argsort(-effects, kind="stable")[: min(_MOST_NAMED, (effects > 0).sum())])
     return [
         f"{problem.names[i]} = {format_quantity(values[i], problem.parameters[i].unit)}"

@@ -490,10 +490,11 @@ class LimitSearch:
         ]
 
     def _locally_worst_case_indices(self, cases: WorstCaseTable) -> Ints:
-        """Return the indices of the cases that are local worst cases in frequency, worst first.
+        """Return the indices of the `cases` that are the worst near their own frequency.
 
-        Each interval of the frequency grid contributes its worst case, unless that is below the
-        worst vertex's error at both ends of the interval.
+        The band is divided by a frequency grid, and the case with the largest error in each
+        interval is chosen. It is dropped if, at both ends of the interval, some tolerance corner is
+        known to have a larger error. The indices come by falling error.
         """
         if self.band is None:
             return index_of_largest_error_per_label(

@@ -43,7 +43,10 @@ class FormulaOperandSearch:
         self._is_cheap = is_response_fast_to_evaluate(problem, response)
 
     def gradient_by_offset(self, offsets: Floats, frequencies: Floats) -> Floats:
-        """Return the operand's gradient by the offsets, at each pair of offsets and frequency."""
+        """Return the gradient of the searched subexpression by the tolerance offsets (-1..1).
+
+        It is taken at each row of `offsets`, with the matching entry of `frequencies`.
+        """
         points = self._box.values_at_offsets(offsets)
         values = self._model.evaluate(self._response, points, frequencies[:, None], "all")
         assert values.by_parameter is not None
@@ -51,10 +54,11 @@ class FormulaOperandSearch:
         return np.nan_to_num(self._box.gradient_by_offset(slopes))
 
     def find_maximum_or_minimum(self, sign: int) -> FormulaOperandSample | None:
-        """Search for the operand's maximum if `sign` is 1, or its minimum if `sign` is -1.
+        """Search the tolerance box for an extreme of a subexpression of a user's formula.
 
-        The method is conditional gradient (Frank-Wolfe). The result is None if no sample has a
-        value.
+        An example is a divisor. The extreme is the maximum if `sign` is 1, and the minimum if
+        `sign` is -1. The method is conditional gradient (Frank-Wolfe). The result is None if no
+        sample has a value.
         """
         box = self._box
         offsets = np.zeros((1, len(box.nominal)))
@@ -87,7 +91,10 @@ class FormulaOperandSearch:
         )
 
     def _maxima_over_frequency(self, offsets: Floats, sign: int) -> tuple[Floats, Floats]:
-        """Return each outcome's maximum of `sign * operand` over frequency, and where it lies."""
+        """Maximise `sign` times the searched subexpression over frequency.
+
+        Return the maximum for each row of `offsets`, and where it lies.
+        """
         frequencies = self._frequencies
         points = self._box.values_at_offsets(offsets)
         values = self._model.evaluate(self._response, points, frequencies).value
@@ -97,9 +104,10 @@ class FormulaOperandSearch:
     def bracket_zero(
         self, below: FormulaOperandSample, above: FormulaOperandSample
     ) -> tuple[FormulaOperandSample, FormulaOperandSample] | None:
-        """Bisect for a zero, and return the closest samples below it and at or above it.
+        """Bisect for a zero of a formula's subexpression, between two samples of it.
 
-        The result is None if the operand has no value on the way.
+        Return the closest samples below zero and at or above it. The result is None if the
+        subexpression has no value on the way.
         """
         for _ in range(_HALVINGS if self._is_cheap else _COSTLY_HALVINGS):
             offsets = (below.offsets + above.offsets) / 2

@@ -51,14 +51,14 @@ def start_cases_in_formula_branches(
     return WorstCaseTable.concatenate(cases)
 
 
-def _sample_branch_and_boundary(search: FormulaOperandSearch) -> list[FormulaOperandSample]:
-    inside = search.find_maximum_or_minimum(1)
+def _sample_branch_and_boundary(operand_search: FormulaOperandSearch) -> list[FormulaOperandSample]:
+    inside = operand_search.find_maximum_or_minimum(1)
     if inside is None or inside.value < 0:
         return []
-    outside = search.find_maximum_or_minimum(-1)
+    outside = operand_search.find_maximum_or_minimum(-1)
     if outside is None or outside.value >= 0:
         return []
-    return [inside, *(search.bracket_zero(outside, inside) or ())]
+    return [inside, *(operand_search.bracket_zero(outside, inside) or ())]
 
 
 def _cases_from_operand_samples(

@@ -24,7 +24,7 @@ _OFFSET_STEPS = 10_000  # in a tolerance
 def failure_statistics_by_spec(
     problem: ToleranceProblem,
     tally: PassFailTally,
-    search: FailureRegionSearch | None,
+    region_search: FailureRegionSearch | None,
     importance_estimate: ImportanceSamplingEstimate | None,
 ) -> list[SpecFailures]:
     """Return the failure statistics of each specification that has a limit or that failed.
@@ -47,7 +47,9 @@ def failure_statistics_by_spec(
         entry = replace(entry, rate=entry.share)
         if has_limit:
             entry = replace(entry, cpk=_cpk(errors[:, limits]))
-        entries.append(_with_likeliest_failure(entry, search, limits) if search else entry)
+        entries.append(
+            _with_likeliest_failure(entry, region_search, limits) if region_search else entry
+        )
     return entries
 
 
@@ -73,14 +75,14 @@ def _weighted_spec_failures(
 
 
 def _rank_failure_contributors(
-    search: FailureRegionSearch, regions: list[FailureRegion]
+    region_search: FailureRegionSearch, regions: list[FailureRegion]
 ) -> list[FailureContributor]:
     """Rank the parts by how much they contribute to the failures.
 
     A part's contribution is its share of each failure region's squared distance in sigma, weighted
     by that region's rate.
     """
-    state = search.state
+    state = region_search.state
     distribution = state.distribution
     log_rates = np.array([region.tilt.log_rate for region in regions])
     squares = (
@@ -119,16 +121,16 @@ def _round_offsets_away_from_centre(problem: ToleranceProblem, offsets: Floats) 
 
 
 def _with_likeliest_failure(
-    spec_failures: SpecFailures, search: FailureRegionSearch, limit_indices: list[int]
+    spec_failures: SpecFailures, region_search: FailureRegionSearch, limit_indices: list[int]
 ) -> SpecFailures:
     """Add the likeliest failing part values to one specification's failure statistics.
 
     Their distance from the centre, in sigma, is added too.
     """
     candidates = []
-    for index in set(limit_indices) & set(search.centres):
-        centre = search.centres[index]
-        nearest = search.nearest_boundary_point(index)
+    for index in set(limit_indices) & set(region_search.centres):
+        centre = region_search.centres[index]
+        nearest = region_search.nearest_boundary_point(index)
         if centre.error > 0:  # No board is likelier, and the distance is that to passing.
             candidates.append((-nearest.distance_in_sigma if nearest else -np.inf, index, centre))
         elif nearest:
@@ -136,10 +138,10 @@ def _with_likeliest_failure(
     if not candidates:
         return spec_failures
     distance, index, board = min(candidates)
-    problem = search.state.problem
+    problem = region_search.state.problem
     limit = problem.all_limits[index]
     settings = None if board.settings is None else board.settings[None]
-    box = ToleranceBox(problem.tolerances, search.state.nominal)
+    box = ToleranceBox(problem.tolerances, region_search.state.nominal)
     spec_failures = replace(
         spec_failures,
         distance=round(distance, _DECIMALS) if np.isfinite(distance) else None,

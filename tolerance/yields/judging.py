@@ -80,7 +80,7 @@ def plan_pass_fail_checks(
     count = len(pilot_boards.places)
     rows = np.arange(count)
     tried = np.vstack(
-        [known_bad_conditions, ranges.sweep_positions_to_offsets(ranges.coarse_condition_grid())]
+        [known_bad_conditions, ranges.log_scale_to_linear_offsets(ranges.coarse_condition_grid())]
     )
     offsets = pilot_boards.offsets_under_conditions(rows, tried[rows % len(tried)])
     screens = {}

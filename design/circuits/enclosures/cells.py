@@ -198,7 +198,7 @@ def _taylor_model_negative_if_nonzero(
 
 
 @kernel
-def _blame_variables_for_divergence(
+def _score_variables_by_divergence(
     transfers: TransferFunctionTable, entry_deviations: MatrixEntryDeviations, split_scores: Floats
 ) -> None:
     """Add to `split_scores` a score of how much each variable makes a perturbation series diverge.
@@ -292,7 +292,7 @@ def _try_to_prove_nonsingular(
     nonzero, inverse = table_for_reciprocal_response(transfer_table)
     converges, paths = bound_perturbation_series(inverse if nonzero else transfer_table, reach)
     if not converges:
-        _blame_variables_for_divergence(
+        _score_variables_by_divergence(
             inverse if nonzero else transfer_table, entry_deviations, bounds_so_far.blame
         )
         return
@@ -341,7 +341,7 @@ def _bound_response_error(
                 bounds_so_far,
             )
         else:
-            _blame_variables_for_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
+            _score_variables_by_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
         return
     nonzero, inverse = table_for_reciprocal_response(transfer_table)
     inverts, inverse_paths = (
@@ -392,9 +392,9 @@ def _bound_response_error(
                 )
     if bounds_so_far.errors[_BOUND] == math.inf and not bounds_so_far.blame.any():
         if not converges:
-            _blame_variables_for_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
+            _score_variables_by_divergence(transfer_table, entry_deviations, bounds_so_far.blame)
         if nonzero and not inverts:
-            _blame_variables_for_divergence(inverse, entry_deviations, bounds_so_far.blame)
+            _score_variables_by_divergence(inverse, entry_deviations, bounds_so_far.blame)
 
 
 @kernel

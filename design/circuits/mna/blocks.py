@@ -50,29 +50,34 @@ class _SparsityPattern(NamedTuple):
         first_terms = entries.searchsorted(range(len(rows)))
         return _SparsityPattern(rows, columns, firsts, terms, stamps[entries, terms], first_terms)
 
-    def entries(self, factors: Any) -> Any:
+    def entries(self, stamp_values: Any) -> Any:
         """Return the nonzero entries (P, E) of the matrix for each row of stamp values."""
-        return np.add.reduceat(factors[:, self.terms] * self.signs, self.first_terms, axis=1)
+        return np.add.reduceat(stamp_values[:, self.terms] * self.signs, self.first_terms, axis=1)
 
-    def matrices(self, entries: Any) -> Any:
-        """Return a dense matrix for each row of nonzero `entries`."""
+    def matrices(self, nonzero_entries: Any) -> Any:
+        """Return a dense matrix for each row of `nonzero_entries`."""
         size = len(self.firsts)
-        matrices = np.zeros((len(entries), size, size), entries.dtype)
-        matrices[:, self.rows, self.columns] = entries
+        matrices = np.zeros((len(nonzero_entries), size, size), nonzero_entries.dtype)
+        matrices[:, self.rows, self.columns] = nonzero_entries
         return matrices
 
-    def solve_sparse(self, entries: Any, sides: Floats) -> Any:
-        """Solve the one matrix with these nonzero `entries`. A singular matrix gives NaN."""
+    def solve_sparse(self, nonzero_entries: Any, right_hand_sides: Floats) -> Any:
+        """Solve A x = `right_hand_sides` by sparse LU, where A has these `nonzero_entries`.
+
+        A singular matrix gives NaN.
+        """
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import splu
 
         size = len(self.firsts)
-        row_ends = np.append(self.firsts, len(entries))
-        matrix = csr_array((entries, self.columns, row_ends), shape=(size, size))
+        row_ends = np.append(self.firsts, len(nonzero_entries))
+        matrix = csr_array((nonzero_entries, self.columns, row_ends), shape=(size, size))
         try:
-            return splu(matrix.tocsc(), relax=1, panel_size=1).solve(sides.astype(entries.dtype))
+            return splu(matrix.tocsc(), relax=1, panel_size=1).solve(
+                right_hand_sides.astype(nonzero_entries.dtype)
+            )
         except RuntimeError:
-            return np.full(sides.shape, np.nan)
+            return np.full(right_hand_sides.shape, np.nan)
 
 
 class EquationBlock:
@@ -148,13 +153,13 @@ class EquationBlock:
             right_hand_sides[singular] = np.nan
             return np.linalg.solve(matrices, right_hand_sides)
 
-    def log_determinants(self, factors: Any) -> tuple[Any, Floats]:
+    def log_determinants(self, stamp_values: Any) -> tuple[Any, Floats]:
         """Return the sign and log magnitude of the determinant for each row of stamp values."""
         pattern = self._sparsity_patterns[0]
         step = max(1, _MOST_NUMBERS // self.size**2)
         parts = [
-            np.linalg.slogdet(pattern.matrices(pattern.entries(factors[i : i + step])))
-            for i in range(0, len(factors), step)
+            np.linalg.slogdet(pattern.matrices(pattern.entries(stamp_values[i : i + step])))
+            for i in range(0, len(stamp_values), step)
         ]
         signs, magnitudes = map(np.concatenate, zip(*parts, strict=True))
         return signs, magnitudes

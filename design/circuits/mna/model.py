@@ -580,5 +580,8 @@ class MnaCircuit(Model):
 
 
 def merge_point_and_frequency_axes(table: Floats) -> Floats:
-    """Reshape (rows, points, frequencies) to (rows, points * frequencies) for the solver."""
+    """Reshape (rows, points, frequencies) to (rows, points * frequencies).
+
+    The sparse solver takes one column for each pair of a parameter vector and a frequency.
+    """
     return table.reshape(len(table), table.shape[1] * table.shape[2])

@@ -53,7 +53,7 @@ class DeterminantRoots:
         samples = coefficients[0, :, None] + s * coefficients[1, :, None]
         order = plan_sparse_lu(block.size + 1, block.stamp_rows_and_columns, samples)
         self._system = BatchedSparseSolver(block.size + 1, block.stamp_rows_and_columns, order)
-        self.first = self._settle(coefficients, guesses, 0, _MOST_STEPS)
+        self.first = self._run_aberth_iteration(coefficients, guesses, 0, _MOST_STEPS)
         if not np.isfinite(self.first).all():
             raise ValueError("the roots do not settle")
         is_complex = np.abs(self.first.imag) > _CLEARLY_COMPLEX * np.abs(self.first)
@@ -74,21 +74,25 @@ class DeterminantRoots:
 
     def _find_roots(self, coefficients: Floats) -> Any:
         if self._pairs:
-            roots = self._settle(coefficients, self._paired_starts, self._pairs, _MOST_PAIRED_STEPS)
+            roots = self._run_aberth_iteration(
+                coefficients, self._paired_starts, self._pairs, _MOST_PAIRED_STEPS
+            )
             if np.isfinite(roots).all():
                 return roots
-        return self._settle(coefficients, self.first, 0, _MOST_STEPS)
+        return self._run_aberth_iteration(coefficients, self.first, 0, _MOST_STEPS)
 
     @np.errstate(all="ignore")
-    def _settle(self, coefficients: Floats, starts: Any, pairs: int, most_steps: int) -> Any:
-        """Iterate from `starts`, and return the roots by rising magnitude, or NaN if they diverge.
+    def _run_aberth_iteration(
+        self, coefficients: Floats, initial_roots: Any, conjugate_pair_count: int, most_steps: int
+    ) -> Any:
+        """Refine `initial_roots`, and return them by rising magnitude, or NaN if they diverge.
 
-        The last `pairs` roots are held at the conjugates of the first, which saves their work. That
-        fails if one of those pairs has become two real roots.
+        The last `conjugate_pair_count` roots are held at the conjugates of the first, which saves
+        their work. That fails if one of those pairs has become two real roots.
         """
-        roots = starts * (1 + _SKEW * np.exp(1j * np.arange(1, len(starts) + 1)))
-        free = len(roots) - pairs
-        roots[free:] = roots[:pairs].conj()
+        roots = initial_roots * (1 + _SKEW * np.exp(1j * np.arange(1, len(initial_roots) + 1)))
+        free = len(roots) - conjugate_pair_count
+        roots[free:] = roots[:conjugate_pair_count].conj()
         moving = np.arange(free)
         weights = np.zeros((2 * coefficients.shape[1], 3))
         weights[::2, 0] = coefficients[0]
@@ -98,26 +102,29 @@ class DeterminantRoots:
             gaps = s[:, None] - roots
             gaps[np.arange(len(s)), moving] = np.inf
             repulsion = (1 / gaps).sum(axis=1) + self._at_origin / s
-            step = 1 / (self._log_derivative(weights, s) - repulsion)
+            step = 1 / (self._determinant_log_derivative(weights, s) - repulsion)
             roots[moving] -= step
-            roots[free:] = roots[:pairs].conj()
+            roots[free:] = roots[:conjugate_pair_count].conj()
             shares = np.abs(step / s)
             moving = moving[shares > _SETTLED]
             if not len(moving):
                 break
-        has_merged = np.abs(roots[:pairs].imag) < _SKEW * np.abs(roots[:pairs])
-        is_unsettled = len(moving) if pairs else shares.max() > _MULTIPLE
+        has_merged = np.abs(roots[:conjugate_pair_count].imag) < _SKEW * np.abs(
+            roots[:conjugate_pair_count]
+        )
+        is_unsettled = len(moving) if conjugate_pair_count else shares.max() > _MULTIPLE
         if is_unsettled or has_merged.any() or not np.isfinite(roots).all():
             return np.full(len(roots), complex(np.nan))
         return roots[np.argsort(np.abs(roots))]
 
-    def _log_derivative(self, weights: Floats, s: Any) -> Any:
+    def _determinant_log_derivative(self, stamp_coefficient_matrix: Floats, s: Any) -> Any:
         """Return D'(s) / D(s), where D is the determinant. At a root it is huge but finite.
 
-        The real and imaginary part of each stamp is a row of `weights` times (1, Re s, Im s).
+        The real and imaginary part of each stamp is a row of `stamp_coefficient_matrix` times (1,
+        Re s, Im s).
         """
         at = np.concatenate([s, s * (1 + _DIFFERENCE)])
-        factors = weights @ np.array([np.ones(len(at)), at.real, at.imag])
+        factors = stamp_coefficient_matrix @ np.array([np.ones(len(at)), at.real, at.imag])
         here, beside = self._system.log_determinant(factors).reshape(2, -1)
         is_root = np.isfinite(beside) & ~np.isfinite(here)
         rise = np.where(is_root, 1 / np.finfo(float).eps, np.exp(beside - here) - 1)

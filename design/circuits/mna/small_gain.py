@@ -59,7 +59,7 @@ def is_stable_by_small_gain(
         solved = block.solve(centre[0] + 1j * omega * centre[1], driven)
         changes = np.hypot(radius[0, varying], omega * radius[1, varying])
         gains = changes[:, :, None] * np.abs(block.voltages_across_stamps(solved, varying))
-        if not _have_small_radii(gains):
+        if not _are_spectral_radii_small(gains):
             return False
     return True
 
@@ -74,10 +74,11 @@ def _frequency_grid_dense_near_poles(poles: Any) -> Floats:
     return np.concatenate([among, slowest / _OUTSIDE[1:], fastest * _OUTSIDE[1:]])
 
 
-def _have_small_radii(matrices: Floats) -> bool:
-    """Say whether each matrix, which has no negative entry, has a spectral radius small enough.
+def _are_spectral_radii_small(matrices: Floats) -> bool:
+    """Say whether each of these nonnegative matrices has a spectral radius below `_MOST_GAIN`.
 
-    That is so exactly if it holds for a leading block, and for the Schur complement of that block.
+    A large matrix is tested block by block. It passes exactly if a leading block and that block's
+    Schur complement both pass.
     """
     while matrices.shape[1] > _PANEL:
         top, bottom = np.split(matrices, [_PANEL], axis=1)

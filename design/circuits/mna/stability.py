@@ -138,7 +138,7 @@ def _positive_feedback_warnings(
     """
     constant, reactive, _ = block.stamp_coefficients(point[None])[:, 0]
     values = constant + s * reactive
-    gains = _gains_that_may_latch(block, values)
+    gains = _amplifier_stamps_that_may_latch(block, values)
     if not len(gains):
         return []
     factors = np.tile(values, (1 + len(gains), 1))
@@ -157,15 +157,17 @@ def _positive_feedback_warnings(
 
 
 @np.errstate(all="ignore")
-def _gains_that_may_latch(block: EquationBlock, values: Floats) -> Ints:
-    """Return the indices of the active terms whose return difference may be very negative.
+def _amplifier_stamps_that_may_latch(block: EquationBlock, stamp_values: Floats) -> Ints:
+    """Return the indices of the amplifiers' MNA stamps that may have strong positive feedback.
 
-    One factorisation gives the reciprocals of all the return differences, as 1 - value * v' A^-1 u.
-    That cancels where the loop gain is high, so it serves only to rule terms out.
+    Those are the active stamps whose return difference may be very negative. One factorisation
+    gives the reciprocals of all the return differences, as 1 - value * v' A^-1 u, where u and v are
+    a stamp's incidence vectors. That loses its digits where the loop gain is high, so it serves
+    only to rule stamps out.
     """
     gains = np.flatnonzero([not term.passive for term in block.terms])
     [sensed] = block.voltages_across_stamps(
-        block.solve(values[None], block.incidence_matrices[0][:, gains]), gains
+        block.solve(stamp_values[None], block.incidence_matrices[0][:, gains]), gains
     )
-    reciprocals = 1 - values[gains] * sensed.diagonal()
+    reciprocals = 1 - stamp_values[gains] * sensed.diagonal()
     return gains[~((reciprocals > _SURELY_POSITIVE) | (reciprocals < 2 / _LATCHING))]

@@ -44,13 +44,13 @@ class UnrolledLuSolver(NamedTuple):
         stamp_formulas: Sequence[Complex],
         sparse_solver: BatchedSparseSolver,
         source_and_output_vectors: Any,
-        offset: float,
+        output_offset: float,
     ) -> UnrolledLuSolver | None:
         """Build a solver by writing out the LU solution of the MNA equations as formulas.
 
-        The solver's output is `offset` + c'x, where A x = b and `source_and_output_vectors` holds b
-        and c. `stamp_formulas` holds the formula of each stamp's value. The result is None if the
-        circuit is too large to gain from this, or if one of its pivots is always zero.
+        The solver's output is `output_offset` + c'x, where A x = b and `source_and_output_vectors`
+        holds b and c. `stamp_formulas` holds the formula of each stamp's value. The result is None
+        if the circuit is too large to gain from this, or if one of its pivots is always zero.
         """
         order = sparse_solver.order
         if len(stamp_formulas) + len(order.targets) > _MOST_STEPS:
@@ -70,7 +70,7 @@ class UnrolledLuSolver(NamedTuple):
             ),
             ZERO,
         )
-        excess = _largest_residual_excess(stamp_formulas, sparse_solver.places, sources, x)
+        excess = _residual_over_tolerance_formula(stamp_formulas, sparse_solver.places, sources, x)
 
         # A value that is not finite leaves the circuit without a solution, even where the formulas
         # multiply it by zero and so drop it. The sum of the dropped values times zero is then NaN.
@@ -79,7 +79,7 @@ class UnrolledLuSolver(NamedTuple):
         dropped = [part for z in values for part in (z.re, z.im) if part not in checked]
         excess = maximum(excess, graph.get_or_add_node(Op.MUL, sum(dropped, 0.0), 0.0))
         # Adding zero clears the sign of a zero, which would turn a phase by 360°.
-        real = graph.get_or_add_node(Op.ADD, output.re + offset, 0.0)
+        real = graph.get_or_add_node(Op.ADD, output.re + output_offset, 0.0)
         imaginary = graph.get_or_add_node(Op.ADD, output.im, 0.0)
         return UnrolledLuSolver(Tape(graph, [real, imaginary, excess]))
 
@@ -107,7 +107,7 @@ def _symbolic_lu_factors(stamp_formulas: Sequence[Complex], lu_plan: SparseLuPla
             if slot:
                 slots[slot] += value
     targets = iter(lu_plan.targets.tolist())
-    for (pivot, _, _), lower, upper in _elimination_steps(lu_plan):
+    for (pivot, _, _), lower, upper in _pivot_and_entries_per_lu_step(lu_plan):
         slots[pivot] = slots[pivot].conjugate() * (1.0 / slots[pivot].abs2())
         for below, _ in lower:
             slots[below] *= slots[pivot]
@@ -117,11 +117,11 @@ def _symbolic_lu_factors(stamp_formulas: Sequence[Complex], lu_plan: SparseLuPla
 
 
 def _symbolic_forward_back_substitute(
-    lu_entries: list[Complex], lu_plan: SparseLuPlan, sources: list[Complex]
+    lu_entries: list[Complex], lu_plan: SparseLuPlan, right_hand_side: list[Complex]
 ) -> list[Complex]:
-    """Return the formulas of x in A x = `sources`, from the LU factors of A in `lu_entries`."""
-    steps = _elimination_steps(lu_plan)
-    b = list(sources)
+    """Return the formulas of x in A x = `right_hand_side`, given the LU factors of A."""
+    steps = _pivot_and_entries_per_lu_step(lu_plan)
+    b = list(right_hand_side)
     for (_, row, _), lower, _ in steps:
         for slot, other_row in lower:
             b[other_row] -= lu_entries[slot] * b[row]
@@ -133,7 +133,7 @@ def _symbolic_forward_back_substitute(
     return x
 
 
-def _elimination_steps(lu_plan: SparseLuPlan) -> list[tuple[Any, Any, Any]]:
+def _pivot_and_entries_per_lu_step(lu_plan: SparseLuPlan) -> list[tuple[Any, Any, Any]]:
     """Return, for each step of an LU factorisation, its pivot and the entries next to it.
 
     Those are the nonzero entries below the pivot and to its right, as `lu_plan` lists them
@@ -148,18 +148,18 @@ def _elimination_steps(lu_plan: SparseLuPlan) -> list[tuple[Any, Any, Any]]:
     ]
 
 
-def _largest_residual_excess(
+def _residual_over_tolerance_formula(
     stamp_formulas: Sequence[Complex],
     stamp_positions: Ints,
-    sources: list[Complex],
+    right_hand_side: list[Complex],
     x: list[Complex],
 ) -> Real:
     """Return a formula for the most by which any residual of A x = b exceeds its tolerance.
 
     Each equation's tolerance is a fraction of the summed magnitudes of its terms.
     """
-    residuals = list(sources)
-    scales = [_abs_real_plus_abs_imag(source) for source in sources]
+    residuals = list(right_hand_side)
+    scales = [_abs_real_plus_abs_imag(source) for source in right_hand_side]
     for factor, (a, b, c, d) in zip(stamp_formulas, stamp_positions.tolist(), strict=True):
         flow = factor * (x[c] - x[d])
         size = _abs_real_plus_abs_imag(factor) * (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from design.solvers.side_by_side import minimise_side_by_side
+from design.solvers.side_by_side import solve_minimax_batch
 
 
 def bowls(seed, count, functions, size):
@@ -25,7 +25,7 @@ def bowls(seed, count, functions, size):
 
 def solved(objective, count, size):
     starts = np.zeros((count, size))
-    return minimise_side_by_side(objective, starts, np.zeros((count, size, size)), 1e-9, 1e-4)
+    return solve_minimax_batch(objective, starts, np.zeros((count, size, size)), 1e-9, 1e-4)
 
 
 @pytest.mark.parametrize("size", [1, 3, 5])

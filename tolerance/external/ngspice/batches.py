@@ -69,7 +69,7 @@ def run_simulations(
     """
     backend = remote_backend_for_ngspice()
     if backend:
-        return backend.map(partial(_run_on_worker, timeout_seconds), [simulations])[0]
+        return backend.map(partial(_run_simulations_on_worker, timeout_seconds), [simulations])[0]
     results: list[SimulationResult] = []
     while len(results) < len(simulations):
         with catch_resource_shortages(), scratch_folder() as folder:
@@ -77,8 +77,8 @@ def run_simulations(
     return results
 
 
-def _run_on_worker(
-    timeout_seconds: float, context: object, simulations: Sequence[Simulation]
+def _run_simulations_on_worker(
+    timeout_seconds: float, shared_task_data: object, simulations: Sequence[Simulation]
 ) -> list[SimulationResult]:
     return run_simulations(simulations, timeout_seconds)
 
@@ -129,11 +129,11 @@ def _write_decks_and_control_script(simulations: Sequence[Simulation], folder: P
     (folder / _SCRIPT).write_text("\n".join([*script, "quit", ".endc", ".end\n"]), "ascii")
 
 
-def _read_result(folder: Path, number: int, simulation: Simulation) -> SimulationResult:
+def _read_result(folder: Path, simulation_index: int, simulation: Simulation) -> SimulationResult:
     plots = []
     for step, command in enumerate(simulation.commands):
         try:
-            plots.append(_read_analysis_results(folder / f"{number}_{step}.raw", command))
+            plots.append(_read_analysis_results(folder / f"{simulation_index}_{step}.raw", command))
         except SimulationError as error:
             return SimulationResult(failure=str(error))
     return SimulationResult(plots)

@@ -24,7 +24,7 @@ from design.arrays import Floats
 from design.model import ModelEvaluationRanges, Response
 from tolerance.external.calls import progress_log
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SimulationAttempt
-from tolerance.external.ngspice.durations import announce_long_simulation
+from tolerance.external.ngspice.durations import warn_if_transients_are_slow
 from tolerance.external.ngspice.longer_steps import (
     lengthen_time_step_if_accurate,
     restore_time_step_if_inaccurate,
@@ -83,7 +83,7 @@ class NgspiceSettingsCalibrator:
         """The ngspice settings with which the nominal circuit converges."""
         progress_log.debug("trying the circuit in ngspice")
         work = estimate_transient_cost(self._runner, self._usage.responses)
-        self._is_announced = announce_long_simulation(self._runner, self._usage, work)
+        self._is_announced = warn_if_transients_are_slow(self._runner, self._usage, work)
         runner, warnings, error, _ = _choose_convergence_strategies(self._runner, self._usage)
         if not error:
             warnings += _hysteresis_warnings(runner, self._usage.responses)
@@ -104,13 +104,13 @@ class NgspiceSettingsCalibrator:
         usage = self._usage
         runner = nominal.runner
         progress_log.debug("trying other starts and finer time steps in ngspice")
-        runner = _enable_multistability_search(
+        runner = _enable_multistability_if_found(
             backend, runner, _points_to_test_multistability(usage, len(runner.bench.parts))
         )
         runner = lengthen_time_step_if_accurate(backend, runner, usage.start, usage.responses)
         steps = refine_time_steps(backend, runner, usage.start[None], usage.responses)
         if not self._is_announced:  # The solver may have taken more steps than the netlist asks.
-            announce_long_simulation(runner, usage, steps.work)
+            warn_if_transients_are_slow(runner, usage, steps.work)
         # A long transient is tried on the nominal outcome alone, and later on the worst cases.
         count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
         if count and not steps.warning:
@@ -123,33 +123,37 @@ class NgspiceSettingsCalibrator:
 def calibrate_on_worst_cases(
     backend: Backend,
     calibration: CalibratedNgspiceRunner,
-    points: Floats,
+    worst_parameter_vectors: Floats,
     responses: tuple[Response, ...],
 ) -> CalibratedNgspiceRunner:
     """Return the ngspice settings in `calibration`, tightened if the worst cases need that.
 
-    `points` holds the parameter vectors of those worst cases.
+    `worst_parameter_vectors` holds the parameter vectors of those worst cases.
     """
     progress_log.debug("trying the worst cases from other starts and with finer time steps")
     runner = calibration.runner
-    searching = _enable_multistability_search(backend, runner, points, _STATE_WORK // 4)
+    searching = _enable_multistability_if_found(
+        backend, runner, worst_parameter_vectors, _STATE_WORK // 4
+    )
     if not runner.starts:  # Even a saddle counts, since the plain solver may have ended on it.
         runner = searching
     elif searching.starts != runner.starts:
-        judged = find_operating_points_on_workers(backend, runner, points)
+        judged = find_operating_points_on_workers(backend, runner, worst_parameter_vectors)
         pairs = zip(
-            find_operating_points_on_workers(backend, searching, points), judged, strict=True
+            find_operating_points_on_workers(backend, searching, worst_parameter_vectors),
+            judged,
+            strict=True,
         )
         if any(len(states) > len(known) for states, known in pairs):
             runner = searching
-    runner = restore_time_step_if_inaccurate(backend, runner, points, responses)
+    runner = restore_time_step_if_inaccurate(backend, runner, worst_parameter_vectors, responses)
     if calibration.step_warning:
         return calibration._replace(runner=runner)
     steps = refine_time_steps(
-        backend, runner, points, responses, max_refinements=1, tolerance_factor=2
+        backend, runner, worst_parameter_vectors, responses, max_refinements=1, tolerance_factor=2
     )
     if steps.warning:
-        steps = refine_time_steps(backend, runner, points, responses)
+        steps = refine_time_steps(backend, runner, worst_parameter_vectors, responses)
     return calibration._replace(runner=steps.runner, step_warning=steps.warning)
 
 
@@ -212,7 +216,7 @@ def _choose_convergence_strategies(
     return CalibratedNgspiceRunner(runner, warnings, error)
 
 
-def _enable_multistability_search(
+def _enable_multistability_if_found(
     backend: Backend, runner: NgspiceRunner, points: Floats, work_budget: int = _STATE_WORK
 ) -> NgspiceRunner:
     """Return `runner`, set to search for several DC operating points if that proves necessary.

@@ -45,7 +45,7 @@ def simulate_with_fallback_strategies(
     deck: str | None,
     tight_options_line: str,
     strategies: Sequence[ConvergenceStrategy],
-    attempts: list[SimulationAttempt],
+    attempt_log: list[SimulationAttempt],
     *commands: AnalysisCommand,
     extra_netlist_lines: str = "",
     dc_solver_methods: str = USUAL,
@@ -54,7 +54,8 @@ def simulate_with_fallback_strategies(
 
     This generator yields each `Simulation` and is sent its result. It returns the data of each
     analysis, or raises SimulationError. `tight_options_line` is the netlist line that tightens the
-    solver's tolerances, for strategies that ask for that. Each attempt is appended to `attempts`.
+    solver's tolerances, for strategies that ask for that. Each attempt is appended to
+    `attempt_log`.
     """
     if deck is None:
         raise SimulationError("was not run, as a part has no finite value")
@@ -63,7 +64,7 @@ def simulate_with_fallback_strategies(
         if strategy.warm_start:
             text += yield from _nodesets_from_short_transient(text)
         result: SimulationResult = yield Simulation(text, commands, dc_solver_methods)
-        attempts.append(SimulationAttempt(strategy, result._replace(plots=())))
+        attempt_log.append(SimulationAttempt(strategy, result._replace(plots=())))
         if not result.failure:
             return result.plots
         if result.timed_out:
@@ -78,10 +79,11 @@ def simulate_with_fallback_strategies(
 
 
 def _fallback_shunt_option_lines(deck: str, commands: Sequence[AnalysisCommand]) -> list[str]:
-    """Return the .option lines with which a transient that has not converged is tried again.
+    """Return .option lines that add a negligible shunt from each node to the ground.
 
-    While all diodes of a bridge are off, nothing holds its load's voltage against the ground, and
-    ngspice's steps shrink to nothing. A negligible part from each node to the ground cures that.
+    They are for retrying a transient that has not converged. While all diodes of a bridge are off,
+    for example, nothing holds its load's voltage against the ground, and ngspice's steps shrink to
+    nothing. The shunts cure that.
     """
     seconds = max(command.stop_time for command in commands)
     is_step_limited = any(command.text.startswith("stop") for command in commands)

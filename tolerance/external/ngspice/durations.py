@@ -19,15 +19,15 @@ _LONG_SECONDS = 30.0  # Somebody who waits longer for a check wonders whether it
 _SECONDS_IN = {"h": 3600, "min": 60}
 
 
-def announce_long_simulation(
-    runner: NgspiceRunner, evaluation_ranges: ModelEvaluationRanges, work_estimate: float
+def warn_if_transients_are_slow(
+    runner: NgspiceRunner, evaluation_ranges: ModelEvaluationRanges, time_steps_times_parts: float
 ) -> bool:
-    """Tell the user if the transients of a worst-case check will take long. Return whether so.
+    """Tell the user if the transient simulations of a worst-case check will take long.
 
-    The message estimates the time. `work_estimate` is the cost of one transient simulation, as its
-    number of time steps times the number of parts.
+    Return whether a message was shown. It estimates the time. `time_steps_times_parts` is the cost
+    of one transient simulation, as its number of time steps times the number of parts.
     """
-    seconds = work_estimate / _WORK_A_SECOND
+    seconds = time_steps_times_parts / _WORK_A_SECOND
     ranges = int(np.sum(evaluation_ranges.high > evaluation_ranges.low))
     check_seconds = seconds * (_LEAST_OUTCOMES + _OUTCOMES_A_RANGE * ranges)
     if check_seconds < _LONG_SECONDS:

@@ -33,9 +33,9 @@ def lengthen_time_step_if_accurate(
 ) -> NgspiceRunner:
     """Return an ngspice runner with a longer transient time step, if results stay the same.
 
-    They are compared at the `nominal` parameter values, from the longest step downwards. Two steps
-    in a row must give the same results as the netlist's own, since one may do so by chance. The
-    shorter of the two is taken. If none qualify, `runner` is returned.
+    Candidate step sizes are tried at the `nominal` parameter values, the longest first. Two
+    successive candidates must give the same results as the netlist's own step, since one may do so
+    by chance. The shorter of the two is taken. If none qualify, `runner` is returned.
     """
     work = estimate_transient_cost(runner, responses)
     if work < _SLOW_WORK:

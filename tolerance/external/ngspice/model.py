@@ -239,7 +239,7 @@ class NgspiceModel(ExternalModel):
         frequency_or_time: float | None,
     ) -> str:
         values = dict(zip(self.names, point.tolist(), strict=True))
-        bench = self._bench_with_state_nodesets(point, measurement.response.state)
+        bench = self._bench_at_operating_point(point, measurement.response.state)
         measurement = measurement.at_operating_point(0)
         if measurement.response.analysis == "measure":
             return export_netlist_for_meas_line(
@@ -359,7 +359,7 @@ class NgspiceModel(ExternalModel):
             for output in outputs
         ]
 
-    def _bench_with_state_nodesets(self, point: Floats, operating_point_index: int) -> Bench:
+    def _bench_at_operating_point(self, point: Floats, operating_point_index: int) -> Bench:
         """Return the test bench, set to converge to one chosen DC operating point.
 
         `operating_point_index` is its index among those at the parameter values `point`. It is
@@ -385,6 +385,6 @@ class NgspiceModel(ExternalModel):
         return f"ngspice {error}{where}{printed}"
 
 
-def _count_operating_points_in(output: ExternalCallResult) -> int:
-    """Return the number of stable DC operating points that a simulation's `output` covers."""
-    return 1 + max((response.state for response in output.columns), default=0)
+def _count_operating_points_in(simulation_result: ExternalCallResult) -> int:
+    """Return the number of stable DC operating points that `simulation_result` covers."""
+    return 1 + max((response.state for response in simulation_result.columns), default=0)

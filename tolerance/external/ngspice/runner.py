@@ -152,18 +152,18 @@ class NgspiceRunner:
         self,
         points: Floats,
         responses: tuple[Response, ...],
-        attempts: list[SimulationAttempt] | None = None,
+        attempt_log: list[SimulationAttempt] | None = None,
         base_points: Floats | None = None,
     ) -> list[SimulatedOutcome]:
         """Simulate the `responses` for each row of parameter values in `points`.
 
-        If the list `attempts` is given, a record of each ngspice run is appended to it. Each row is
-        simulated from each of its stable DC operating points. If `base_points` is given, those are
-        searched for at its matching row instead, such as the unperturbed point of a finite
+        If the list `attempt_log` is given, a record of each ngspice run is appended to it. Each row
+        is simulated from each of its stable DC operating points. If `base_points` is given, those
+        are searched for at its matching row instead, such as the unperturbed point of a finite
         difference.
         """
         plan = self.simulation_plan_for(responses)
-        log = [] if attempts is None else attempts
+        log = [] if attempt_log is None else attempt_log
         nodesets = self._nodesets_per_operating_point(
             points if base_points is None else base_points
         )
@@ -204,7 +204,7 @@ class NgspiceRunner:
         point: Floats,
         decks: Sequence[str | None],
         nodesets: str,
-        attempts: list[SimulationAttempt],
+        attempt_log: list[SimulationAttempt],
     ) -> Procedure[SimulatedOutcome]:
         """Run each analysis of `plan` from the DC operating point that `nodesets` selects.
 
@@ -221,7 +221,7 @@ class NgspiceRunner:
                 text,
                 self.bench.setup.tight_reltol_line,
                 usable,
-                attempts,
+                attempt_log,
             )
             try:
                 traces[analysis] = yield from analysis.run(probed, run_deck)
@@ -239,21 +239,21 @@ class NgspiceRunner:
 
 
 def _merge_operating_point_results(
-    results_per_state: Sequence[SimulatedOutcome],
+    results_per_operating_point: Sequence[SimulatedOutcome],
 ) -> SimulatedOutcome:
     """Merge the results at one circuit's several DC operating points into one result.
 
     Each response's `state` field is set to the index of its operating point. A response that is
     missing at any operating point is left out altogether.
     """
-    if len(results_per_state) == 1:
-        return results_per_state[0]
+    if len(results_per_operating_point) == 1:
+        return results_per_operating_point[0]
     traces = {
         response._replace(state=number): trace
-        for number, state in enumerate(results_per_state)
+        for number, state in enumerate(results_per_operating_point)
         for response, trace in state.traces.items()
-        if all(response in other.traces for other in results_per_state)
+        if all(response in other.traces for other in results_per_operating_point)
     }
     return SimulatedOutcome(
-        traces, [error for state in results_per_state for error in state.errors]
+        traces, [error for state in results_per_operating_point for error in state.errors]
     )

@@ -69,7 +69,7 @@ def find_unstable_poles_on_workers(
 def _map_over_workers(
     backend: Backend, function: Callable[[Sequence[Item]], list[Answer]], items: Sequence[Item]
 ) -> list[Answer]:
-    """Deal the items out to the workers, and return the function's answer for each in order."""
+    """Split the `items` among the workers, and return `function`'s results in order."""
     count = min(backend.workers, len(items))
     answers: list[Any] = [None] * len(items)
 

@@ -192,9 +192,9 @@ class OperatingPointFinder:
         return f".nodeset v({self._deck.node_name(node)})={float(voltage)!r}\n"
 
     def _run_dc_solves_in_batches(
-        self, procedures: list[Procedure[Solution | None]]
+        self, solve_generators: list[Procedure[Solution | None]]
     ) -> list[Solution | None]:
-        return run_generators_in_lockstep(procedures, self._run)
+        return run_generators_in_lockstep(solve_generators, self._run)
 
     def _estimate_rail_voltages(self, solution: Solution | None) -> tuple[float, float]:
         """Estimate the low and the high supply rail from the node voltages of a DC `solution`."""

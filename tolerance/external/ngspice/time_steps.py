@@ -156,19 +156,22 @@ def _run_with_finer_time_steps(
     runner: NgspiceRunner,
     points: Floats,
     responses: tuple[Response, ...],
-    work_estimate: float,
+    time_steps_times_parts: float,
 ) -> tuple[NgspiceRunner, list[SimulatedOutcome]]:
     """Simulate with the next finer time step, and return that runner and its results.
 
-    `work_estimate` is the previous run's cost, in time steps times parts. The solver's tolerances
-    are tightened along with the step. Once that has stalled the solver, only the step is shortened.
+    `time_steps_times_parts` is the previous run's cost, in time steps times parts. The solver's
+    tolerances are tightened along with the step. Once that has stalled the solver, only the step is
+    shortened.
     """
     steps, tolerances = runner.bench.setup.refinement
     if tolerances >= steps:
         finer = runner.with_changed_simulation_settings(
             refinement=TransientRefinement(steps + 1, tolerances + 1)
         )
-        most_steps = int(max(_STALLED * work_estimate, _LEAST_PATIENCE) / len(runner.bench.parts))
+        most_steps = int(
+            max(_STALLED * time_steps_times_parts, _LEAST_PATIENCE) / len(runner.bench.parts)
+        )
         outcomes = simulate_on_workers(
             backend,
             finer.with_changed_simulation_settings(most_steps=most_steps),

@@ -182,7 +182,7 @@ def ratings_in(text: str, unit: str) -> list[str]:
     for match in re.finditer(plain, text):
         if not _USE.match(text, match.end()):
             numbers.append(_apply_si_prefix(match[1], match[2], unit))
-            numbers += _start_of_range(text[: match.start()], match, unit)
+            numbers += _low_end_of_rating_range(text[: match.start()], match, unit)
     for match in re.finditer(code, text) if unit != "A" else ():
         if not _USE.match(text, match.end()):
             numbers.append(float(f"{match[1]}.{match[2]}"))
@@ -190,13 +190,14 @@ def ratings_in(text: str, unit: str) -> list[str]:
     return [format_quantity(number, unit, 12) for number in plausible]
 
 
-def _start_of_range(before: str, rating: re.Match[str], unit: str) -> list[float]:
-    """Return the 16 of a range like "16-25V" in a list, which is empty if there is no range.
+def _low_end_of_rating_range(preceding_text: str, rating: re.Match[str], unit: str) -> list[float]:
+    """Return the lower end of a rating range in a BOM: the 16 of "16-25V".
 
-    `rating` has the number and the prefix of the range's end, and `before` is the text up to it.
+    It comes in a list, which is empty if the rating is no range. `rating` has the number and the
+    prefix of the upper end, and `preceding_text` is the text that precedes it.
     """
     through = "[-~/]" if unit == "V" else "[-~]"  # 4.7/5W is a resistance and a power
-    start = re.search(rf"(?i)(?<![\w.-])({_NUMBER}) ?(?:{through}|to|or) ?$", before)
+    start = re.search(rf"(?i)(?<![\w.-])({_NUMBER}) ?(?:{through}|to|or) ?$", preceding_text)
     if start and float(start[1]) < float(rating[1]):
         return [_apply_si_prefix(start[1], rating[2], unit)]
     return []

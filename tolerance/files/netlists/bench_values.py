@@ -95,10 +95,13 @@ class BenchValueOverrides:
     def warn_of_values_differing_by_bench(
         self, values: Iterable[PartOrParamValue], shared_parameter_names: Iterable[str]
     ) -> None:
-        """Warn where a part has one value in this netlist and another in an earlier one.
+        """Warn of parts to which the netlists of two test benches give different values.
 
-        `shared_parameter_names` names the problem's parameters, which have one value on all
-        benches.
+        This bench's `values` are compared with those of the benches that were read before it. A
+        part in `shared_parameter_names` is a parameter of the problem, so its warning says that all
+        benches will use one value. Any other part keeps its value in each netlist, and gets a
+        separate warning. Parts that this bench's `set` table overrides are skipped, and so is a
+        bench that uses the main netlist.
         """
         if self._is_variant:
             return

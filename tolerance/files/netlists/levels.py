@@ -269,7 +269,7 @@ def _propose_aperiodic_voltage_specs(
                 wave.peak_to_peak_volts, "V", WIDE_ROOM
             )
         )
-        specs += _decay_specs(node, wave)
+        specs += _propose_decay_time_specs(node, wave)
     return specs or [average.without_limits("it stays at 0 V")]
 
 
@@ -330,7 +330,7 @@ def _propose_rise_time_spec(node: str, step_response: NominalWaveform) -> SpecDr
     )
 
 
-def _decay_specs(node: str, pulse: NominalWaveform) -> list[SpecDraft]:
+def _propose_decay_time_specs(node: str, pulse: NominalWaveform) -> list[SpecDraft]:
     """Propose limits on the time in which a pulse dies away, unless it rings as it does so."""
     excursion = np.abs(pulse.volts - pulse.volts[-1])
     last_high = np.flatnonzero(excursion > (1 - _FLAT) * excursion.max())[-1]

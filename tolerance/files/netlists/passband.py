@@ -91,12 +91,12 @@ def propose_cutoff_frequency_specs(
     ]
 
 
-def notch_specs(
-    levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]
+def propose_notch_gain_specs(
+    gain_db_at: Callable[[Floats], Floats], frequency_range: tuple[float, float]
 ) -> list[SpecDraft]:
-    """Propose a limit on the gain at a notch, if the circuit passes both ends of `sweep` alike."""
-    at = np.geomspace(*sweep, _POINTS)
-    levels = levels_at(at)
+    """Propose a limit on the gain at a notch, if the gain is alike at both ends of the sweep."""
+    at = np.geomspace(*frequency_range, _POINTS)
+    levels = gain_db_at(at)
     passed = min(levels[0], levels[-1])
     if passed < levels.max() - _NOTCH_SHOULDER_DB or levels.min() > passed - _NOTCH_DB:
         return []

@@ -56,8 +56,8 @@ from tolerance.files.netlists.passband import (
     SLACK_DB,
     Passband,
     find_passband,
-    notch_specs,
     propose_cutoff_frequency_specs,
+    propose_notch_gain_specs,
     propose_single_frequency_gain_specs,
 )
 from tolerance.files.netlists.simulated import adding_advice_to_ngspice_errors
@@ -527,7 +527,7 @@ class _StarterProblemFileWriter:
         notch = (
             []
             if port_count or is_off
-            else notch_specs(partial(_nominal_gain_in_db, problem), sweep)
+            else propose_notch_gain_specs(partial(_nominal_gain_in_db, problem), sweep)
         )
         if notch:
             specs = [spec, *notch] if spec.limits else notch

@@ -98,8 +98,8 @@ def _rated_primitive_parts(
         yield scope.prefix, RatedPart(name, part_class, ratings, (ends,), name.lower(), True)
 
 
-def _netlist_rating(quantity: str, size: float) -> PartProperty:
-    return PartProperty(format_exact_quantity(size, RATING_UNITS[quantity]), NETLIST)
+def _netlist_rating(quantity: str, rated_value: float) -> PartProperty:
+    return PartProperty(format_exact_quantity(rated_value, RATING_UNITS[quantity]), NETLIST)
 
 
 def _rated_opamp(

@@ -69,13 +69,16 @@ def read_opamp_datasheet_value(
     return part_properties_from_table(problem_file, toml_key, table)
 
 
-def one_signed_limit(source: ProblemReadingContext, key: str, figures: Figures, unit: str) -> float:
-    """Return the largest size of an op-amp property that never changes its sign, or else 0.
+def max_magnitude_if_sign_is_fixed(
+    problem_file: ProblemReadingContext, toml_key: str, datasheet_values: Figures, unit: str
+) -> float:
+    """Return an op-amp property's largest magnitude, or 0 if its range spans both signs.
 
-    `figures` are the property's keys, as `read_opamp_datasheet_value` returns them.
+    `datasheet_values` holds the property's value, range and tolerance, as
+    `read_opamp_datasheet_value` returns them.
     """
-    keys = {name: figure.given for name, figure in figures.items()}
-    least, _, most = _min_nominal_max(source, key, keys, unit)
+    keys = {name: figure.given for name, figure in datasheet_values.items()}
+    least, _, most = _min_nominal_max(problem_file, toml_key, keys, unit)
     return 0.0 if least < 0 < most else max(abs(least), abs(most))
 
 

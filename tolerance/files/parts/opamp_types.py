@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 from tolerance.errors import did_you_mean_hint
 from tolerance.files.parts.figures import Figures
-from tolerance.files.parts.opamp_figures import one_signed_limit, read_opamp_datasheet_value
+from tolerance.files.parts.opamp_figures import (
+    max_magnitude_if_sign_is_fixed,
+    read_opamp_datasheet_value,
+)
 from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.quantities import format_quantity
 from tolerance.spice.datasheet_opamp import (
@@ -80,18 +83,20 @@ def read_opamp_type(
 
 
 def _opamp_datasheet_warnings(
-    source: ProblemReadingContext,
+    problem_file: ProblemReadingContext,
     toml_key: str,
     toml_entry: Mapping[str, Any],
-    figures: Mapping[str, Figures],
+    datasheet_values: Mapping[str, Figures],
 ) -> Iterator[str]:
     if "gain" not in toml_entry:
         yield f"{toml_key} has no gain, so {_USUAL_GAIN:,.0f} is taken."
     if toml_entry.get("headroom") == "ignore":
         yield f'{toml_key} has headroom = "ignore", so its model may go beyond its supplies.'
-    for figure in (figure for figure in _EITHER_SIGN if figure in figures):
+    for figure in (figure for figure in _EITHER_SIGN if figure in datasheet_values):
         unit = MODEL_FIGURES[figure].unit
-        size = one_signed_limit(source, f"{toml_key}.{figure}", figures[figure], unit)
+        size = max_magnitude_if_sign_is_fixed(
+            problem_file, f"{toml_key}.{figure}", datasheet_values[figure], unit
+        )
         if size:
             yield (
                 f"{toml_key}.{figure} has the same sign in every outcome. For a datasheet's limit, "

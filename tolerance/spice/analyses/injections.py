@@ -69,15 +69,12 @@ class LoopGainSweep(AcSweep):
                 *commands, extra_netlist_lines=voltage_lines + extra_netlist_lines
             )
             sweeps = [command for command in commands if command.plot == "ac"]
-            again = iter(
-                (
-                    yield from simulate(
-                        *sweeps, extra_netlist_lines=current_lines + extra_netlist_lines
-                    )
-                )
+            current_plots = yield from simulate(
+                *sweeps, extra_netlist_lines=current_lines + extra_netlist_lines
             )
+            again = iter(current_plots)
             return [
-                _merge_loop_injection_results(plot, next(again)) if command in sweeps else plot
+                _concatenate_injection_vectors(plot, next(again)) if command in sweeps else plot
                 for command, plot in zip(commands, plots, strict=True)
             ]
 
@@ -174,12 +171,13 @@ class LoopGainDeck(DeckWithSavedResponses):
         ]
 
 
-def _merge_loop_injection_results(
+def _concatenate_injection_vectors(
     voltage_injection: RawAnalysisResults, current_injection: RawAnalysisResults
 ) -> RawAnalysisResults:
-    """Merge the ngspice results of a loop's voltage injection and its current injection.
+    """Put the vectors of a loop gain's two ngspice simulations into one result, unchanged.
 
-    The names of the vectors from the current injection get a prefix.
+    One simulation injects a voltage into the loop, and the other a current. The names of the
+    latter's vectors get a prefix. The loop gain is not computed here.
     """
     if len(current_injection.sweep_variable_values) != len(voltage_injection.sweep_variable_values):
         raise SimulationError("did not finish its AC analysis")

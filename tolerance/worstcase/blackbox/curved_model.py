@@ -29,30 +29,31 @@ _UNEXPLAINED = 1e-6  # of the variance, which is left to noise and to effects th
 _STARTS = 1024  # vertices on which the model is evaluated, to start its climbs from the best
 
 
-def training_offsets_for_curved_model(
+def gaussian_process_training_offsets(
     linearization: LinearizedError, rng: np.random.Generator
 ) -> Floats:
     """Return the part offsets to simulate as training data for a nonlinear error model.
 
     They span the directions in which the error's gradients, over all frequencies, are largest.
     """
-    vertices = _random_moves_in_active_subspace(linearization, rng, _PAIRS + _INNER_BOARDS)
+    vertices = _random_influential_corner_moves(linearization, rng, _PAIRS + _INNER_BOARDS)
     shares = rng.uniform(0.2, 0.8, (_INNER_BOARDS, 1))
     moves = np.vstack([vertices[:_PAIRS], -vertices[:_PAIRS], shares * vertices[_PAIRS:]])
     return linearization.outcome.offsets + moves
 
 
 def _gradient_principal_components(linearization: LinearizedError) -> tuple[Floats, Floats]:
-    """Return the SVD of the error's scaled gradients by the parts, over all frequencies.
+    """Return the combinations of parts that affect one limit's error most, by an SVD.
 
-    The results are the R singular values, and their directions (R, n) among the n parameters.
+    The decomposed matrix holds the error's scaled gradient at each frequency. The results are its R
+    singular values, and their directions (R, n) among the n parameters.
     """
     scale = np.maximum(linearization.spread, linearization.spread[linearization.ceiling.argmax()])
     _, sizes, directions = np.linalg.svd(linearization.pull / scale[:, None], full_matrices=False)
     return sizes, directions
 
 
-def _random_moves_in_active_subspace(
+def _random_influential_corner_moves(
     linearization: LinearizedError, rng: np.random.Generator, count: int
 ) -> Floats:
     """Return random moves from the box's centre to vertices that change the error much.
@@ -104,7 +105,7 @@ class GaussianProcessErrorModel(LinearizedError):
         # By how much a board is missed at each frequency, when it is left out of the fit.
         self.misfit = np.abs(self._weights / np.diag(inverse)[:, None]).max(axis=0)
 
-        starts = centre.offsets + _random_moves_in_active_subspace(self, rng, _STARTS)
+        starts = centre.offsets + _random_influential_corner_moves(self, rng, _STARTS)
         self._worst_boards, self.ceiling = self._maximise_by_flipping_parts(
             starts[self.predict_errors(starts).argmax(axis=0)]
         )

@@ -325,7 +325,10 @@ class BlackBoxExplorer:
         ]
 
     def cases_worth_refining(self) -> list[WorstOutcomeAtFrequency]:
-        """Return the cases worth refining, worst first. Each is the worst at its frequency."""
+        """Return the simulated error peaks from which to search for worse ones, worst first.
+
+        No other simulated outcome has a larger error at the frequency of such a peak.
+        """
         swept = list(self._outcomes)
         curves = [curve for outcome in swept for curve in outcome.curves]
         if curves != self._compared:  # a curve with more samples is a new object
@@ -430,9 +433,11 @@ class BlackBoxExplorer:
 def cases_on_upper_envelope(
     outcomes: list[OutcomeErrorCurves], limit_index: int
 ) -> list[WorstOutcomeAtFrequency]:
-    """Return the cases on the upper envelope of one limit's error curves, worst first.
+    """Return the error peaks of simulated outcomes that no other outcome exceeds, worst first.
 
-    Each is a peak or a band edge of one outcome, at which no other outcome has a larger error.
+    Each of the `outcomes` is one set of part values, with a curve of this limit's error against
+    frequency. A peak or a band edge of one curve is returned if no other curve is higher at that
+    frequency.
     """
     outcomes = sorted(outcomes, key=lambda outcome: -outcome.worst_error_of_limit(limit_index))[
         :_COMPARED

@@ -23,7 +23,7 @@ from design.responses import Response
 from tolerance.worstcase.blackbox.basins import common_mode_vertices
 from tolerance.worstcase.blackbox.curved_model import (
     GaussianProcessErrorModel,
-    training_offsets_for_curved_model,
+    gaussian_process_training_offsets,
 )
 from tolerance.worstcase.blackbox.exploration import cases_on_upper_envelope
 from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
@@ -321,7 +321,7 @@ class GradientSearch:
                 boards[key] = np.vstack(
                     [
                         test_offsets_by_centre[centre.outcome],
-                        training_offsets_for_curved_model(centre, self._rng),
+                        gaussian_process_training_offsets(centre, self._rng),
                     ]
                 )
             trials = outcomes.simulate_without_keeping(boards[key])
@@ -549,7 +549,10 @@ class GradientSearch:
     def _trials_worst_at_other_peaks(
         self, model: _LinearErrorModel, trials: list[OutcomeErrorCurves]
     ) -> list[OutcomeErrorCurves]:
-        """Return the trials that are the worst at a secondary peak, close to the highest one."""
+        """Return the simulated `trials` that are the worst at a secondary peak of the error.
+
+        Only peaks over frequency that are nearly as high as the highest one count.
+        """
         limit = model.limit
         swept = list(self._outcomes)
         known = [outcome.error_curve_with_peaks(limit) for outcome in swept]

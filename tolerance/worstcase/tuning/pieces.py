@@ -80,8 +80,11 @@ class _TunedErrorBranch(NamedTuple):
     pull: Floats
 
 
-class _WeightedSum(NamedTuple):
-    """A weighted sum of a group's sampled errors, and the trimmer settings at which it holds."""
+class _WeightedErrorSum(NamedTuple):
+    """A weighted sum of one board's sampled errors, and the trimmer settings it holds at.
+
+    The errors are those of the limits that one group of trimmers affects.
+    """
 
     weights: Floats
     value: float
@@ -96,11 +99,11 @@ def tuned_board_from(tuner: TrimmerTuner, tuning: BoardTuningState) -> TunedBoar
     for group in tuning.groups:
         members = [index for index in group.tables if index in aims]
         value = max(tuning.worst[index].error for index in members)
-        sums = [_WeightedSum(group.multipliers, value, tuning.settings)]
+        sums = [_WeightedErrorSum(group.multipliers, value, tuning.settings)]
         if len(group.trimmers) <= _MOST_TRIMMERS:
             vertices = _next_best_dual_solutions(tuner, tuning, group)
             sums += [vertex._replace(value=min(vertex.value, value)) for vertex in vertices]
-        first, *further = _weighted_pieces(tuner, tuning, group, sums)
+        first, *further = _error_branches_from_sums(tuner, tuning, group, sums)
         pieces += [first, *further]
         aims |= {index: aims[index]._replace(gradient=first.gradient) for index in members}
         idle -= set(members)
@@ -135,8 +138,8 @@ def tuned_error_gradients(tuner: TrimmerTuner, tuning: BoardTuningState) -> Floa
     """
     gradients: dict[int, Floats] = {}
     for group in tuning.groups:
-        lagrangian = _WeightedSum(group.multipliers, 0.0, tuning.settings)
-        [piece] = _weighted_pieces(tuner, tuning, group, [lagrangian])
+        lagrangian = _WeightedErrorSum(group.multipliers, 0.0, tuning.settings)
+        [piece] = _error_branches_from_sums(tuner, tuning, group, [lagrangian])
         gradients |= dict.fromkeys(group.tables, piece.gradient)
     for index in set(tuner.aims) - set(gradients):
         gradients[index] = _error_branch_from_worst_sample(tuner, tuning, index).gradient
@@ -183,7 +186,7 @@ def _weighted_error_gradients(
     by_parameter = np.einsum("ksf,sfi->ksi", by_sample, table.by_parameter)
     box = tuner.probes[tuner.aims[0]].box
     by_nominal = box.gradient_by_nominal(table.offsets, by_parameter, trimmer_settings[:, None])
-    by_place = tuner.situations.slopes_by_place(tuning.place, table.plan.situations)
+    by_place = tuner.situations.value_slopes_by_part_offset(tuning.place, table.plan.situations)
     return np.array([by_nominal, by_place * by_parameter]).sum(axis=2)
 
 
@@ -231,33 +234,38 @@ def _error_branches_of_lower_peaks(
     ]
 
 
-def _weighted_pieces(
+def _error_branches_from_sums(
     tuner: TrimmerTuner,
     tuning: BoardTuningState,
-    group: TrimmerGroupSolution,
-    sums: list[_WeightedSum],
+    group_solution: TrimmerGroupSolution,
+    weighted_sums: list[_WeightedErrorSum],
 ) -> list[_TunedErrorBranch]:
-    """Return weighted sums of the errors in a group of limits as pieces, with their gradients.
+    """Turn weighted sums of sampled errors into smooth branches of the error after tuning.
 
-    Each is reported under the minimised limit that has the largest weight in it.
+    That error is only piecewise smooth, and each branch comes with its gradients. A branch is
+    reported under the minimised limit that has the largest weight in its sum.
     """
-    weights, values, settings = map(np.array, zip(*sums, strict=True))
+    weights, values, settings = map(np.array, zip(*weighted_sums, strict=True))
     derivatives = np.zeros((2, *settings.shape))
     shares = {}
-    for index, table in group.tables.items():
+    for index, table in group_solution.tables.items():
         shares[index] = weights[:, : table.error.size]
         weights = weights[:, table.error.size :]
         if shares[index].any():
-            slope = group.lines[index].slope
+            slope = group_solution.lines[index].slope
             derivatives += slope * _weighted_error_gradients(
                 tuner, tuning, table, shares[index], settings
             )
-    aims = [index for index in group.tables if group.lines[index] == AffineErrorTransform()]
+    aims = [
+        index
+        for index in group_solution.tables
+        if group_solution.lines[index] == AffineErrorTransform()
+    ]
     largest = {index: shares[index].max(axis=1).tolist() for index in aims}
     pieces = []
     for k, value in enumerate(values.tolist()):
         index = max(aims, key=lambda i: (largest[i][k], tuning.worst[i].error))
-        table = group.tables[index]
+        table = group_solution.tables[index]
         row = shares[index][k].argmax() if largest[index][k] else table.error.argmax()
         pieces.append(
             _TunedErrorBranch(
@@ -285,7 +293,7 @@ def _flat_indices_of_peaks(tuner: TrimmerTuner, tables: dict[int, BoardErrorTabl
 
 def _next_best_dual_solutions(
     tuner: TrimmerTuner, tuning: BoardTuningState, group_solution: TrimmerGroupSolution
-) -> list[_WeightedSum]:
+) -> list[_WeightedErrorSum]:
     """Return the next-best basic solutions of the dual of the linearised tuning problem.
 
     They show which errors will become active next, and so where the error after tuning has its next
@@ -328,7 +336,7 @@ def _next_best_dual_solutions(
             vertex[len(rows) :] > _ROUNDING, nearer_ends, present
         )
         if np.abs(weights - group_solution.multipliers).max() > _SAME_WEIGHTS:
-            pieces.append(_WeightedSum(weights, float(vertex @ values), settings))
+            pieces.append(_WeightedErrorSum(weights, float(vertex @ values), settings))
     return pieces[:_FURTHER_PIECES]
 
 

@@ -34,7 +34,9 @@ class TrimmerSettingPredictor(NamedTuple):
             tables = [table for index, table in group.tables.items() if index in tuner.aims]
             by_place = []
             for table in tables:
-                moves = tuner.situations.slopes_by_place(tuning.place, table.plan.situations)
+                moves = tuner.situations.value_slopes_by_part_offset(
+                    tuning.place, table.plan.situations
+                )
                 by_place.append((table.by_parameter * moves[:, None]).reshape(-1, size))
             by_setting = [(table.by_parameter * tuner.reach).reshape(-1, size) for table in tables]
             errors = np.concatenate([table.error.ravel() for table in tables])

@@ -65,10 +65,11 @@ class BoardErrorTable(NamedTuple):
     by_parameter: Floats  # (S, F, n); zero where there is no derivative
 
 
-class StackedSamples(NamedTuple):
-    """The samples of one limit on P boards, as arrays that can be evaluated in one call.
+class MultiBoardSamplePoints(NamedTuple):
+    """The points at which one limit is evaluated on P boards, padded into arrays for one call.
 
-    A board with fewer situations or frequencies than the others has its last one repeated.
+    Each board has S combinations of operating conditions and drift, and F frequencies. A board that
+    has fewer than the others has its last one repeated.
     """
 
     plans: Sequence[TuningSamplePlan]
@@ -105,36 +106,47 @@ class TunedLimitEvaluator:
         )
 
     def tables(
-        self, places: Floats, settings: Floats, plans: Sequence[TuningSamplePlan]
+        self,
+        part_offsets: Floats,
+        trimmer_settings: Floats,
+        sample_plans: Sequence[TuningSamplePlan],
     ) -> list[BoardErrorTable]:
         """Return the `tabulate_errors` of each of several boards, which have a plan each."""
         if self._sampler:
-            return list(map(self.tabulate_errors, places, settings, plans))
-        return self.tables_of(self.stack(places, plans), settings)
-
-    def stack(self, places: Floats, plans: Sequence[TuningSamplePlan]) -> StackedSamples:
-        """Gather the samples of the boards at `places`, which have a plan each."""
-        frequencies, has_frequency = _padded([plan.frequencies for plan in plans])
-        situations, has_situation = _padded([plan.situations for plan in plans])
-        count = situations.shape[1]
-        rows = situations.reshape(len(plans) * count, -1)
-        offsets = self._situations.to_box_offsets(places.repeat(count, axis=0), rows)
-        is_planned = has_situation[:, :, None] & has_frequency[:, None]
-        return StackedSamples(
-            plans, offsets.reshape(len(plans), count, -1), frequencies, is_planned
+            return list(map(self.tabulate_errors, part_offsets, trimmer_settings, sample_plans))
+        return self.error_tables_at_samples(
+            self.stack(part_offsets, sample_plans), trimmer_settings
         )
 
-    def stacked_errors(
-        self, offsets: Floats, settings: Floats, frequencies: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Evaluate P boards in S situations each (P, S, n), at their own `frequencies` (P, F).
+    def stack(
+        self, part_offsets: Floats, sample_plans: Sequence[TuningSamplePlan]
+    ) -> MultiBoardSamplePoints:
+        """Gather the samples of the boards at `part_offsets`, which have a plan each."""
+        frequencies, has_frequency = _stack_with_padding(
+            [plan.frequencies for plan in sample_plans]
+        )
+        situations, has_situation = _stack_with_padding([plan.situations for plan in sample_plans])
+        count = situations.shape[1]
+        rows = situations.reshape(len(sample_plans) * count, -1)
+        offsets = self._situations.to_box_offsets(part_offsets.repeat(count, axis=0), rows)
+        is_planned = has_situation[:, :, None] & has_frequency[:, None]
+        return MultiBoardSamplePoints(
+            sample_plans, offsets.reshape(len(sample_plans), count, -1), frequencies, is_planned
+        )
 
-        Return the errors (P, S, F), their slopes by frequency, and their gradients by parameter.
-        This suits only a model that is cheap to evaluate.
+    def batched_errors_and_derivatives(
+        self, offsets: Floats, trimmer_settings: Floats, frequencies: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Evaluate this limit on P boards in one call, each with its own `trimmer_settings`.
+
+        `offsets` (P, S, n) holds each board's point in the tolerance box under S combinations of
+        conditions and drift, and `frequencies` (P, F) holds its frequencies. Return the errors (P,
+        S, F), their slopes by frequency, and their gradients by parameter. This suits only a model
+        that is cheap to evaluate.
         """
         boards, count, size = offsets.shape
         points = self.box.values_at_offsets(
-            offsets.reshape(-1, size), settings.repeat(count, axis=0)
+            offsets.reshape(-1, size), trimmer_settings.repeat(count, axis=0)
         )
         frequencies = frequencies.repeat(count, axis=0)
         error, slope, gradient = self.limit.evaluate_errors(
@@ -150,9 +162,16 @@ class TunedLimitEvaluator:
             gradient.reshape(*shape, size),
         )
 
-    def tables_of(self, samples: StackedSamples, settings: Floats) -> list[BoardErrorTable]:
-        """Evaluate all boards of a stack at their `settings`, and return a table for each."""
-        errors, _, slopes = self.stacked_errors(samples.offsets, settings, samples.frequencies)
+    def error_tables_at_samples(
+        self, samples: MultiBoardSamplePoints, trimmer_settings: Floats
+    ) -> list[BoardErrorTable]:
+        """Return a table of errors for each of several boards, at its `trimmer_settings`.
+
+        `samples` holds every board's frequencies, conditions and drifts.
+        """
+        errors, _, slopes = self.batched_errors_and_derivatives(
+            samples.offsets, trimmer_settings, samples.frequencies
+        )
         tables = []
         for board, plan in enumerate(samples.plans):
             planned = board, slice(len(plan.situations)), slice(len(plan.frequencies))
@@ -290,7 +309,7 @@ class TunedLimitEvaluator:
         )
 
 
-def _padded(arrays: Sequence[Floats]) -> tuple[Floats, Bools]:
+def _stack_with_padding(arrays: Sequence[Floats]) -> tuple[Floats, Bools]:
     """Stack arrays of unequal lengths by repeating their last rows. Also mark the original rows."""
     lengths = np.array([len(array) for array in arrays])[:, None]
     rows = np.arange(lengths.max())

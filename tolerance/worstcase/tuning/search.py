@@ -32,7 +32,7 @@ from tolerance.worstcase.tuning.population import (
 from tolerance.worstcase.tuning.ranges import worst_tuned_case_of_reported_spec
 from tolerance.worstcase.tuning.setup import limit_groups_by_priority, prepare_tuning
 from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
-from tolerance.worstcase.tuning.tasks import climb_tuned_boards, tune_boards
+from tolerance.worstcase.tuning.tasks import maximise_error_after_tuning, tune_boards
 from tolerance.worstcase.tuning.vertices import tune_vertices_that_may_be_worst
 
 # Every search tunes every vertex of up to this many parts, as a search would take as many boards.
@@ -270,7 +270,10 @@ class _WorstTunedBoardSearch:
             return
         steps = _THOROUGH_STEPS if self._is_thorough else _QUICK_STEPS
         tops = population.run(
-            climb_tuned_boards, _CLIMBS_IN_TASK, *part_offsets_and_trimmer_settings(starts), steps
+            maximise_error_after_tuning,
+            _CLIMBS_IN_TASK,
+            *part_offsets_and_trimmer_settings(starts),
+            steps,
         )
         # A top stands for its start, unless the start is the worst board of some other aim.
         needed = {id(board) for board in population.worst_board_per_limit()}

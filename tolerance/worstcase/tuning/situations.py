@@ -79,16 +79,19 @@ class ConditionAndDriftSpace:
         slopes = boards.value_slopes_by_range_position(rows, conditions)
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
 
-    def slopes_by_place(self, place: Floats, situations: Floats) -> Floats:
-        """Return the derivatives of one board's values by its offsets, in several situations.
+    def value_slopes_by_part_offset(
+        self, part_offsets: Floats, conditions_and_drifts: Floats
+    ) -> Floats:
+        """Return the derivatives of one board's part values by their tolerance offsets.
 
-        This is the first result of `value_slopes_by_offset_and_drift`. It is a single row if it is
-        the same in all the situations.
+        There is a row for each row of operating conditions and drift in `conditions_and_drifts`, or
+        a single row if it is the same for all. This is the first result of
+        `value_slopes_by_offset_and_drift`.
         """
         if not self._problem.tolerances.drift:
             return self._slopes_without_drift
         return self.value_slopes_by_offset_and_drift(
-            np.tile(place, (len(situations), 1)), situations
+            np.tile(part_offsets, (len(conditions_and_drifts), 1)), conditions_and_drifts
         )[0]
 
     @cached_property

@@ -70,20 +70,33 @@ def errors_at_fixed_settings(
     return list(table)
 
 
-def climb_tuned_boards(
-    tuner: TrimmerTuner, places: Floats, settings: Floats, steps: int
+def maximise_error_after_tuning(
+    tuner: TrimmerTuner, part_offsets: Floats, trimmer_settings: Floats, max_steps: int
 ) -> list[TunedBoard]:
-    """Move each board towards a local maximum of its tuned error, in this many steps at most.
+    """Move each board's part values to a local maximum of the error that remains after tuning.
 
-    A board may have several locally best settings, and its error is the least of theirs. The
-    maximum then lies where two of them tie, so each is followed as a function of its own.
+    Each board takes at most `max_steps` steps. A board may have several locally best trimmer
+    settings, and its error is the least of theirs. The maximum then lies where two of them tie, so
+    each is followed as a function of its own.
     """
-    boards = tune_boards(tuner, np.vstack([places, places]), np.vstack([settings, -settings]))
-    return [_climb_from(tuner, boards[row :: len(places)], steps) for row in range(len(places))]
+    boards = tune_boards(
+        tuner,
+        np.vstack([part_offsets, part_offsets]),
+        np.vstack([trimmer_settings, -trimmer_settings]),
+    )
+    return [
+        _maximise_error_of_one_board(tuner, boards[row :: len(part_offsets)], max_steps)
+        for row in range(len(part_offsets))
+    ]
 
 
-def _climb_from(tuner: TrimmerTuner, highest: list[TunedBoard], steps: int) -> TunedBoard:
-    """Climb from one board, of which `highest` holds the tunings from two opposite settings."""
+def _maximise_error_of_one_board(
+    tuner: TrimmerTuner, highest: list[TunedBoard], max_steps: int
+) -> TunedBoard:
+    """Move one board's part values to maximise its error after tuning. Return the worst board.
+
+    `highest` holds that board twice, tuned from two opposite trimmer settings.
+    """
     toleranced = tuner.situations.toleranced
     if np.abs(highest[0].settings - highest[1].settings).max() < _SAME_SETTING:
         highest = [_board_with_least_error(highest)]
@@ -107,7 +120,7 @@ def _climb_from(tuner: TrimmerTuner, highest: list[TunedBoard], steps: int) -> T
 
     with suppress(NotFiniteError):
         start = highest[0].place[toleranced]
-        minimax_solver_on_unit_box(negative_errors, start, steps, tuner.problem.noise).solve()
+        minimax_solver_on_unit_box(negative_errors, start, max_steps, tuner.problem.noise).solve()
     return _board_with_least_error(highest)
 
 

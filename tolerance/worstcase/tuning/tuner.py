@@ -29,7 +29,7 @@ from design.solvers.interface import (
     Objective,
 )
 from design.solvers.methods import Solver
-from design.solvers.side_by_side import minimise_side_by_side
+from design.solvers.side_by_side import solve_minimax_batch
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.tuning.probes import (
@@ -40,7 +40,7 @@ from tolerance.worstcase.tuning.probes import (
     worst_sample_in_table,
 )
 from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
-from tolerance.worstcase.tuning.stacked import StackedErrors
+from tolerance.worstcase.tuning.stacked import MultiBoardLimitErrors
 
 _EXCHANGES = 8  # a peak's place converges quadratically, so this only bounds the time
 _EVALUATIONS = 40  # of one run of the solver, which usually needs under ten
@@ -342,25 +342,30 @@ class TrimmerTuner:
                 limits = list(group[0])
                 trimmers = np.array(group[1])
                 if self._is_cheap:
-                    boards = self._solve_side_by_side(boards, limits, trimmers)
+                    boards = self._optimise_trimmers_in_batch(boards, limits, trimmers)
                 for tuning in boards:
                     tuning.groups.append(self._optimise_trimmer_group(tuning, limits, trimmers))
             # A limit that the trimmers did not move at first may depend on them now.
             tunings = [t for t in tunings if t.groups and self._record_trimmer_effects(t, t.tables)]
 
-    def _solve_side_by_side(
-        self, tunings: list[BoardTuningState], limits: list[int], trimmers: Ints
+    def _optimise_trimmers_in_batch(
+        self, tunings: list[BoardTuningState], limit_indices: list[int], trimmers: Ints
     ) -> list[BoardTuningState]:
-        """Do `_optimise_trimmer_group` for many boards at once. Return those left unfinished."""
+        """Optimise these `trimmers` for these `limit_indices` on many boards at once.
+
+        Return the tunings that did not converge, which are left for `_optimise_trimmer_group`.
+        """
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
         stacks = {
-            i: StackedErrors(self.probes[i], places, [t.tables[i] for t in tunings], i in self.aims)
-            for i in limits
+            i: MultiBoardLimitErrors(
+                self.probes[i], places, [t.tables[i] for t in tunings], i in self.aims
+            )
+            for i in limit_indices
         }
-        lines = [self._error_transforms_by_limit(tuning, limits) for tuning in tunings]
+        lines = [self._error_transforms_by_limit(tuning, limit_indices) for tuning in tunings]
         widths = [stack.is_used.shape[1] for stack in stacks.values()]
-        maps = np.array([[line[index] for index in limits] for line in lines])
+        maps = np.array([[line[index] for index in limit_indices] for line in lines])
         maps = maps.repeat(widths, axis=1)
         is_used = np.hstack([stack.is_used for stack in stacks.values()])
         levels = np.where(is_used, maps[:, :, 0], -np.inf)
@@ -378,25 +383,28 @@ class TrimmerTuner:
         tolerances = _solver_tolerances(self._precision)
         unknown = np.zeros((len(trimmers), len(trimmers)))
         hessians = np.array([t.hessians.get(trimmers.tobytes(), unknown) for t in tunings])
-        solutions = minimise_side_by_side(objective, settings[:, trimmers], hessians, **tolerances)
+        solutions = solve_minimax_batch(objective, settings[:, trimmers], hessians, **tolerances)
         settings[:, trimmers] = _snap_to_range_ends(solutions.x)
         tables = {index: stack.tables(settings) for index, stack in stacks.items()}
         by_limit = np.hsplit(solutions.multipliers, np.cumsum(widths)[:-1])
-        weights = dict(zip(limits, by_limit, strict=True))
+        weights = dict(zip(limit_indices, by_limit, strict=True))
         unfinished = []
         for row, tuning in enumerate(tunings):
-            board_tables = {index: tables[index][row] for index in limits}
+            board_tables = {index: tables[index][row] for index in limit_indices}
             tuning.plans |= {index: table.plan for index, table in board_tables.items()}
             self._move_trimmers(tuning, trimmers, settings[row, trimmers], board_tables)
             tuning.hessians[trimmers.tobytes()] = solutions.hessians[row]
             # The solver saw the tops of parabolas, which the exact samples have to confirm.
             value = max(lines[row][i].apply(table.error.max()) for i, table in board_tables.items())
-            allowed = self._precision * self._response_magnitude(limits, float(value))
+            allowed = self._precision * self._response_magnitude(limit_indices, float(value))
             if not (solutions.is_optimal[row] and abs(value - solutions.values[row]) <= allowed):
                 unfinished.append(tuning)
                 continue
             multipliers = np.concatenate(
-                [stacks[i].table_weights(row, weights[i][row], tuning.plans[i]) for i in limits]
+                [
+                    stacks[i].multipliers_per_table_entry(row, weights[i][row], tuning.plans[i])
+                    for i in limit_indices
+                ]
             )
             tuning.groups.append(
                 TrimmerGroupSolution(trimmers, board_tables, lines[row], multipliers)
@@ -482,17 +490,21 @@ class TrimmerTuner:
         tuning: BoardTuningState,
         trimmers: Ints,
         settings: Floats,
-        tables: dict[int, BoardErrorTable],
+        new_error_tables: dict[int, BoardErrorTable],
     ) -> None:
-        """Give some trimmers new `settings`, at which `tables` hold. Renew the other tables too."""
+        """Set some of one board's trimmers to new `settings`, and update its tables of errors.
+
+        `new_error_tables` holds some limits' errors at the new settings. The other limits' tables
+        are renewed.
+        """
         has_moved = not np.array_equal(settings, tuning.settings[trimmers])
         tuning.settings[trimmers] = settings
         for index, table in tuning.tables.items():
-            if has_moved and index not in tables:
+            if has_moved and index not in new_error_tables:
                 tuning.tables[index] = self.probes[index].retabulate_with_settings(
                     table, tuning.settings
                 )
-        tuning.tables.update(tables)
+        tuning.tables.update(new_error_tables)
 
     def _error_transforms_by_limit(
         self, tuning: BoardTuningState, limit_indices: list[int]
@@ -551,5 +563,5 @@ def _solver_tolerances(precision: float) -> dict[str, float]:
 
 
 def _snap_to_range_ends(settings: Floats) -> Floats:
-    """Put each setting that is all but at an end of its range at that end."""
+    """Round trimmer settings that are almost -1 or 1 to exactly that end of their range."""
     return np.where(np.abs(settings) > 1 - _AT_THE_END, np.sign(settings), settings)

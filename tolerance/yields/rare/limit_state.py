@@ -159,7 +159,7 @@ class LimitStateFunctions:
         ):
             return self._plan.judging.conditions
         return np.unique(
-            np.vstack([ranges.sweep_positions_to_offsets(grid), self._plan.judging.conditions]),
+            np.vstack([ranges.log_scale_to_linear_offsets(grid), self._plan.judging.conditions]),
             axis=0,
         )
 

@@ -75,7 +75,7 @@ class LocalFailureRateModel:
         """Return the log failure rate at the model's centre, clipped to its valid range."""
         return float(np.clip(self.log_failure_rate(self.y), _LEAST_LOG_RATE, _MOST_LOG_RATE))
 
-    def limit_slacks_for_target_rate(
+    def limit_margins_at_target_rate(
         self, design_vector: Floats, target_log_rate: float
     ) -> tuple[Floats, Floats]:
         """Return how far the limits could tighten before the log failure rate hit its target.
@@ -113,7 +113,7 @@ class LocalFailureRateModel:
         )
         at = (
             self._levels
-            - self.limit_slacks_for_target_rate(self.y, target_log_rate)[0][0] * self._units
+            - self.limit_margins_at_target_rate(self.y, target_log_rate)[0][0] * self._units
         )
         at = np.minimum(at, self._thresholds_for_log_rate(target_log_rate + _RARE_PLANE))
         pairs = zip(self._planes, at, strict=True)

@@ -66,13 +66,16 @@ class ImportanceSample:
 
 
 def sample_failures(
-    search: FailureRegionSearch, accuracy: float, max_evaluations: int, rng: np.random.Generator
+    region_search: FailureRegionSearch,
+    accuracy: float,
+    max_evaluations: int,
+    rng: np.random.Generator,
 ) -> ImportanceSample:
     """Importance-sample the failure regions until the rate has the relative `accuracy`.
 
     Sampling also stops once `max_evaluations` outcomes have been evaluated.
     """
-    sampler = _ImportanceSampler(search, accuracy, max_evaluations, rng)
+    sampler = _ImportanceSampler(region_search, accuracy, max_evaluations, rng)
     for restarts_left in range(_MOST_RESTARTS, -1, -1):
         sample = sampler.sample_until_accurate(may_restart=restarts_left > 0)
         if sample:

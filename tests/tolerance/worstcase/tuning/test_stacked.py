@@ -25,7 +25,7 @@ def test_the_tuned_errors_and_their_gradients_are_the_same(variant, monkeypatch)
     places = np.random.default_rng(0).uniform(-1, 1, (8, size)) * tuner.situations.toleranced
     starts = predictor.predict(places)
     together = tune_boards(tuner, places, starts)
-    monkeypatch.setattr(tuner, "_solve_side_by_side", lambda tunings, *_: tunings)
+    monkeypatch.setattr(tuner, "_optimise_trimmers_in_batch", lambda tunings, *_: tunings)
     for board, alone in zip(together, tune_boards(tuner, places, starts), strict=True):
         assert board.worst_tunable_error == pytest.approx(alone.worst_tunable_error, abs=2e-6)
         assert board.piece_pulls[0] == pytest.approx(alone.piece_pulls[0], abs=0.02)
