@@ -33,7 +33,7 @@ def storing_share(
         return run
 
     with ExitStack() as patches:
-        for method in ("create", "append", "finish"):
+        for method in ("create", "append_iteration", "store_final_result"):
             patches.enter_context(
                 patch.object(RunWriter, method, timed(getattr(RunWriter, method)))
             )
