@@ -54,7 +54,9 @@ def design(folder: Path) -> None:
                 if band
                 else np.array(limit.spec.frequencies)
             )
-            worst = max(worst, limit.evaluate_errors(centered.model, points, at).value.max())
+            worst = max(
+                worst, limit.evaluate_weighted_violations(centered.model, points, at).value.max()
+            )
     print(f"worst of {OUTCOMES} random outcomes: {worst:.3f}")
 
 

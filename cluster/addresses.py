@@ -21,7 +21,7 @@ _SILENT_SECONDS = 35.0
 _RETRY_SECONDS = 0.5  # short beside both
 
 
-def split_address(address: str) -> tuple[str, int]:
+def parse_host_and_port(address: str) -> tuple[str, int]:
     """Return the host and the port of an address or a URL."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
@@ -40,7 +40,7 @@ def require_address_reachable(address: str, hint_if_refused: str = "") -> bool:
     Returns whether the address is a loopback address. `hint_if_refused` is added to the message
     when the machine answers but the port is closed.
     """
-    host, port = split_address(address)
+    host, port = parse_host_and_port(address)
     try:
         with socket.create_connection((host, port), _CONNECT_SECONDS) as connection:
             return ipaddress.ip_address(connection.getpeername()[0]).is_loopback
@@ -57,7 +57,7 @@ def head_node_answers_in_time(address: str) -> bool:
     began = time.monotonic()
     while True:
         try:
-            socket.create_connection(split_address(address), _CONNECT_SECONDS).close()
+            socket.create_connection(parse_host_and_port(address), _CONNECT_SECONDS).close()
         except OSError as error:
             refused = isinstance(error, ConnectionRefusedError)
             if time.monotonic() - began > (_REFUSING_SECONDS if refused else _SILENT_SECONDS):

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 _WORTH_SECONDS = 3.0
 
 
-class AutomaticBackend(Backend):
+class LocalThenPoolBackend(Backend):
     """Runs tasks in this process until they have taken long enough to justify workers.
 
     It then gets a pool of workers by calling `start` with the data that all tasks share.

@@ -7,7 +7,7 @@ import time
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cluster.automatic import AutomaticBackend
+from cluster.automatic import LocalThenPoolBackend
 from cluster.backend import Backend
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def open_backend(
     if name == "process":
         return _start_pool(shared_task_data, workers)
     start = partial(_start_pool, workers=workers)
-    return AutomaticBackend(shared_task_data, workers or _count_cores(), start)
+    return LocalThenPoolBackend(shared_task_data, workers or _count_cores(), start)
 
 
 def _start_pool(

@@ -17,7 +17,7 @@ import psutil
 
 from cluster.addresses import require_address_reachable
 from cluster.backend import ClusterError
-from cluster.ray_connection import describe_failure
+from cluster.ray_connection import describe_cluster_failure
 from cluster.ray_environment import (
     import_ray_in_environment,
     ray_environment_variables,
@@ -84,7 +84,7 @@ def job_client(address: str) -> Iterator[Any]:
             except ClusterError:
                 raise
             except (RayError, RuntimeError, OSError) as error:
-                raise ClusterError(describe_failure(error, address)) from None
+                raise ClusterError(describe_cluster_failure(error, address)) from None
             finally:
                 logging.disable(logging.NOTSET)
 

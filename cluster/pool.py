@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cluster.backend import ROUND_TRIP_SECONDS, Answer, Backend, ClusterError, Task
-from cluster.serialization import pack_batch, pickle_for_transfer, unpack_reply
+from cluster.serialization import pack_batch, pickle_for_transfer, unpack_reply_or_raise_task_error
 
 _log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class _TaskListProgress:
     width: int = 1  # the most workers that had a batch at once
 
     @property
-    def is_worth_more_workers(self) -> bool:
+    def has_run_long_enough_to_scale_up(self) -> bool:
         """Whether these tasks have taken long enough to be worth asking for more workers."""
         return self.work_seconds > _HEAVY_SECONDS or self.staffed_seconds > _WARM_UP_SECONDS
 
@@ -107,7 +107,7 @@ class Pool(Backend, ABC):
     def _send_shared_data_to_workers(self) -> None:
         """Make sure that the workers get the tasks' new shared data before their next batch."""
 
-    def _wait_if_connection_is_down(self, future_of_failed_call: Future[Any]) -> bool:
+    def _wait_out_connection_loss_if_any(self, future_of_failed_call: Future[Any]) -> bool:
         """Wait for the connection to the workers to return, if its loss made a call fail.
 
         `future_of_failed_call` is that call's future. Return whether a lost connection was the
@@ -170,7 +170,7 @@ class Pool(Backend, ABC):
                 if task_progress.abandoned and task_progress.abandoned.is_set():
                     raise CancelledError
                 heavy = (
-                    task_progress.is_worth_more_workers
+                    task_progress.has_run_long_enough_to_scale_up
                     or self._last_was_heavy
                     or not task_progress.batching
                 )
@@ -200,7 +200,7 @@ class Pool(Backend, ABC):
                 worker.stop()
             self._busy.clear()
             raise
-        self._last_was_heavy = task_progress.is_worth_more_workers
+        self._last_was_heavy = task_progress.has_run_long_enough_to_scale_up
         self.startup_seconds += task_progress.seconds_lost_to_code_loading
 
     def _dispatch_batches(self, task_progress: _TaskListProgress) -> None:
@@ -230,7 +230,7 @@ class Pool(Backend, ABC):
             task_progress.waiting.extendleft(reversed(batch))
             return
         self._idle.append(worker)
-        reply = unpack_reply(future.result())
+        reply = unpack_reply_or_raise_task_error(future.result())
         task_progress.share = 1.0 if reply.seconds < ROUND_TRIP_SECONDS else _SHARE
         task_progress.work_seconds += reply.seconds
         task_progress.setup_seconds[worker] = (
@@ -246,7 +246,7 @@ class Pool(Backend, ABC):
         self, crashed_future: Future[Any], batch: list[int], task_progress: _TaskListProgress
     ) -> None:
         """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
-        self._wait_if_connection_is_down(crashed_future)
+        self._wait_out_connection_loss_if_any(crashed_future)
         task_progress.losses.update(batch)
         if task_progress.losses[batch[0]] < _MOST_LOSSES:
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
@@ -272,7 +272,7 @@ class Pool(Backend, ABC):
                 self._failed_starts = 0
             return
         worker.stop()
-        if self._wait_if_connection_is_down(startup_future):
+        if self._wait_out_connection_loss_if_any(startup_future):
             return
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:

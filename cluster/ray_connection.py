@@ -10,7 +10,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
-from cluster.addresses import is_this_machine_a_ray_node, require_address_reachable, split_address
+from cluster.addresses import (
+    is_this_machine_a_ray_node,
+    parse_host_and_port,
+    require_address_reachable,
+)
 from cluster.backend import ClusterError
 from cluster.ray_environment import (
     disable_ray_auto_init,
@@ -49,7 +53,7 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
                 "_temp_dir": str(folder),
             }
         with (
-            _protect_stdout_and_sigterm(),
+            _divert_stdout_and_restore_sigterm(),
             import_ray_in_environment(variables | (_SHORT_RETRIES if address else {})) as ray,
         ):
             cleanup.enter_context(disable_ray_auto_init())
@@ -65,7 +69,7 @@ def _init_ray_with_retries(ray: Any, settings: dict[str, Any], cluster_descripti
             ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **settings)
         except Exception as error:
             if not (tries_left and "Starting Ray client server failed" in str(error)):
-                raise ClusterError(describe_failure(error, cluster_description)) from None
+                raise ClusterError(describe_cluster_failure(error, cluster_description)) from None
             ray.shutdown()
         else:
             return
@@ -94,13 +98,13 @@ def _require_joinable_cluster(address: str) -> bool:
 
 def _ray_client_server_address(address: str) -> str:
     """Return the usual address of Ray's client server on the same host."""
-    host = split_address(address)[0]
+    host = parse_host_and_port(address)[0]
     if ":" in host:  # an IPv6 address
         host = f"[{host}]"
     return f"{CLIENT_SCHEME}{host}:10001"
 
 
-def describe_failure(error: Exception, cluster_description: str) -> str:
+def describe_cluster_failure(error: Exception, cluster_description: str) -> str:
     """Describe in one line a failure to use the cluster at `cluster_description`."""
     text = " ".join(str(error).split())
     if "auth" in type(error).__name__.lower() or "token" in text.lower():
@@ -137,7 +141,7 @@ def suppress_connection_lost_errors() -> Iterator[None]:
 
 
 @contextmanager
-def _protect_stdout_and_sigterm() -> Iterator[None]:
+def _divert_stdout_and_restore_sigterm() -> Iterator[None]:
     """Keep Ray's messages off standard output, and afterwards restore our handler of SIGTERM."""
     handler = signal.getsignal(signal.SIGTERM)
     try:

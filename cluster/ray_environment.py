@@ -73,7 +73,7 @@ def ray_environment_variables(
         variables["RAY_AUTH_TOKEN_PATH"] = str(saved)
         has_token = True
     elif not has_token and starts_new_cluster:
-        variables["RAY_AUTH_TOKEN"] = _auth_token_of_this_process()
+        variables["RAY_AUTH_TOKEN"] = _auth_token_for_started_rays()
         has_token = True
     if has_token:
         variables["RAY_AUTH_MODE"] = os.environ.get("RAY_AUTH_MODE", "token")
@@ -81,7 +81,7 @@ def ray_environment_variables(
 
 
 @cache
-def _auth_token_of_this_process() -> str:
+def _auth_token_for_started_rays() -> str:
     """Return the random authentication token for every Ray that this process starts.
 
     They share one because Ray reads it only once.

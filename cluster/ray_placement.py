@@ -14,7 +14,7 @@ _NODE_LABEL = "ray.io/node-id"  # which Ray gives every node
 _NAMESPACE = "tolerance-unfit-nodes"
 
 
-def share_excluded_nodes_among_runs(
+def exchange_excluded_nodes_with_runs(
     own_actor_name: str, excluded_nodes: Collection[str], all_actor_names: Iterable[str]
 ) -> list[set[str]]:
     """Tell the other runs on a Ray cluster which nodes this run cannot use, and return theirs.

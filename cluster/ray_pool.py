@@ -166,7 +166,7 @@ class RayPool(Pool):
             time.sleep(_RECOUNT_SECONDS)
         raise worker_start_error(answer)
 
-    def _wait_if_connection_is_down(self, future_of_failed_call: Future[Any]) -> bool:
+    def _wait_out_connection_loss_if_any(self, future_of_failed_call: Future[Any]) -> bool:
         self.require_cluster_reachable()
         error = future_of_failed_call.exception()
         # A worker's own failure is a ClusterError.

@@ -27,9 +27,9 @@ from cluster.hosts import HostProgramVersions
 from cluster.installation import version_with_source_digest
 from cluster.ray_placement import (
     cpus_by_usable_node_group,
+    exchange_excluded_nodes_with_runs,
     least_loaded_node_group,
     ray_label_selector_option,
-    share_excluded_nodes_among_runs,
 )
 from cluster.ray_survey import NodeProgramChecker, cpu_counts_of_live_nodes
 from cluster.serialization import BatchRunner
@@ -225,7 +225,9 @@ class BatchRelayActor:
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
         relays = {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
         self._cpus_by_node = cpu_counts_of_live_nodes(nodes)
-        self._unfit_for_others = share_excluded_nodes_among_runs(self._name, excluded_nodes, relays)
+        self._unfit_for_others = exchange_excluded_nodes_with_runs(
+            self._name, excluded_nodes, relays
+        )
         return {node["NodeID"] for node in nodes if not node["Alive"]}, relays
 
     async def _monitor_nodes_and_runs(self) -> None:

@@ -52,7 +52,7 @@ class BatchReply(NamedTuple):
     setup_seconds: float  # spent loading and compiling code
 
 
-def unpack_reply(reply: bytes) -> BatchReply:
+def unpack_reply_or_raise_task_error(reply: bytes) -> BatchReply:
     """Return a batch's reply, or raise what a task raised."""
     outcome = pickle.loads(reply)
     if isinstance(outcome, _TaskFailure):

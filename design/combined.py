@@ -21,7 +21,7 @@ from design.model import (
     ValuesAndDerivatives,
     WorstCornerSearch,
 )
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import NamedSource, Response
 from design.symbolic.systems import LinearSystem, SPlaneContour
 
@@ -62,8 +62,8 @@ class MultiBenchModel(Model):
         )
 
     @cached_property
-    def stability(self) -> StabilityModel:
-        ignored = StabilityModel(unknown='the problem file has stability = "ignore"')
+    def stability(self) -> PolesBySubcircuit:
+        ignored = PolesBySubcircuit(unknown='the problem file has stability = "ignore"')
         each = {
             bench: ignored if bench in self.unchecked else member.stability
             for bench, member in self.members.items()
@@ -73,7 +73,7 @@ class MultiBenchModel(Model):
             for bench, one in each.items()
             if one.unknown
         ]
-        return StabilityModel(
+        return PolesBySubcircuit(
             groups=tuple(group for one in each.values() for group in one.groups),
             unknown=", and ".join(reasons),
             warnings=tuple(_merge_warnings({bench: one.warnings for bench, one in each.items()})),
@@ -162,8 +162,8 @@ class MultiBenchModel(Model):
     ) -> Response:
         return self.members[MAIN].look_up_response(name, output, input_name)
 
-    def look_up_source(self, name: str | int) -> NamedSource:
-        return self.members[MAIN].look_up_source(name)
+    def look_up_netlist_source(self, name: str | int) -> NamedSource:
+        return self.members[MAIN].look_up_netlist_source(name)
 
     def with_workers_and_result_store(
         self, backend: Any, store: Any, bench: str = MAIN
@@ -174,9 +174,9 @@ class MultiBenchModel(Model):
         }
         return replace(self, members=members)
 
-    def count_stable_operating_points(self, parameter_vectors: Floats) -> int:
+    def max_stable_operating_point_count(self, parameter_vectors: Floats) -> int:
         return max(
-            member.count_stable_operating_points(parameter_vectors)
+            member.max_stable_operating_point_count(parameter_vectors)
             for member in self.members.values()
         )
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import NamedSource, Response
 from design.symbolic.systems import LinearSystem, SPlaneContour
 
@@ -189,7 +189,7 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         """The poles to check for instability, by subcircuit, or why they are unknown."""
 
     @property
@@ -238,7 +238,7 @@ class Model(ABC):
         `frequencies` is one vector that all points share, or has a row for each point.
         """
 
-    def evaluate_paired_dc_responses(
+    def evaluate_one_dc_response_per_point(
         self, dc_responses: Sequence[Response], points: Floats
     ) -> tuple[Floats, Floats]:
         """Evaluate a different DC voltage, current or power for each parameter vector.
@@ -299,7 +299,7 @@ class Model(ABC):
         """
         raise ValueError("names a source in a netlist, and this circuit has none; leave it out")
 
-    def look_up_source(self, name: str | int) -> NamedSource:
+    def look_up_netlist_source(self, name: str | int) -> NamedSource:
         """Look up one of the netlist's sources, by name or by its number in `Response.input`.
 
         Raises ValueError, saying what to write instead.
@@ -315,7 +315,7 @@ class Model(ABC):
         """
         return self
 
-    def count_stable_operating_points(self, parameter_vectors: Floats) -> int:
+    def max_stable_operating_point_count(self, parameter_vectors: Floats) -> int:
         """Return the largest number of stable DC operating points among `parameter_vectors`.
 
         `Response.state` selects one operating point by its index. For parameter values that have
@@ -350,7 +350,7 @@ class Model(ABC):
         """
         return None
 
-    def simulation_index_of(self, response: Response) -> int:
+    def simulation_index_for_response(self, response: Response) -> int:
         """Return the index of the simulation that computes `response`.
 
         Asking for a response runs only that simulation, which also gives every other response with

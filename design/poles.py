@@ -65,7 +65,7 @@ class SubcircuitPoles(ABC):
         return np.array([[self.least_stable_pole(point)] for point in points])
 
 
-class StabilityModel(NamedTuple):
+class PolesBySubcircuit(NamedTuple):
     """The poles that decide whether a circuit is stable, in one group for each subcircuit.
 
     If the poles cannot be found, `unknown` gives the reason. A circuit with no groups and no such

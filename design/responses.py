@@ -90,7 +90,7 @@ class ResponseType(NamedTuple):
         return self.reads_voltage or self.reads_current
 
     @property
-    def is_loss(self) -> bool:
+    def is_loss_in_db(self) -> bool:
         """Whether the response is a loss in dB, which can be so large that a plot must clip it."""
         return self.direction < 0
 

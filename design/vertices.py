@@ -18,7 +18,7 @@ _MOST_VALUES = 1 << 18  # in one call of the model, which bounds the memory
 _MOST_COUNTED_BITS = 900  # an estimate of cost counts no more, so that it stays a finite float
 
 
-def vertex_count(parameter_count: int) -> float:
+def capped_corner_count(parameter_count: int) -> float:
     """Return the number of corners, 2 ** `parameter_count`, for use in a cost estimate.
 
     It is capped so that the estimate stays finite.
@@ -77,7 +77,7 @@ class ExhaustiveVertexSearch:
         self._inner = parameters[:_PIECE_BITS]
         self._outer = parameters[_PIECE_BITS:]
         self.slices = 1 << len(self._outer)
-        self.cost = cost * vertex_count(len(parameters))
+        self.cost = cost * capped_corner_count(len(parameters))
 
     def find_worst_corners(
         self,

@@ -29,7 +29,7 @@ from tolerance.api.yields import estimate_yield
 from tolerance.files.problem import Problem
 from tolerance.spice.analyses.frequencies import interpolate_frequency_response
 from tolerance.worstcase.box import LimitToleranceBox, box_for_limit
-from tolerance.worstcase.proof.obligations import limit_obligations
+from tolerance.worstcase.proof.obligations import proof_obligations_for_limit
 from tolerance.worstcase.tasks import worst_vertices_by_exact_method
 
 _SPECS = [
@@ -114,7 +114,7 @@ def _compile_proof_kernels(problem: Problem) -> None:
     The worst-case search that usually precedes a proof is left out.
     """
     box = _box_of_first_limit(problem)
-    [obligation] = limit_obligations(problem.model, box, box.limit)
+    [obligation] = proof_obligations_for_limit(problem.model, box, box.limit)
     obligation.enclosure.bound_violations(obligation.roots)
 
 

@@ -178,7 +178,7 @@ class _BandFittingMatrices:
             for at in places
         ]
 
-    def fits_plain_power_series(self, data: Any) -> bool:
+    def can_fit_without_poles(self, data: Any) -> bool:
         """Say whether a short series in powers of s fits the data, so that no pole is near.
 
         This test is far quicker than a rational fit.
@@ -207,7 +207,7 @@ def _fit_poles_in_subband(
     if not heard.any():
         return []
     data = (mixing_weights[:, heard] / sizes[heard]) @ responses[heard]
-    if fitting_matrices.fits_plain_power_series(data):
+    if fitting_matrices.can_fit_without_poles(data):
         return []
     for supports, other_supports in fitting_matrices.supports:  # noqa: B007 (the last pair is used below)
         fit = _RationalFit(supports, data)

@@ -13,13 +13,13 @@ from design.symbolic.adjoint import forward_mode_derivatives, gradient
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import atan2, replace_zero_by_tiny, sqrt
 from design.symbolic.graph import Graph, Real
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 _Outputs = Derivatives | Literal["poles"]
 
 
 @dataclass(frozen=True)
-class FormulaModel(Model):
+class SymbolicCircuitModel(Model):
     """The base of circuit models that express each response as a symbolic formula.
 
     The values and derivatives are then computed from those formulas.
@@ -61,9 +61,9 @@ class FormulaModel(Model):
     def graph(self) -> Graph:
         return Graph(self.size)
 
-    def compile_formulas(self, outputs: list[Real]) -> Tape:
+    def compile_formulas(self, outputs: list[Real]) -> FormulaEvaluator:
         """Compile formulas of this model's graph for evaluation."""
-        return Tape(self.graph, outputs)
+        return FormulaEvaluator(self.graph, outputs)
 
     def evaluate(
         self,
@@ -89,14 +89,16 @@ class FormulaModel(Model):
         return ValuesAndDerivatives(value, slope), ResonanceIndicators(phase, pace)
 
     @cached_property
-    def _compiled_response_cache(self) -> dict[tuple[Response, _Outputs], Tape]:
+    def _compiled_response_cache(self) -> dict[tuple[Response, _Outputs], FormulaEvaluator]:
         return {}
 
     @cached_property
     def _frequency_derivative_cache(self) -> dict[Response, list[Real]]:
         return {}
 
-    def _compiled_response(self, response: Response, wanted_derivatives: _Outputs) -> Tape:
+    def _compiled_response(
+        self, response: Response, wanted_derivatives: _Outputs
+    ) -> FormulaEvaluator:
         tape = self._compiled_response_cache.get((response, wanted_derivatives))
         if tape is None:
             tape = self._compiled_response_cache[response, wanted_derivatives] = (

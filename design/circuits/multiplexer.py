@@ -16,9 +16,9 @@ from design.circuits.cascade.elements import Excitation
 from design.circuits.cascade.elements.allpass import guide_wavelength_ratio
 from design.circuits.cascade.elements.cavities import cavity_filter_chain_matrix
 from design.circuits.cascade.elements.lines import SPEED_OF_LIGHT, uniform_line_chain_matrix
-from design.circuits.formula_model import FormulaModel
+from design.circuits.formula_model import SymbolicCircuitModel
 from design.model import Response
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import RATIOS, PowerWaves, response_formula_from_waves
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.expressions import Value, expression_to_graph_node
@@ -26,7 +26,7 @@ from design.symbolic.graph import Real
 
 
 @dataclass(frozen=True)
-class Multiplexer(FormulaModel):
+class WaveguideMultiplexer(SymbolicCircuitModel):
     """Channel filters that share one waveguide manifold and its common port."""
 
     channels: tuple[Mapping[str, Value], ...]  # a cavity filter's fields, and `spacing`
@@ -45,8 +45,8 @@ class Multiplexer(FormulaModel):
         )
 
     @property
-    def stability(self) -> StabilityModel:
-        return StabilityModel(passive=True)
+    def stability(self) -> PolesBySubcircuit:
+        return PolesBySubcircuit(passive=True)
 
     def response_formula(self, response: Response) -> Real:
         voltage, current, outputs = self._port_voltage_current_and_outputs

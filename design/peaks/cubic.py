@@ -38,7 +38,7 @@ class CurvesWithSlopes(Protocol):
     def evaluate_with_slopes(self, points: Floats, frequencies: Floats) -> ValuesAndDerivatives: ...
 
 
-class ResonanceIndicatingCurves(CurvesWithSlopes, Protocol):
+class CurvesWithResonanceIndicators(CurvesWithSlopes, Protocol):
     """A function of frequency that gives its slope and also indicates nearby resonances.
 
     There is one curve for each parameter vector. `name` is used in error messages.
@@ -71,7 +71,7 @@ class Peaks(NamedTuple):
 
 
 def sample_curves_adaptively(
-    curves: ResonanceIndicatingCurves, points: Floats, grid: Floats, period: float = 0.0
+    curves: CurvesWithResonanceIndicators, points: Floats, grid: Floats, period: float = 0.0
 ) -> CurveSamples:
     """Sample a curve over frequency for each row of `points`, refining `grid` where needed.
 
@@ -100,7 +100,7 @@ def sample_curves_adaptively(
 
 
 def _tabulate_curve_samples(
-    curves: ResonanceIndicatingCurves, points: Floats, frequencies: Floats
+    curves: CurvesWithResonanceIndicators, points: Floats, frequencies: Floats
 ) -> Floats:
     """Evaluate the curves, and return a table with a column for each point and frequency.
 

@@ -34,7 +34,7 @@ class PeakCandidates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SampledCurve:
+class SampledErrorCurve:
     """A limit's error sampled over frequency, with estimates of the peaks between samples."""
 
     frequency: Floats  # rising
@@ -123,7 +123,7 @@ class SampledCurve:
         gap = np.minimum(new - self.frequency[above - 1], self.frequency[above] - new)
         return np.unique(new[gap > ((right - left)[rough] * _ZOOM[0] / 2).repeat(len(_ZOOM))])
 
-    def with_added_samples(self, frequency: Floats, error: Floats) -> SampledCurve:
+    def with_added_samples(self, frequency: Floats, error: Floats) -> SampledErrorCurve:
         """Return the curve with these samples added."""
         both, rows = np.unique(np.concatenate([self.frequency, frequency]), return_index=True)
         return replace(self, frequency=both, error=np.concatenate([self.error, error])[rows])
@@ -142,13 +142,13 @@ def sample_and_refine_peaks(
     grid: Floats,
     limit_magnitude: float,
     relative_accuracy: float,
-) -> SampledCurve:
+) -> SampledErrorCurve:
     """Sample `error_function` on a frequency `grid`, and add samples around its peaks.
 
     It stops when each peak's height is known to within `relative_accuracy`.
     `limit_magnitude` is the magnitude of the limit that the error is measured from.
     """
-    curve = SampledCurve(grid, error_function(grid), True, limit_magnitude)
+    curve = SampledErrorCurve(grid, error_function(grid), True, limit_magnitude)
     for _ in range(MOST_ZOOMS):
         more = curve.frequencies_to_refine_peaks(relative_accuracy)
         if not len(more):

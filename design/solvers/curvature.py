@@ -1,7 +1,7 @@
 """The BFGS estimate of the Lagrangian's Hessian, with Powell's damping.
 
-The climbs of the worst-case search compile `powell_damping_weights` and `updated_hessian_entry`, so
-those two use plain arithmetic alone.
+The climbs of the worst-case search compile `powell_damping_weights` and
+`bfgs_updated_hessian_entry`, so those two use plain arithmetic alone.
 """
 
 from __future__ import annotations
@@ -51,7 +51,9 @@ def powell_damping_weights(
     return theta, 1 - theta
 
 
-def updated_hessian_entry(B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any) -> Any:
+def bfgs_updated_hessian_entry(
+    B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any
+) -> Any:
     """Return an entry of the BFGS formula, B - (Bs)(Bs)ᵀ / sBs + y yᵀ / sy. Arrays broadcast."""
     return B_ij - Bs_i * Bs_j_by_sBs + y_i * y_j_by_sy
 
@@ -69,7 +71,7 @@ def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     share_of_y, share_of_Bs = powell_damping_weights(sBs, sy, _DAMPING)
     y = share_of_y * y + share_of_Bs * Bs
     sy = max(sy, _DAMPING * sBs)
-    return updated_hessian_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
+    return bfgs_updated_hessian_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
 
 
 def batched_bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
@@ -86,7 +88,7 @@ def batched_bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     share_of_y, share_of_Bs = np.array(shares).T[:, :, None]
     y = share_of_y * y + share_of_Bs * Bs
     sy = np.maximum(sy, _DAMPING * sBs)
-    updated = updated_hessian_entry(
+    updated = bfgs_updated_hessian_entry(
         B, Bs[:, :, None], (Bs / sBs)[:, None], y[:, :, None], (y / sy)[:, None]
     )
     return np.where(sBs[:, None] > 0, updated, B)

@@ -41,7 +41,7 @@ class FiniteDifferenceJacobian:
             self._sizes[i] = min(self._sizes[i], size)
         return J
 
-    def check_given_jacobian(self, x: Floats, f: Floats, given: Floats) -> None:
+    def require_matching_jacobian(self, x: Floats, f: Floats, given: Floats) -> None:
         """Raise ValueError if the Jacobian `given` disagrees with finite differences at `x`.
 
         The message names the wrong entries.

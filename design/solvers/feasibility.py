@@ -30,7 +30,9 @@ def typical_variable_magnitudes(x: Floats, region: FeasibleRegion) -> Floats:
     return np.where(x != 0, np.abs(x), np.where((reach > 0) & (reach < 1), reach, 1.0))
 
 
-def scale_region(region: FeasibleRegion, origin: Floats, scale: Floats) -> FeasibleRegion:
+def region_in_scaled_variables(
+    region: FeasibleRegion, origin: Floats, scale: Floats
+) -> FeasibleRegion:
     """Rewrite the bounds and linear constraints for the variables z = (x - origin) / scale.
 
     Each constraint's row is normalised so that its largest entry is 1.
@@ -57,7 +59,7 @@ def nearest_feasible_point(x0: Floats, region: FeasibleRegion) -> Floats:
     if region.contains(x):
         return x
     scale = typical_variable_magnitudes(x, region)
-    around = scale_region(region, x, scale)
+    around = region_in_scaled_variables(region, x, scale)
     step = _shortest_step_into_region(around)
     if step is not None:
         return np.clip(x + scale * step, region.lower, region.upper)

@@ -59,7 +59,7 @@ class UserMinimaxObjective:
             )
         if self._check and np.isfinite(values).all():
             self._check = False
-            self._differences.check_given_jacobian(x, values, jacobian)
+            self._differences.require_matching_jacobian(x, values, jacobian)
         return FunctionValuesAndJacobian(values, jacobian, np.arange(len(values)))
 
     def _call_user_function(self, x: Floats) -> tuple[Floats, Any]:

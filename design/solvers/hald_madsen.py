@@ -36,7 +36,7 @@ _TOUCHING = 1e-9  # a constraint this close is active: ten times what a subprobl
 _TWINS = 1e-6
 
 
-class _Constraints(NamedTuple):
+class _UpperBoundConstraints(NamedTuple):
     """All bounds and linear constraints in the one form a @ z <= b.
 
     Each equality is there once, and is always active.
@@ -68,7 +68,7 @@ def minimise(objective: ScaledObjective) -> Steps[bool]:
     The generator yields after each evaluation. It returns true at an optimum, or false if no
     further step can be taken.
     """
-    return _HaldMadsenRun(objective).run_linear_stage()
+    return _HaldMadsenRun(objective).run_linear_and_newton_stages()
 
 
 class _HaldMadsenRun:
@@ -84,7 +84,7 @@ class _HaldMadsenRun:
         self.bound = self.options.initial_step
         self.B = np.eye(trials.size) * trials.typical_objective_magnitude(trials.start)
 
-    def run_linear_stage(self) -> Steps[bool]:
+    def run_linear_and_newton_stages(self) -> Steps[bool]:
         """Take linear programming steps, and switch to quasi-Newton steps when possible.
 
         The switch is made whenever the active set has stayed the same for several steps. The
@@ -276,7 +276,7 @@ def _merge_ids_of_identical_functions(point: EvaluatedPoint, function_ids: Ints)
     return np.unique([point.evaluation.keys[row].min() for row in twins]).astype(np.int64)
 
 
-def _constraints_as_inequalities(objective: ScaledObjective) -> _Constraints:
+def _constraints_as_inequalities(objective: ScaledObjective) -> _UpperBoundConstraints:
     region = objective.region
     count = len(region.rows)
     a = np.concatenate([np.eye(objective.size), region.rows])
@@ -286,7 +286,7 @@ def _constraints_as_inequalities(objective: ScaledObjective) -> _Constraints:
     equality = upper - lower <= _TOUCHING
     above = np.isfinite(upper)
     below = np.isfinite(lower) & ~equality
-    return _Constraints(
+    return _UpperBoundConstraints(
         np.concatenate([a[above], -a[below]]),
         np.concatenate([upper[above], -lower[below]]),
         np.concatenate([equality[above], equality[below]]),

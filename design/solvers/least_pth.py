@@ -51,7 +51,7 @@ def raise_p(objective: ScaledObjective) -> Steps[bool]:
             return _is_best_point_stationary(objective)
         point = minimum
     return _has_converged(
-        objective, _record_minimax_lower_bound(objective, stages, point, margin, sequence[-1])
+        objective, _compute_and_record_lower_bound(objective, stages, point, margin, sequence[-1])
     )
 
 
@@ -71,7 +71,7 @@ def raise_margin(objective: ScaledObjective) -> Steps[bool]:
         if minimum is None:
             return _is_best_point_stationary(objective)
         point = minimum
-        bound = _record_minimax_lower_bound(objective, stages, minimum, margin, p)
+        bound = _compute_and_record_lower_bound(objective, stages, minimum, margin, p)
         if _has_converged(objective, bound):
             return True
         stages.drop_inactive_functions(point, margin, p)
@@ -100,7 +100,7 @@ def extrapolate(objective: ScaledObjective) -> Steps[bool]:
         row = [minimum.z]
         for order, before in enumerate(earlier[:_ORDER], 1):
             row.append((_P_FACTOR**order * row[-1] - before) / (_P_FACTOR**order - 1))
-        bound = _record_minimax_lower_bound(objective, stages, minimum, margin, p)
+        bound = _compute_and_record_lower_bound(objective, stages, minimum, margin, p)
         if earlier:
             yield from _evaluate_if_feasible(objective, row[-1], "extrapolation")
         if _has_converged(objective, bound):
@@ -126,7 +126,7 @@ def _evaluate_if_feasible(
     return point
 
 
-def _record_minimax_lower_bound(
+def _compute_and_record_lower_bound(
     objective: ScaledObjective,
     pth_minimiser: LeastPthMinimiser,
     point: EvaluatedPoint,

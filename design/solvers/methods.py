@@ -143,7 +143,7 @@ class Solver:
             lower_point = yield from search_below_claimed_optimum(objective)
             if lower_point is None:
                 return True
-            objective.restart_from(lower_point)
+            objective.rescale_and_restart_from(lower_point)
 
     def solve(self) -> Solution:
         """Take all the steps, and return the solution."""

@@ -39,11 +39,11 @@ class Options:
             if name not in known:
                 raise ValueError(f"unknown option {name!r}; the options are {', '.join(known)}")
             if value is not None:
-                checked[name] = _check_option(name, value, size)
+                checked[name] = _parse_option_value(name, value, size)
         return Options(**checked)
 
 
-def _check_option(name: str, value: Any, size: int) -> Any:
+def _parse_option_value(name: str, value: Any, size: int) -> Any:
     """Return an option's value in the form that the solvers use, or raise ValueError."""
     if name == "x_scale":
         return _parse_variable_scales(value, size)

@@ -45,7 +45,7 @@ def minimise(objective: ScaledObjective) -> Steps[bool]:
     while size > _LAST_THROW:
         throws = size * rng.uniform(-1, 1, (_DRAWS, objective.size))
         floor = size / _SHARPNESS
-        base = yield from search.remeasure_slopes(base, floor)
+        base = yield from search.explore_every_axis_afresh(base, floor)
         throw = throws[search.predict_objective(base, throws).argmin()]
         thrown = yield from search.evaluate_and_report(base.z + throw, "random")
         other = yield from search.run(thrown, _rms_length(throw), floor)
@@ -111,7 +111,9 @@ class _PatternSearch:
                 pattern = None
         return base
 
-    def remeasure_slopes(self, point: EvaluatedPoint, step: float) -> Steps[EvaluatedPoint]:
+    def explore_every_axis_afresh(
+        self, point: EvaluatedPoint, step: float
+    ) -> Steps[EvaluatedPoint]:
         """Make exploratory moves along every axis, skipping none, to measure all slopes anew."""
         self._moves.clear()
         return self._make_exploratory_moves(point, step)

@@ -23,7 +23,7 @@ _MOVE = 0.25  # the trial moves a variable by this share of its size, as a solve
 _LEAST_MOVE = 1e-4  # over less, slopes from finite differences change by no more than their noise
 
 
-def estimate_variable_scales(
+def cautious_and_suggested_scales(
     x0: Floats, first_evaluation: FunctionValuesAndJacobian, region: FeasibleRegion
 ) -> tuple[Floats, Floats]:
     """Return a cautious and a suggested estimate of each variable's scale.

@@ -102,7 +102,7 @@ class _SqpRun:
                 self.point = trial
                 self.model = Linearisation.from_evaluated_point(trial)
                 self.overlooked = np.inf
-            elif self._is_objective_underestimated(trial):
+            elif self._was_peak_missed_at_current_point(trial):
                 break
             else:
                 self.model = _linearisation_with_new_functions(self.model, trial)
@@ -210,7 +210,7 @@ class _SqpRun:
             self.B = bfgs_update(self.B, h, y)
         return trial
 
-    def _is_objective_underestimated(self, rejected_point: EvaluatedPoint) -> bool:
+    def _was_peak_missed_at_current_point(self, rejected_point: EvaluatedPoint) -> bool:
         """Say whether the objective at the current point is too low because a peak was missed.
 
         The set of functions can change between points, so one may have been overlooked here. No

@@ -86,7 +86,7 @@ class SubproblemSolver:
         if len(rows) > room:
             rows = np.sort(rows[np.argsort(-f[rows], kind="stable")[:room]])
         while True:
-            solution = self._solve_for_working_set(z, f[rows], J[rows], radius, B)
+            solution = self._solve_for_step_and_multipliers(z, f[rows], J[rows], radius, B)
             if solution is None:
                 return None
             h, weights, mu = solution
@@ -99,7 +99,7 @@ class SubproblemSolver:
         used = weights > 0
         return ProposedStep(h, float(value), Multipliers(keys[rows[used]], weights[used], mu))
 
-    def _solve_for_working_set(
+    def _solve_for_step_and_multipliers(
         self, z: Floats, f: Floats, J: Floats, radius: float, B: Floats | None
     ) -> tuple[Floats, Floats, Floats] | None:
         """Solve the trust-region subproblem for the functions with values `f` and Jacobian `J`.

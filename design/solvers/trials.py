@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.solvers.feasibility import nearest_feasible_point, scale_region
+from design.solvers.feasibility import nearest_feasible_point, region_in_scaled_variables
 from design.solvers.interface import (
     FeasibleRegion,
     FunctionValuesAndJacobian,
@@ -21,7 +21,7 @@ from design.solvers.interface import (
 )
 from design.solvers.options import Options
 from design.solvers.scaling import (
-    estimate_variable_scales,
+    cautious_and_suggested_scales,
     trial_steps_for_variable_scales,
     variable_scales_after_trial_step,
 )
@@ -115,7 +115,7 @@ class ScaledObjective:
         first = objective(x0.copy())
         given = options.x_scale
         sizes, self._suggested = (
-            estimate_variable_scales(x0, first, region) if given is None else (given, given)
+            cautious_and_suggested_scales(x0, first, region) if given is None else (given, given)
         )
         self._set_variable_scales(sizes, first)
         if self.start.F == np.inf:
@@ -152,7 +152,7 @@ class ScaledObjective:
                 (x - self._x0)[free] / self._scale, trial.x, trial.evaluation
             )
 
-    def restart_from(self, point: EvaluatedPoint) -> None:
+    def rescale_and_restart_from(self, point: EvaluatedPoint) -> None:
         """Make `point` the solver's new starting point, and enlarge the scale factors to suit.
 
         Each variable's scale becomes at least the distance that the variable has moved from the old
@@ -169,7 +169,7 @@ class ScaledObjective:
         """Make `new_scales` the variables' scale factors, and restart from `first_evaluation`."""
         self._sizes = new_scales
         self._scale = new_scales[self._free]
-        whole = scale_region(self._bounds, self._x0, new_scales)
+        whole = region_in_scaled_variables(self._bounds, self._x0, new_scales)
         self.region = FeasibleRegion(
             whole.lower[self._free],
             whole.upper[self._free],

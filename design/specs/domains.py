@@ -15,7 +15,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.peaks.cubic import (
-    ResonanceIndicatingCurves,
+    CurvesWithResonanceIndicators,
     mask_of_local_maxima,
     sample_curves_adaptively,
 )
@@ -63,9 +63,9 @@ class SpecificationDomain(ABC):
         """
 
     @abstractmethod
-    def scan_for_peaks(
+    def sampled_and_peak_frequencies(
         self,
-        curves: ResonanceIndicatingCurves,
+        curves: CurvesWithResonanceIndicators,
         point: Floats,
         interval_count: int,
         kink_frequencies: Floats,
@@ -91,9 +91,9 @@ class FixedFrequencies(SpecificationDomain):
     ) -> Floats:
         return np.unique(self.frequencies)
 
-    def scan_for_peaks(
+    def sampled_and_peak_frequencies(
         self,
-        curves: ResonanceIndicatingCurves,
+        curves: CurvesWithResonanceIndicators,
         point: Floats,
         interval_count: int,
         kink_frequencies: Floats,
@@ -137,9 +137,9 @@ class Band(SpecificationDomain):
         kept = (inner > low + apart) & (inner < high - apart) & (np.diff(inner, prepend=0) > apart)
         return np.concatenate([[low], inner[kept], [high]])
 
-    def scan_for_peaks(
+    def sampled_and_peak_frequencies(
         self,
-        curves: ResonanceIndicatingCurves,
+        curves: CurvesWithResonanceIndicators,
         point: Floats,
         interval_count: int,
         kink_frequencies: Floats,

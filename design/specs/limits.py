@@ -139,7 +139,7 @@ class Limit:
         return self.sign * self.spec.weight / self.spec.scale
 
     @cached_property
-    def weighted_limit_magnitude(self) -> float:
+    def largest_weighted_level(self) -> float:
         """The limit's largest absolute value, times the weight and scale of its violations.
 
         Numerical tolerances on a violation are taken relative to this.
@@ -158,7 +158,7 @@ class Limit:
         """Return the model of the test bench on which this limit is measured."""
         return model.bench_model_for_response(self.spec.response)
 
-    def evaluate_errors(
+    def evaluate_weighted_violations(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> ValuesAndDerivatives:
         """Return the weighted amount by which the limit is violated, and its derivatives.
@@ -243,7 +243,7 @@ class LimitViolationCurves(NamedTuple):
         return self.limit.spec.name
 
     def evaluate_with_slopes(self, points: Floats, frequencies: Floats) -> ValuesAndDerivatives:
-        return self.limit.evaluate_errors(self.model, points, frequencies, "frequency")
+        return self.limit.evaluate_weighted_violations(self.model, points, frequencies, "frequency")
 
     def values_and_resonance_indicators(
         self, points: Floats, frequencies: Floats
@@ -278,7 +278,7 @@ def specified_frequency_range(specs: Sequence[Specification]) -> tuple[float, fl
         for spec in specs
         for frequency in (
             *spec.domain.lowest_and_highest_frequency,
-            *spec.measurement.reference_frequencies,
+            *spec.measurement.extra_required_frequencies,
         )
         if spec.measurement.curve
     ]

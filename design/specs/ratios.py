@@ -18,14 +18,14 @@ from design.responses import (
 from design.symbolic.adjoint import gradient
 from design.symbolic.complexes import ONE, Complex
 from design.symbolic.graph import Graph
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 # A magnitude is sought between e^-30 and e^30, which is ±260 dB. Bisection then leaves 2e-7 of it.
 _LOG_RANGE = 30.0
 _HALVINGS = 28
 
 
-def responses_of_n_port(ports: int) -> tuple[Response, ...]:
+def all_ac_responses_for_port_count(ports: int) -> tuple[Response, ...]:
     """Return every AC response, such as gain or VSWR, of a network with this many ports.
 
     Each is listed for the default port (`channel` 0) and for each port by number.
@@ -92,9 +92,11 @@ def _response_or_partials_by_re_im(
 
 
 @cache
-def _compile_response_formula(name: str, with_derivatives: bool) -> Tape:
+def _compile_response_formula(name: str, with_derivatives: bool) -> FormulaEvaluator:
     graph = Graph(2)
     ratio = Complex(*graph.parameters)
     waves = PowerWaves(ONE, ratio, ratio, 1.0 - ratio.abs2(), graph.frequency)
     value = response_formula_from_waves(Response(name), waves)
-    return Tape(graph, gradient(value, graph.parameters) if with_derivatives else [value])
+    return FormulaEvaluator(
+        graph, gradient(value, graph.parameters) if with_derivatives else [value]
+    )

@@ -52,7 +52,7 @@ def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
     if not isinstance(output, Node):
         return [0.0] * len(inputs)
     adjoints: dict[Node, Real] = {output: 1.0}
-    for node in reversed(output.graph.dependencies_in_order([output])):
+    for node in reversed(output.graph.needed_nodes_in_evaluation_order([output])):
         weight = adjoints.get(node, 0.0)
         if weight == 0:
             continue
@@ -65,7 +65,7 @@ def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
 def forward_mode_derivatives(outputs: list[Real], variable: Node) -> list[Real]:
     """Return the derivative of each of `outputs` by one input."""
     changes: dict[Real, Real] = {variable: 1.0}
-    for node in variable.graph.dependencies_in_order(outputs):
+    for node in variable.graph.needed_nodes_in_evaluation_order(outputs):
         for operand, rule in zip((node.a, node.b), _RULES[node.op], strict=False):
             change = rule(node, changes[operand]) if operand in changes else 0.0
             if change != 0:

@@ -76,7 +76,11 @@ def parse_expression(
         if not name or not (apply_function or is_allowed_in_part_value(name, len(operands))):
             raise refusal
         values = tuple(translate(operand, depth + 1) for operand in operands)
-        return apply_function(name, values) if apply_function else apply_operation(name, *values)
+        return (
+            apply_function(name, values)
+            if apply_function
+            else build_or_fold_expression(name, *values)
+        )
 
     try:
         tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
@@ -117,7 +121,7 @@ def is_allowed_in_part_value(name: str, argument_count: int) -> bool:
     )
 
 
-def apply_operation(name: str, *values: Value) -> Value:
+def build_or_fold_expression(name: str, *values: Value) -> Value:
     """Return the expression that applies the operator or function `name` to `values`.
 
     If all are constants, the result is computed at once, and is a number.

@@ -57,7 +57,7 @@ class Graph:
             self.nodes.append(node)
         return node
 
-    def dependencies_in_order(self, outputs: list[Real]) -> list[Node]:
+    def needed_nodes_in_evaluation_order(self, outputs: list[Real]) -> list[Node]:
         """Return every node that `outputs` depend on, with operands before the nodes using them."""
         needed = {output for output in outputs if isinstance(output, Node)}
         waiting = list(needed)
@@ -75,7 +75,7 @@ class Graph:
         """Return the indices of the parameters that `outputs` depend on."""
         return [
             node.index
-            for node in self.dependencies_in_order(outputs)
+            for node in self.needed_nodes_in_evaluation_order(outputs)
             if node.index < len(self.parameters)
         ]
 

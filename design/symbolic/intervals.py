@@ -19,7 +19,7 @@ class IntervalProgram:
     """Formulas compiled for interval arithmetic. Calling it bounds them over input ranges."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
-        nodes = graph.dependencies_in_order(outputs)
+        nodes = graph.needed_nodes_in_evaluation_order(outputs)
         operands = [x for node in nodes for x in (node.a, node.b)]
         constants = [x for x in dict.fromkeys([*operands, *outputs]) if not isinstance(x, Node)]
         row = {x: index for index, x in enumerate([*constants, *nodes])}

@@ -18,7 +18,7 @@ def infer_formula_signs(
     def sign(x: Real) -> int:
         return (1 if x >= 0 else -1) if isinstance(x, int | float) else known[x]
 
-    for node in graph.dependencies_in_order(outputs):
+    for node in graph.needed_nodes_in_evaluation_order(outputs):
         a, b = sign(node.a), sign(node.b)
         match node.op:
             case Op.INPUT:

@@ -92,7 +92,7 @@ class LinearSystem:
     def with_substituted_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
         """Copy the system into `graph`, substituting `inputs` for its parameters and frequency."""
         known: dict[Real, Real] = {}
-        for node in self.graph.dependencies_in_order(self.coefficient_formulas):
+        for node in self.graph.needed_nodes_in_evaluation_order(self.coefficient_formulas):
             a, b = known.get(node.a, node.a), known.get(node.b, node.b)
             if node.op is Op.INPUT:
                 known[node] = inputs[node.index]
@@ -108,7 +108,7 @@ class LinearSystem:
         )
         return LinearSystem(graph, self.size, tuple(entries), self.drive, self.probe, ceiling)
 
-    def multiplied_by(self, other: LinearSystem) -> LinearSystem:
+    def cascaded_with(self, other: LinearSystem) -> LinearSystem:
         """Return the system whose transfer function is the product of this one's and `other`'s.
 
         This system's output drives the other's input.

@@ -42,11 +42,11 @@ _SINE_AND_COSINE = -2  # of register a, into the target and into register b
 _TWINS = {Op.SIN: Op.COS, Op.COS: Op.SIN}
 
 
-class Tape:
+class FormulaEvaluator:
     """Formulas compiled into instructions, for fast evaluation at many points and frequencies."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
-        nodes = graph.dependencies_in_order(outputs)
+        nodes = graph.needed_nodes_in_evaluation_order(outputs)
         self._count = len(outputs)
         self._code, self._constants, self._registers = _compile_nodes_to_instructions(
             nodes, outputs

@@ -91,7 +91,9 @@ def compile_taylor_program(graph: Graph, formula_groups: Sequence[Sequence[Real]
             numbered[x] = add(_CONSTANT, constant=x)
         return numbered[x]
 
-    for node in graph.dependencies_in_order([x for group in formula_groups for x in group]):
+    for node in graph.needed_nodes_in_evaluation_order(
+        [x for group in formula_groups for x in group]
+    ):
         op, a, b = node.op, node.a, node.b
         if op is Op.INPUT:
             numbered[node] = add(op, constant=node.index, inputs=[node.index])

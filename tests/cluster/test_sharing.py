@@ -125,7 +125,7 @@ def test_a_long_batch_is_cut_short_and_the_rest_is_shared(monkeypatch):
     reply = serialization.BatchRunner(serialization.pickle_for_transfer(2)).run(
         serialization.pack_batch(pow, [3, 4])
     )
-    assert serialization.unpack_reply(reply).answers == [8]
+    assert serialization.unpack_reply_or_raise_task_error(reply).answers == [8]
 
 
 def test_the_time_that_workers_spend_compiling_counts_as_start_up():

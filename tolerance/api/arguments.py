@@ -77,7 +77,9 @@ def as_problem(problem_source: ProblemLike, address: str | None = None) -> Probl
     )
 
 
-def resolve_method(problem: Problem, name: str, options: Mapping[str, Any] | None = None) -> str:
+def choose_and_check_minimax_method(
+    problem: Problem, name: str, options: Mapping[str, Any] | None = None
+) -> str:
     """Return the name of the minimax method to use, with "auto" resolved.
 
     Raise InputError if the method or its `options` do not suit the problem.

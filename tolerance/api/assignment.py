@@ -12,7 +12,7 @@ from tolerance.api.arguments import (
     ProblemLike,
     Progress,
     as_problem,
-    resolve_method,
+    choose_and_check_minimax_method,
 )
 from tolerance.api.jobs import run_job_in_new_folder
 from tolerance.assignment.costs import assignable_parameter_indices
@@ -80,7 +80,7 @@ def assign(
             f"{problem.name}: parameters: no tolerance is open to choice; give a part a tolerance, "
             "or cost = 1"
         )
-    if resolve_method(problem, method) != "sqp":
+    if choose_and_check_minimax_method(problem, method) != "sqp":
         raise InputError(f"assign solves with sqp, not {method!r}; leave the method out")
     settings = RunSettings(
         "assign",

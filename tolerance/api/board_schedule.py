@@ -25,7 +25,7 @@ from tolerance.errors import RunError, user_facing_error_message
 from tolerance.external.children import scratch_folder
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.proof import ProvenBound
-from tolerance.runs.archive import unzip_into_folder, zip_local_folder, zip_run
+from tolerance.runs.archive import unzip_into_folder, zip_local_run_or_study, zip_run
 from tolerance.runs.board import FAILURE
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lock_run_folder
@@ -120,7 +120,7 @@ def run_board_analyses(
                         )
                         for n in pending
                     ]
-                    pending = _run_analyses_in_parallel(backend, attempts, run_folders)
+                    pending = _run_one_time_slice_in_parallel(backend, attempts, run_folders)
                     seconds *= _SLICE_GROWTH
                 else:
                     number = pending.pop(0)
@@ -157,7 +157,7 @@ def _should_run_in_parallel(
     return options.backend != "auto" or bool(options.address) or elapsed_seconds > _ALONE_SECONDS
 
 
-def _run_analyses_in_parallel(
+def _run_one_time_slice_in_parallel(
     backend: Backend, tasks: list[_TimeSliceTask], runs: list[Folder]
 ) -> list[int]:
     """Run one time slice of each analysis on the workers, and store the runs they return.
@@ -236,8 +236,8 @@ def _run_time_slice(shared_task_data: object, task: _TimeSliceTask) -> tuple[byt
         try:
             _run_analysis_in_folder(run, check, _DeadlineBackend(check.problem, task))
         except _TimeSliceExpired:
-            return zip_local_folder(place), False
-        return zip_local_folder(place), True
+            return zip_local_run_or_study(place), False
+        return zip_local_run_or_study(place), True
 
 
 def _run_analysis_in_folder(run: Folder, analysis: BoardAnalysisJob, backend: Backend) -> None:

@@ -113,7 +113,7 @@ def check_board(
         name: earlier[check.digest]
         for name, check in checks.items()
         if check.digest in earlier
-        and _used_same_program_versions(earlier[check.digest], check.problem)
+        and _run_used_local_simulator_versions(earlier[check.digest], check.problem)
     }
     plan.warnings.extend(_stale_reuse_warnings(checks[name].problem for name in reused))
     folder = create_unique_run_folder(plan.name) if out is None else Folder.from_path_or_uri(out)
@@ -254,7 +254,7 @@ def _finished_runs_by_input_hash(board: Location | BoardResult) -> dict[str, Fol
     return runs
 
 
-def _used_same_program_versions(run: Folder, problem: ToleranceProblem) -> bool:
+def _run_used_local_simulator_versions(run: Folder, problem: ToleranceProblem) -> bool:
     """Say whether a stored run used this machine's versions of the problem's simulators.
 
     A program that this machine lacks cannot be compared. The user gets a separate warning about

@@ -11,7 +11,7 @@ from tolerance.api.arguments import (
     ProblemLike,
     Progress,
     as_problem,
-    resolve_method,
+    choose_and_check_minimax_method,
 )
 from tolerance.api.jobs import run_job_in_new_folder
 from tolerance.centering.settings import RunSettings
@@ -84,7 +84,7 @@ def center(
         (0.335961, 'converged')
     """
     problem = _as_optimizable_problem(problem, address)
-    method = resolve_method(problem, method, options)
+    method = choose_and_check_minimax_method(problem, method, options)
     settings = RunSettings(
         "center",
         method,
@@ -135,7 +135,7 @@ def optimize(
         0.19729
     """
     problem = _as_optimizable_problem(problem, address)
-    method = resolve_method(problem, method, options)
+    method = choose_and_check_minimax_method(problem, method, options)
     settings = RunSettings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts
     )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from design.solvers.methods import TRAITS
-from tolerance.api.arguments import ProblemLike, as_problem, resolve_method
+from tolerance.api.arguments import ProblemLike, as_problem, choose_and_check_minimax_method
 from tolerance.api.centering import center, optimize
 from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
@@ -43,7 +43,9 @@ def compare(
     usable = [
         name for name, traits in TRAITS.items() if traits.constraints or not problem.constraints
     ]
-    names = dict.fromkeys(resolve_method(problem, name) for name in methods or usable)
+    names = dict.fromkeys(
+        choose_and_check_minimax_method(problem, name) for name in methods or usable
+    )
     toleranced = not nominal and any(parameter.varies for parameter in problem.parameters)
     job = center if toleranced else optimize
     return [

@@ -133,7 +133,9 @@ def _netlist_text(
     limit = next((x for x in problem.limits if x.spec == spec and x.upper_or_lower == side), None)
     if (
         limit
-        and limit.select_test_bench_model(problem.model).count_stable_operating_points(point[None])
+        and limit.select_test_bench_model(problem.model).max_stable_operating_point_count(
+            point[None]
+        )
         > 1
     ):
         place = np.array(

@@ -22,14 +22,14 @@ from tolerance.assessment.margins import (
 )
 from tolerance.assessment.part_limits import headroom_and_stress_sections
 from tolerance.assessment.phase_wraps import phase_wrap_warnings
-from tolerance.assessment.scatter import tolerance_and_drift_fields
+from tolerance.assessment.scatter import result_kwargs_for_variations
 from tolerance.assessment.stability import (
     find_least_stable_pole,
     has_failed_pole_fit,
     is_stable,
-    mark_unbounded_errors,
+    step_with_infinite_errors_and_reasons,
 )
-from tolerance.assessment.tuning import needed_trimmer_ranges
+from tolerance.assessment.tuning import build_tuning_ranges_section
 from tolerance.centering.driver import OptimizationRunResult
 from tolerance.centering.reach import parts_at_default_bounds, parts_far_from_start
 from tolerance.centering.step import Step
@@ -95,7 +95,7 @@ def build_and_store_result(
     session.end_replay()
     given = session.problem
     warnings = [*given.basis.warnings, *optimization_result.warnings]
-    start, _ = mark_unbounded_errors(solved_problem, optimization_result.start)
+    start, _ = step_with_infinite_errors_and_reasons(solved_problem, optimization_result.start)
     sections = list(optimization_result.sections)
     draft = ResultDraft(
         session,
@@ -144,12 +144,12 @@ def _build_result(draft: ResultDraft) -> Result:
         far=parts_far_from_start(given, final.nominal),
         stable=draft.stable,
         warnings=draft.warnings,
-        **tolerance_and_drift_fields(draft.problem, final.nominal, draft.sections),
+        **result_kwargs_for_variations(draft.problem, final.nominal, draft.sections),
     )
 
 
 def _add_margins(draft: ResultDraft) -> None:
-    draft.final, reasons = mark_unbounded_errors(draft.problem, draft.final)
+    draft.final, reasons = step_with_infinite_errors_and_reasons(draft.problem, draft.final)
     draft.margins = compute_margins(draft.problem, draft.final, draft.ended.sampled)
     draft.active = limiting_cases(draft.problem, draft.final, draft.margins)
     draft.warnings += [*reasons, *phase_wrap_warnings(draft.problem, draft.final)]
@@ -172,7 +172,7 @@ def _add_stress_and_headroom(draft: ResultDraft) -> None:
 
 
 def _add_trimmer_ranges(draft: ResultDraft) -> None:
-    ranges = needed_trimmer_ranges(draft.problem, draft.final, draft.session.searches)
+    ranges = build_tuning_ranges_section(draft.problem, draft.final, draft.session.searches)
     if ranges:
         draft.sections.append(ranges)
 

@@ -57,15 +57,15 @@ def run_job(
         passed_functions[writer.location] = problem.function
     progress = restore_user_blas_threads()(options.progress) if options.progress else None
     try:
-        with _open_prepared_backend(problem, options, open_workers) as backend:
+        with _calibrate_model_and_open_backend(problem, options, open_workers) as backend:
             session = RunSession(backend.context, settings, writer, backend, progress)
             session.start_replay(list(stored_steps))
             _require_formulas_defined_at_start(session)
             ended, searched = _run_and_repeat_if_inaccurate(session)
             if settings.prove:
-                from tolerance.api.proving import prove_final_design
+                from tolerance.api.proving import prove_and_reoptimise_if_worse
 
-                ended, searched = prove_final_design(session, ended, searched, progress)
+                ended, searched = prove_and_reoptimise_if_worse(session, ended, searched, progress)
             _require_formulas_defined_at_end(session, searched, ended.final)
             return build_and_store_result(session, ended, searched)
     except (ClusterError, ModelError) as error:
@@ -73,7 +73,7 @@ def run_job(
 
 
 @contextmanager
-def _open_prepared_backend(
+def _calibrate_model_and_open_backend(
     problem: ToleranceProblem, options: ExecutionOptions, workers: Backend | None
 ) -> Iterator[Backend]:
     """Yield a backend whose workers hold the problem, with its simulator settings calibrated.
@@ -105,7 +105,7 @@ def _run_and_repeat_if_inaccurate(
         model = stricter_model_if_rerun_needed(searched, ended.final)
         if model is None:
             return ended, searched
-        session.restart_with_recalibrated_model(model)
+        session.prepare_rerun_with_model(model)
 
 
 def _require_formulas_defined_at_start(session: RunSession) -> None:

@@ -13,7 +13,7 @@ from tolerance.api.arguments import Progress
 from tolerance.api.session import RunSession
 from tolerance.centering.step import Step
 from tolerance.formats.paths import PROOF
-from tolerance.runs.parquet import Columns, TextColumn
+from tolerance.runs.parquet import CategoricalTextColumn, Columns
 from tolerance.worstcase.proof.prover import Prover
 
 _STORING_SECONDS = 10.0  # The whole table is rewritten each time, so that is done only this often.
@@ -88,8 +88,12 @@ class _ProofHistory:
         return {
             "round": number.astype(np.int64),
             "seconds": seconds,
-            "spec": TextColumn([limit.spec.name for limit in limits], index.astype(np.int64)),
-            "side": TextColumn([limit.upper_or_lower for limit in limits], index.astype(np.int64)),
+            "spec": CategoricalTextColumn(
+                [limit.spec.name for limit in limits], index.astype(np.int64)
+            ),
+            "side": CategoricalTextColumn(
+                [limit.upper_or_lower for limit in limits], index.astype(np.int64)
+            ),
             "cells": cells.astype(np.int64),
             "error": error,
             "bound": bound,

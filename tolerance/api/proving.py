@@ -11,11 +11,11 @@ from tolerance.api.arguments import Progress
 from tolerance.api.proof_progress import run_prover
 from tolerance.api.session import RunSession
 from tolerance.assessment.proof import build_proof_section, build_tuned_proof_section
-from tolerance.assessment.stability import mark_unbounded_errors
+from tolerance.assessment.stability import step_with_infinite_errors_and_reasons
 from tolerance.assessment.tuning import search_worst_cases_untuned
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import OptimizationRunResult, center_design
-from tolerance.centering.objective import relative_excess_over_claimed_error
+from tolerance.centering.objective import relative_excess_over_solver_error
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock_values, keep_stock_start_if_better
 from tolerance.problem.effort import search_method_and_budgets_for
@@ -31,7 +31,7 @@ _MOST_PROOFS = 5
 _OVERRULED = "unverified", "The proof kept finding worse outcomes than the search did."
 
 
-def prove_final_design(
+def prove_and_reoptimise_if_worse(
     session: RunSession,
     optimization_result: OptimizationRunResult,
     problem: ToleranceProblem,
@@ -123,7 +123,7 @@ def _prove_without_tuning(
 
 def _cases_with_unbounded_errors(problem: ToleranceProblem, step: Step) -> WorstCaseTable:
     """Return the cases as the result reports them, with an infinite error at any pole."""
-    return mark_unbounded_errors(problem, step)[0].spec_cases
+    return step_with_infinite_errors_and_reasons(problem, step)[0].spec_cases
 
 
 def _proof_requires_new_solve(
@@ -151,7 +151,7 @@ def _proof_found_worse_case(problem: ToleranceProblem, after: Step, before: Step
         return True
     cases = after.cases if after.goals is None or not after.passes else after.cases[after.goals]
     claimed = before.merit if before.merit < math.inf else before.worst_error
-    return relative_excess_over_claimed_error(problem, cases, claimed) > 0
+    return relative_excess_over_solver_error(problem, cases, claimed) > 0
 
 
 def _reoptimise_with_proof_cases(
@@ -176,7 +176,7 @@ def _step_with_cases_from_proof(
         subject.worse_case
         for index, subject in enumerate(prover.limits)
         if subject.worse_case
-        and relative_excess_over_claimed_error(
+        and relative_excess_over_solver_error(
             problem, subject.worse_case, step.spec_cases.worst_case_per_limit([index]).worst_error
         )
     ]
@@ -191,7 +191,7 @@ def _step_with_cases_from_proof(
     lost = [
         case
         for case in worse
-        if relative_excess_over_claimed_error(
+        if relative_excess_over_solver_error(
             problem, case, step.spec_cases.worst_case_per_limit(case.limit).worst_error
         )
     ]

@@ -30,8 +30,8 @@ def stricter_model_if_rerun_needed(problem: ToleranceProblem, final_step: Step) 
     if model is problem.model:
         return None
     if any(
-        model.model_of_bench(bench).count_stable_operating_points(point)
-        > problem.model.model_of_bench(bench).count_stable_operating_points(point)
+        model.model_of_bench(bench).max_stable_operating_point_count(point)
+        > problem.model.model_of_bench(bench).max_stable_operating_point_count(point)
         for bench in model.bench_names
         for point in points[:, None]
     ):

@@ -56,7 +56,7 @@ class RunSession:
         self.backend = backend
         backend.setup_clock = _kernel_compile_seconds
         self.calls = SimulationResultStore(
-            writer.folder, writer.write_failures_as_clear_errors, settings.command == "yield"
+            writer.folder, writer.translating_write_errors, settings.command == "yield"
         )
         self.problem = replace(
             problem, model=problem.model.with_workers_and_result_store(backend, self.calls)
@@ -84,7 +84,7 @@ class RunSession:
             size, self._replay_or_search, self.searches.search_stability_limits, self.record_step
         )
 
-    def restart_with_recalibrated_model(self, model: Model) -> None:
+    def prepare_rerun_with_model(self, model: Model) -> None:
         """Prepare to repeat the job with a recalibrated model. The steps so far stay in the run."""
         _log.info(
             "A worst case has a further operating point or needs shorter time steps, so the job is "

@@ -31,7 +31,7 @@ from tolerance.worstcase.search import Depth
 MOST_POINTS = 100_000
 
 
-def sweep_frequencies(
+def evenly_spaced_sweep_frequencies(
     problem: ToleranceProblem, band: Sequence[object] | None, points: int
 ) -> Floats:
     """Return `points` evenly spaced frequencies over `band`, or else the specified range."""
@@ -89,7 +89,7 @@ def sweep(
     windows = [m.response.window for m in chosen.values() if m.response.window and not m.single]
     if windows and (band or any(m.curve for m in chosen.values())):
         raise source.error("response", "a waveform has no frequencies; sweep it by itself")
-    at = sweep_frequencies(problem, band, points)
+    at = evenly_spaced_sweep_frequencies(problem, band, points)
     model = problem.model
     if windows:
         at = np.linspace(np.min(windows), np.max(windows), points)

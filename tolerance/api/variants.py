@@ -14,7 +14,7 @@ from tolerance.errors import RunError, user_facing_error_message
 from tolerance.external.children import scratch_folder
 from tolerance.files.problem import reload_problem_from_text
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.runs.archive import finish_unpacking, unzip_into_folder, zip_local_folder
+from tolerance.runs.archive import finish_unpacking, unzip_into_folder, zip_local_run_or_study
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lock_run_folder
 from tolerance.runs.manifest import (
@@ -69,13 +69,13 @@ def _center_variants(
             unzip_into_folder(archive, run)
 
     def store_failure(index: int, error: ClusterError) -> None:
-        store(index, _center_variant(problem, unfinished[index][1], error))
+        store(index, _center_variant_to_zip(problem, unfinished[index][1], error))
 
     try:
         with open_backend(options.backend, problem, options.workers, options.address) as backend:
             backend.use_only_hosts_with_programs(problem.model.required_external_programs)
             backend.run_with_result_callback(
-                _center_variant,
+                _center_variant_to_zip,
                 [variant for _, variant in unfinished],
                 lambda index, archive: store(
                     index, add_version_warnings_to_run_zip(archive, backend)
@@ -86,7 +86,7 @@ def _center_variants(
         raise RunError(f"{problem.name}: {error}") from None
 
 
-def _center_variant(
+def _center_variant_to_zip(
     problem: ToleranceProblem, variant: StudyVariant, earlier_failure: Exception | None = None
 ) -> bytes:
     """Center one variant. Return its run as an archive, since a worker may share no disk with us.
@@ -103,17 +103,19 @@ def _center_variant(
             except Exception as error:
                 earlier_failure = error
         if read_manifest_or_none(folder) is None:
-            _store_empty_run(folder, problem, variant)
+            _store_stepless_run_for_variant(folder, problem, variant)
         changes = (
             {"status": "failed", "message": user_facing_error_message(earlier_failure)}
             if earlier_failure
             else {}
         )
         write_manifest(folder, read_manifest(folder) | {"study": variant.labels} | changes)
-        return zip_local_folder(place)
+        return zip_local_run_or_study(place)
 
 
-def _store_empty_run(folder: Folder, problem: ToleranceProblem, variant: StudyVariant) -> None:
+def _store_stepless_run_for_variant(
+    folder: Folder, problem: ToleranceProblem, variant: StudyVariant
+) -> None:
     """Store a run without any step, for a variant that failed before it had stored a run."""
     folder.delete_contents()
     settings = vars(RunSettings("center", **variant.options)) | {"backend": "serial"}

@@ -11,7 +11,7 @@ from tolerance.api.arguments import (
     ProblemLike,
     Progress,
     as_problem,
-    resolve_method,
+    choose_and_check_minimax_method,
 )
 from tolerance.api.jobs import run_job_in_new_folder
 from tolerance.centering.settings import RunSettings
@@ -90,7 +90,7 @@ def estimate_yield(
         "optimize": bool(optimize),
         "points": int(points),
     }
-    method = resolve_method(problem, method) if optimize else ""
+    method = choose_and_check_minimax_method(problem, method) if optimize else ""
     settings = RunSettings("yield", method, seed, vertices, max_evaluations, job=job)
     return run_job_in_new_folder(
         problem, settings, ExecutionOptions(backend, workers, address, out, progress)

@@ -67,7 +67,7 @@ def limiting_cases(
     for row in rows:
         box = boxes[cases.limit[row]]
         case = cases[row : row + 1]
-        fields = _worst_case_location_fields(problem, box, case)
+        fields = _spec_frequency_and_values_of_case(problem, box, case)
         idle = (
             _parameters_without_effect(problem, box, case, all_margins[box.index])
             & fields["offsets"].keys()
@@ -120,7 +120,7 @@ def _equivalent_case_mask(
     slopes = np.minimum(np.maximum(slopes, slopes[case_index]), least_slopes)
     distance = np.abs(cases.offsets - cases.offsets[case_index])
     effect = (slopes * distance).sum(axis=1, where=distance > _SAME_OFFSET)
-    size = abs(cases.error[case_index]) + box.limit.weighted_limit_magnitude
+    size = abs(cases.error[case_index]) + box.limit.largest_weighted_level
     no_effect = max(_NO_EFFECT, _NOISE_FACTOR * problem.noise) * size
     return np.asarray(same_place & (effect <= no_effect))
 
@@ -245,7 +245,7 @@ def _margin_with_details(
         rss=rss.value,
         rss_omitted=rss.why_omitted,
         budget=error_budget(problem, box, case, at, nominal),
-        **_worst_case_location_fields(problem, box, case),
+        **_spec_frequency_and_values_of_case(problem, box, case),
     )
 
 
@@ -272,7 +272,7 @@ def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _worst_case_location_fields(
+def _spec_frequency_and_values_of_case(
     problem: ToleranceProblem, box: LimitToleranceBox, case: WorstCaseTable
 ) -> dict[str, Any]:
     """Return one worst case's specification, frequency, offsets and part values as a dict.

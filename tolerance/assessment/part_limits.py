@@ -51,10 +51,11 @@ def _worst_stress_per_rating(
     rows = []
     for sides in by_rating.values():
         margin = max(
-            sides, key=lambda side: _worst_value_as_stress(side) / limits[side.spec].allowed
+            sides,
+            key=lambda side: _worst_value_negated_if_lower_limit(side) / limits[side.spec].allowed,
         )
         limit = limits[margin.spec]
-        worst = _worst_value_as_stress(margin)
+        worst = _worst_value_negated_if_lower_limit(margin)
         if limit.quantity != "temperature":
             worst = max(worst, 0.0)  # A diode that always conducts has no reverse voltage.
         rows.append(
@@ -76,6 +77,6 @@ def _worst_stress_per_rating(
     return sorted(rows, key=lambda row: -row.used)
 
 
-def _worst_value_as_stress(margin: Margin) -> float:
+def _worst_value_negated_if_lower_limit(margin: Margin) -> float:
     """Return the worst value as a stress: unchanged for an upper limit, negated for a lower."""
     return margin.worst if margin.side == "upper" else 0.0 - margin.worst

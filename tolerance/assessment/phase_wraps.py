@@ -37,7 +37,7 @@ def phase_wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
         at = spec.domain.sample_frequencies(_POINTS)
         continuous = UnwrappedPhase(spec.response, "deg").evaluate(box.model, points, at)
         excess = limit.errors_from_values(continuous, at).value
-        seems_met = limit.evaluate_errors(box.model, points, at).value <= 0
+        seems_met = limit.evaluate_weighted_violations(box.model, points, at).value <= 0
         hidden = np.where(seems_met & (excess > 0), excess, 0)
         if hidden.any():
             row, column = np.unravel_index(hidden.argmax(), hidden.shape)

@@ -79,7 +79,7 @@ def rss_estimate(
     predicted = response + slopes @ (box.values_at_offsets(case.offsets)[0] - origin)
     _, in_box = box.systematic_shift_and_rss_spread(case.offsets[0], np.ones(len(shares)))
     effect = max(abs(worst - response), float(np.abs(slopes) @ (np.abs(bias) + in_box)))
-    size = max(abs(worst), limit.weighted_limit_magnitude / abs(limit.signed_error_weight))
+    size = max(abs(worst), limit.largest_weighted_level / abs(limit.signed_error_weight))
     noise = max(_ROUNDING, problem.noise) * size
     fits = abs(predicted - worst) <= _MOST_MISFIT * effect + noise
     # Three sigma of a part that is not cut off may rightly lie beyond the worst case.

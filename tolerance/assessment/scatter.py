@@ -13,7 +13,7 @@ from tolerance.results.section import ResultSection
 from tolerance.results.sections.stock import ToleranceCost
 
 
-def tolerance_and_drift_fields(
+def result_kwargs_for_variations(
     problem: ToleranceProblem, nominal: Floats, sections: Sequence[ResultSection]
 ) -> dict[str, Any]:
     """Return the arguments of `Result` that describe the tolerances, drifts and conditions."""

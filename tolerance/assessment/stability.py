@@ -40,7 +40,7 @@ def find_least_stable_pole(problem: ToleranceProblem, step: Step) -> LeastStable
     box = ToleranceBox(problem.tolerances, step.nominal)
     pole = group.least_stable_pole(box.values_at_offsets(case.offsets, case.settings)[0])
     scattering = np.flatnonzero(
-        problem.tolerances.restricted_to_parameters(group.parameters).half_widths(step.nominal)
+        problem.tolerances.with_tolerances_only_on(group.parameters).half_widths(step.nominal)
     )
     named = {problem.names[i]: float(case.offsets[0, i]) + 0.0 for i in scattering}
     return LeastStablePole.from_complex_pole(
@@ -48,7 +48,9 @@ def find_least_stable_pole(problem: ToleranceProblem, step: Step) -> LeastStable
     )
 
 
-def mark_unbounded_errors(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:
+def step_with_infinite_errors_and_reasons(
+    problem: ToleranceProblem, step: Step
+) -> tuple[Step, list[str]]:
     """Set the error to infinity in each case with an unbounded or missing response.
 
     Return the changed step, and sentences that give the reasons.

@@ -35,7 +35,7 @@ def search_worst_cases_untuned(
     ).cases
 
 
-def needed_trimmer_ranges(
+def build_tuning_ranges_section(
     problem: ToleranceProblem, step: Step, searcher: WorstCaseSearcher
 ) -> TuningRanges | None:
     """Return how much of each trimmer's range is needed, or None if nothing is tuned."""

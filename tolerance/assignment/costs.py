@@ -103,7 +103,7 @@ class PenalisedCost:
         """Return the total cost: the sum of each part's cost factor divided by its tolerance."""
         return float(self._weights @ (1 / self.relative_tolerances(design_vector)))
 
-    def log_cost(self, design_vector: Floats) -> tuple[float, Floats]:
+    def log_cost_and_gradient(self, design_vector: Floats) -> tuple[float, Floats]:
         """Return the logarithm of the cost, and its gradient."""
         part_costs = self._weights / self.relative_tolerances(design_vector)
         gradient = np.append(np.zeros(self._size), -part_costs / part_costs.sum())
@@ -148,10 +148,10 @@ class PenalisedCost:
         )
         for index, limit in enumerate(self._problem.all_limits):
             row = cases.worst_case_index_of_limit(index)
-            size = limit.weighted_limit_magnitude + abs(cases.error[row])
+            size = limit.largest_weighted_level + abs(cases.error[row])
             effect = max(effects[row], _LEAST_EFFECT * size) or 1.0
             self.penalties[index] = _FIRST_PENALTY / effect
-            self.clearance[index] = precision * (limit.weighted_limit_magnitude or size)
+            self.clearance[index] = precision * (limit.largest_weighted_level or size)
         self.clearance[len(self._problem.limits) :] = StabilityBarrier.for_starting_design(
             self._problem, step
         ).clearance
@@ -160,7 +160,7 @@ class PenalisedCost:
         problem = self.problem_with_tolerances(y)
         cases = self._worst_case.evaluate_for_solver(problem, y[: self._size]).all_cases
         cases = cases[~np.isin(cases.limit, np.flatnonzero(problem.goals))]  # the cost is the goal
-        log_cost, cost_gradient = self.log_cost(y)
+        log_cost, cost_gradient = self.log_cost_and_gradient(y)
         penalty = self.penalties[cases.limit]
         excess = cases.error + self.clearance[cases.limit]
         slopes = np.hstack([cases.gradient, self._gradients_by_log_tolerance(problem, y, cases)])

@@ -163,8 +163,8 @@ class _MaxPpmToleranceSearch(FailureRateOptimizer):
         self, model: LocalFailureRateModel, design_vector: Floats
     ) -> tuple[Floats, Floats]:
         assert self.target is not None
-        slacks, gradients = model.limit_margins_at_target_rate(design_vector, self.target)
-        log_cost, cost_gradient = self._costs.log_cost(design_vector)
+        slacks, gradients = model.room_to_tighten_limits_and_gradients(design_vector, self.target)
+        log_cost, cost_gradient = self._costs.log_cost_and_gradient(design_vector)
         return (
             log_cost - self._penalty * np.append(0, slacks),
             cost_gradient - self._penalty * np.vstack([np.zeros(len(design_vector)), gradients]),
@@ -185,7 +185,10 @@ class _MaxPpmToleranceSearch(FailureRateOptimizer):
             if model is None:
                 return None
             design_vector = model.y
-            if model.limit_margins_at_target_rate(design_vector, self.target)[0][0] > -_MISSED:
+            if (
+                model.room_to_tighten_limits_and_gradients(design_vector, self.target)[0][0]
+                > -_MISSED
+            ):
                 break
         if not self._choices:
             return design_vector

@@ -108,7 +108,7 @@ class _CheapestToleranceSearch:
         best = self._minimise_cost_until_passing(y0, self.region)
         if not best.step.passes:
             best = self._retry_from_tightest_tolerances(best.y)
-        if best.step.passes and self._equal_starts_are_still_equal(best.y):
+        if best.step.passes and self._has_unbroken_start_symmetry(best.y):
             best = self._retry_from_unequal_values(best)
 
         continuous_cost = None
@@ -116,7 +116,7 @@ class _CheapestToleranceSearch:
         if self.choices and best.step.passes:
             continuous_cost = self.costs.cost(best.y)
             best, stock_search = self._choose_stock_values_and_grades(best)
-        if not self.worst_case.has_just_verified(best.step):
+        if not self.worst_case.is_latest_search_and_thorough(best.step):
             best = best._replace(
                 step=self._search_worst_case_thoroughly(best.y, earlier_step=best.step)
             )
@@ -230,7 +230,7 @@ class _CheapestToleranceSearch:
             self.costs.calibrate_penalty_weights(design_vector, step, self.clearance)
         return _ToleranceCandidate(design_vector, step, solution.status, solution.message)
 
-    def _equal_starts_are_still_equal(self, design_vector: Floats) -> bool:
+    def _has_unbroken_start_symmetry(self, design_vector: Floats) -> bool:
         """Say whether two free parameters that started equal are still about equal."""
         free = self.region.lower[: self.size] < self.region.upper[: self.size]
         start = self.problem.start[free]
@@ -325,7 +325,7 @@ class _CheapestToleranceSearch:
         cheapest = branch_and_bound(solve_node, continuous.y, self.region, self.choices, nodes)
         search = "branch-and-bound" if cheapest.complete else "limited"
         if cheapest.value < np.inf:
-            return self._center_free_values(leaves[cheapest.x.tobytes()]), search
+            return self._center_values_at_fixed_grades(leaves[cheapest.x.tobytes()]), search
 
         # The last resort is the nearest stock values, with the tightest grades.
         y = continuous.y.copy()
@@ -342,7 +342,9 @@ class _CheapestToleranceSearch:
             return NodeOptimum(solution.x, np.inf)
         return NodeOptimum(solution.x, np.log(self.costs.cost(solution.x)))
 
-    def _center_free_values(self, graded_candidate: _ToleranceCandidate) -> _ToleranceCandidate:
+    def _center_values_at_fixed_grades(
+        self, graded_candidate: _ToleranceCandidate
+    ) -> _ToleranceCandidate:
         """Center the continuous part values, once every tolerance is fixed at a standard grade.
 
         A grade is usually tighter than necessary, and centering turns the difference into margin.

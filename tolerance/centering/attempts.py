@@ -98,10 +98,10 @@ def run_restart(problem: ToleranceProblem, restart: CenteringRestartTask) -> Cen
     problem = replace(problem, parameters=restart.parameters)
     settings = restart.settings
     steps: list[Step] = []
-    worst_case = _in_process_objective(problem, settings, steps.append)
+    worst_case = _new_serial_worst_case_objective(problem, settings, steps.append)
     values = restart.values
     if restart.via_nominal_optimum:
-        values, evaluations = _nominal_optimum(problem, values, settings)
+        values, evaluations = _roughly_optimise_without_tolerances(problem, values, settings)
         worst_case.record_steps_of_separate_run(evaluations=evaluations)
     start = worst_case.search_thoroughly(problem, values, stage="restart")
     try:
@@ -114,11 +114,11 @@ def run_restart(problem: ToleranceProblem, restart: CenteringRestartTask) -> Cen
     return attempt._replace(steps=tuple(steps), evaluations=worst_case.evaluations)
 
 
-def _nominal_optimum(
+def _roughly_optimise_without_tolerances(
     problem: ToleranceProblem, values: Floats, settings: RunSettings
 ) -> tuple[Floats, int]:
     """Return a rough optimum of the problem without tolerances, and the evaluations it took."""
-    worst_case = _in_process_objective(problem, settings)
+    worst_case = _new_serial_worst_case_objective(problem, settings)
     problem = problem.without_tolerances()
     evaluations = min(_NOMINAL_EVALUATIONS, (settings.max_evaluations or np.inf) / 2)
     rough = replace(settings, max_evaluations=int(evaluations))
@@ -128,7 +128,7 @@ def _nominal_optimum(
     return values, worst_case.evaluations
 
 
-def _in_process_objective(
+def _new_serial_worst_case_objective(
     problem: ToleranceProblem,
     settings: RunSettings,
     record_step: Callable[[Step], None] = lambda step: None,
@@ -153,7 +153,7 @@ def _is_on_objective_plateau(problem: ToleranceProblem, step: Step, settings: Ru
         return False
     shares = np.random.default_rng(settings.seed).uniform(-_PROBE, _PROBE, len(free))
     nearby = step.nominal * (1 + shares * free)
-    probe = _in_process_objective(problem, settings).search_thoroughly(
+    probe = _new_serial_worst_case_objective(problem, settings).search_thoroughly(
         problem, nearby, starting_cases=step.all_cases
     )
     return abs(probe.worst_error - step.worst_error) < max(_ROUNDING, problem.noise) * size

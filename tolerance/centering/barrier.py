@@ -54,7 +54,7 @@ class StabilityBarrier(NamedTuple):
         slope = np.abs(
             np.nan_to_num(start_step.cases.gradient[start_step.active]) * start_step.nominal
         ).max()
-        scale = abs(level) + max(limit.weighted_limit_magnitude for limit in problem.limits) + slope
+        scale = abs(level) + max(limit.largest_weighted_level for limit in problem.limits) + slope
         return StabilityBarrier(
             penalty, level, scale, min(_CLEARANCE, -start_step.poles.worst_error / 2)
         )

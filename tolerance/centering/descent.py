@@ -125,7 +125,7 @@ class CenteringSolverFactory:
         options = self._solver_options_with_budget(min(max_evaluations, self.evaluations_left))
         return Solver(minimax_objective, start, region, self._method, options)
 
-    def raise_penalty_if_limit_missed(self, step: Step) -> bool:
+    def increase_penalty_if_limit_missed(self, step: Step) -> bool:
         """Raise the penalty weight if `step` violates a limit to improve a goal.
 
         Return whether the weight was raised.

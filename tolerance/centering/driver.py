@@ -36,7 +36,7 @@ from tolerance.centering.stabilizing import find_stable_design
 from tolerance.centering.step import Step
 from tolerance.errors import RunError
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.section import ResultSection, merge_sections
+from tolerance.results.section import ResultSection, merge_sections_newest_per_class
 from tolerance.results.sections.centering import LeastPthLowerBounds
 from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.search import Depth
@@ -66,7 +66,7 @@ class OptimizationRunResult:
 
     def with_sections(self, *sections: ResultSection) -> OptimizationRunResult:
         """Return a copy with more result sections, each replacing any earlier one of its class."""
-        return replace(self, sections=merge_sections(self.sections, *sections))
+        return replace(self, sections=merge_sections_newest_per_class(self.sections, *sections))
 
     def find_section(self, kind: type[SectionKind]) -> SectionKind | None:
         """Return the optional result section of the class `kind`, or None."""
@@ -98,7 +98,7 @@ def center_design(
         )
         solution = _run_minimax_solver(worst_case_objective, functions, nominal, descent, restarts)
         final = worst_case_objective.verify_solution(problem, solution.x)
-        if not recovery.prepare_another_round(solution, final):
+        if not recovery.decide_and_prepare_retry(solution, final):
             break
         nominal = final.nominal
 

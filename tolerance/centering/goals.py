@@ -51,7 +51,7 @@ class LimitViolationPenalty(NamedTuple):
         # A solver's tolerance on a noisy model is ten times the noise.
         share = max(_CLEARANCE, 30 * problem.noise)
         clearances = tuple(
-            share * (limit.weighted_limit_magnitude or limit_slope) for limit in problem.limits
+            share * (limit.largest_weighted_level or limit_slope) for limit in problem.limits
         )
         return LimitViolationPenalty(
             _FIRST_WEIGHT * weight_factor * goal_slope / limit_slope, clearances
@@ -80,7 +80,7 @@ class LimitViolationPenalty(NamedTuple):
         return WorstCaseTable.concatenate([goals, pairs])
 
 
-def function_ids_to_case_ids(function_ids: tuple[int, ...]) -> tuple[int, ...]:
+def minimax_ids_to_worst_case_ids(function_ids: tuple[int, ...]) -> tuple[int, ...]:
     """Convert the ids of the solver's minimax functions to the ids of their worst cases.
 
     A penalised function is made of two worst cases: one of a goal and one of a limit.

@@ -12,7 +12,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.solvers.interface import NotFiniteError, Solution
 from design.solvers.methods import Solver
-from tolerance.centering.goals import function_ids_to_case_ids
+from tolerance.centering.goals import minimax_ids_to_worst_case_ids
 from tolerance.centering.step import Step
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
@@ -97,7 +97,7 @@ class WorstCaseObjective:
                     lowest = iteration.value
                     best = step or best
                 memory = self._state.memory.with_latest_active_case_ids(
-                    function_ids_to_case_ids(iteration.keys)
+                    minimax_ids_to_worst_case_ids(iteration.keys)
                 )
                 self._state = self._state._replace(memory=memory, best=best, reusable=None)
                 if step:
@@ -147,7 +147,7 @@ class WorstCaseObjective:
         self._state = self._state._replace(reusable=step)
         return step
 
-    def has_just_verified(self, step: Step) -> bool:
+    def is_latest_search_and_thorough(self, step: Step) -> bool:
         """Say whether `step` is a thorough search, and the latest search of any kind."""
         return self._state.reusable is step
 
@@ -224,7 +224,7 @@ class WorstCaseObjective:
         self, problem: ToleranceProblem, nominal: Floats, depth: Depth, stage: str
     ) -> Step:
         """Search for the worst cases of the limits, and then for the least stable outcomes."""
-        memory, followed, needed = self._state.memory.cases_for_next_search()
+        memory, followed, needed = self._state.memory.prepare_next_search()
         of_poles = followed.limit >= len(problem.limits)
         findings = self._search_limits(problem, nominal, followed[~of_poles], needed, depth)
         memory, cases = memory.assign_tracking_ids(findings.cases)
@@ -260,7 +260,7 @@ class WorstCaseObjective:
         return step
 
 
-def relative_excess_over_claimed_error(
+def relative_excess_over_solver_error(
     problem: ToleranceProblem, verified: WorstCaseTable, claimed: float
 ) -> float:
     """Return how far a thorough search's worst error exceeds the one that the solver saw.
@@ -293,7 +293,7 @@ def _response_magnitudes(problem: ToleranceProblem, cases: WorstCaseTable) -> Fl
     """Return a scale for each case's response: its limit's magnitude plus its absolute error."""
     return (
         np.abs(cases.error)
-        + np.array([limit.weighted_limit_magnitude for limit in problem.limits])[cases.limit]
+        + np.array([limit.largest_weighted_level for limit in problem.limits])[cases.limit]
     )
 
 

@@ -14,7 +14,7 @@ import math
 
 from design.solvers.interface import Solution
 from tolerance.centering.descent import CenteringSolverFactory
-from tolerance.centering.objective import relative_excess_over_claimed_error
+from tolerance.centering.objective import relative_excess_over_solver_error
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
@@ -55,7 +55,7 @@ class SolverRetryPolicy:
         self._serious_gaps = 0
         self._logarithmic_rounds = 0
 
-    def prepare_another_round(self, solution: Solution, verified: Step) -> bool:
+    def decide_and_prepare_retry(self, solution: Solution, verified: Step) -> bool:
         """Say whether to run the solver again, and if so, adjust its settings for that run.
 
         `verified` is the result of a thorough search at the solver's `solution`.
@@ -68,21 +68,21 @@ class SolverRetryPolicy:
 
     def _adjust_solver_for_retry(self, solution: Solution, verified: Step) -> bool:
         gap = self._excess_found_by_thorough_search(solution, verified)
-        if not gap and self._descent.raise_penalty_if_limit_missed(verified):
+        if not gap and self._descent.increase_penalty_if_limit_missed(verified):
             return True
         improved = verified.merit < self._previous.merit
         if solution.status == "slow-progress" and (improved or not gap):
-            return self._retry_after_slow_progress(verified, gap)
-        return gap > 0 and self._retry_after_missed_case(gap)
+            return self._try_switch_to_log_variables(verified, gap)
+        return gap > 0 and self._should_retry_after_missed_case(gap)
 
     def _excess_found_by_thorough_search(self, solution: Solution, verified: Step) -> float:
         """Return how far the verified worst case exceeds the solver's, relative to the response."""
         if self._began_stable and not verified.stable:
             return 1.0  # as serious as a gap can be. The unstable outcome is followed from now on
         cases = self._descent.barrier.penalty.penalised_minimax_cases(verified)
-        return relative_excess_over_claimed_error(self._problem, cases, solution.objective_value)
+        return relative_excess_over_solver_error(self._problem, cases, solution.objective_value)
 
-    def _retry_after_slow_progress(self, verified_step: Step, missed_error_excess: float) -> bool:
+    def _try_switch_to_log_variables(self, verified_step: Step, missed_error_excess: float) -> bool:
         """After slow progress, switch to logarithmic variables if that may help. Say if it did."""
         descent = self._descent
         rounds_left = self._logarithmic_rounds < _LOGARITHMIC_ROUNDS
@@ -94,7 +94,7 @@ class SolverRetryPolicy:
             self._set_status("converged", _NO_GAIN_LEFT)
         return False
 
-    def _retry_after_missed_case(self, missed_error_excess: float) -> bool:
+    def _should_retry_after_missed_case(self, missed_error_excess: float) -> bool:
         """Say whether to go on after verification has found a case that the solver missed.
 
         The run stops if that case has no finite value, or if the budget of evaluations is spent.

@@ -68,12 +68,14 @@ def start_with_one_part_removed(problem: ToleranceProblem, design: Step) -> Floa
         cases = design.cases[design.cases.limit == index]
         outcomes = problem.tolerances.values_at_offsets(designs[:, None], cases.offsets)
         frequencies = np.tile(cases.frequency, len(designs))[:, None]
-        errors = limit.evaluate_errors(
+        errors = limit.evaluate_weighted_violations(
             problem.model, outcomes.reshape(-1, len(nominal)), frequencies
         ).value
         worst = nan_to_infinity(errors).reshape(len(designs), -1).max(axis=1)
         lower_bounds = np.maximum(lower_bounds, worst)
-        unscattered = limit.evaluate_errors(problem.model, nominal[None], cases.frequency).value
+        unscattered = limit.evaluate_weighted_violations(
+            problem.model, nominal[None], cases.frequency
+        ).value
         nominal_error = max(nominal_error, unscattered.max())
     harm = lower_bounds.min() - design.cases.worst_error
     scatter = design.cases.worst_error - nominal_error
@@ -127,7 +129,9 @@ def _lagrangian_changes(problem: ToleranceProblem, step: Step, designs: Floats) 
     for row, weight in enumerate(weights):
         limit = problem.limits[cases.limit[row]]
         outcomes = problem.tolerances.values_at_offsets(designs, cases.offsets[row])
-        errors = limit.evaluate_errors(problem.model, outcomes, cases.frequency[[row]]).value[:, 0]
+        errors = limit.evaluate_weighted_violations(
+            problem.model, outcomes, cases.frequency[[row]]
+        ).value[:, 0]
         changes += weight * (errors - cases.error[row])
     return changes
 

@@ -68,7 +68,7 @@ def center_with_restarts(
     attempts = _center_from_several_starts(
         bounded, worst_case_objective, start_step, settings, backend
     )
-    termination = _summarise_attempts(bounded, attempts)
+    termination = _best_result_with_distinct_optima(bounded, attempts)
     final = termination.final
 
     held_back = not final.passes and parts_at_default_bounds(bounded, final.nominal)
@@ -181,7 +181,7 @@ def _fails_by_more_than_tolerances(problem: ToleranceProblem, step: Step) -> boo
     A limit of zero does not count, as it only asks for the best possible value.
     """
     cases = step.cases[step.active]
-    is_nonzero = np.array([limit.weighted_limit_magnitude > 0 for limit in problem.limits])[
+    is_nonzero = np.array([limit.largest_weighted_level > 0 for limit in problem.limits])[
         cases.limit
     ]
     changes = ToleranceBox(problem.tolerances, step.nominal).sensitivity_step_sizes
@@ -242,7 +242,7 @@ def _center_with_wider_bounds(
     return result
 
 
-def _summarise_attempts(
+def _best_result_with_distinct_optima(
     problem: ToleranceProblem, attempts: list[CenteringAttempt]
 ) -> OptimizationRunResult:
     """Return the best run's result, with a list of the distinct optima of all runs."""

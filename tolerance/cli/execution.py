@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 VERDICT_COLUMNS = ("verdict", "margin", "limiting_spec")
 
 
-def run_job_and_print_result(
+def run_print_result_and_exit(
     library_function: Callable[..., Result | BoardResult | DataFrame],
     problem_or_path: Any,
     as_json: bool,
@@ -87,7 +87,9 @@ def print_study_and_exit(table: DataFrame, as_json: bool, require_pass: bool = F
     else:
         labels = list(table.columns[table.columns.get_loc("scale") :])
         varied = ["scale", "start", *takewhile(lambda name: name.startswith("level_"), labels[2:])]
-        echo_rows(add_pass_fail_column(rows), [*varied, "status", *VERDICT_COLUMNS, "run"])
+        echo_rows(
+            add_verdict_and_margin_columns(rows), [*varied, "status", *VERDICT_COLUMNS, "run"]
+        )
         for row in failed:
             echo_lines(f"{row['run']} failed: {row['message']}".splitlines())
     if failed:
@@ -98,7 +100,7 @@ def print_study_and_exit(table: DataFrame, as_json: bool, require_pass: bool = F
         click.get_current_context().exit(NOT_CONVERGED)
 
 
-def add_pass_fail_column(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def add_verdict_and_margin_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Add a PASS or FAIL verdict and the margin to each row of a table of runs.
 
     Both are None for a run that has no result.

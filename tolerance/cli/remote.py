@@ -23,7 +23,7 @@ from cluster.jobs import job_download_folder
 from tolerance.cli import main as command
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD
-from tolerance.runs.archive import finish_unpacking, zip_local_folder
+from tolerance.runs.archive import finish_unpacking, zip_local_run_or_study
 from tolerance.runs.folder import Folder
 from tolerance.runs.writer import lock_empty_folder, os_errors_as_input_errors
 from tolerance.service.jobs import ARCHIVE_FILE, KEPT_RUNS, ORDERS, PROGRESS_FILE
@@ -103,7 +103,7 @@ def _serve_run_archive_until_stopped(run: Path, download_folder: Folder, name: s
         sys.exit(f"Error: the run is over {_MOST_FETCHED >> 20} MB. Copy it from {run}.")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     try:
-        download_folder.write(name, zip_local_folder(run))
+        download_folder.write(name, zip_local_run_or_study(run))
         time.sleep(_OFFER_SECONDS)
     finally:
         Path(download_folder.path, name).unlink(missing_ok=True)

@@ -10,10 +10,10 @@ import tolerance
 from tolerance.cli import options
 from tolerance.cli.execution import (
     VERDICT_COLUMNS,
-    add_pass_fail_column,
+    add_verdict_and_margin_columns,
     echo_board_results,
     echo_result,
-    run_job_and_print_result,
+    run_print_result_and_exit,
 )
 from tolerance.cli.text import echo_json, echo_lines, echo_rows
 
@@ -26,13 +26,13 @@ _UNFINISHED = ("run", "command", "status", "worst_error", "evaluations", "second
 @options.as_json
 def runs(folder: str, as_json: bool) -> None:
     """List the stored runs in FOLDER (runs/ by default)."""
-    from tolerance.runs.reader import list_runs
+    from tolerance.runs.reader import summaries_of_runs_under
 
-    rows = list_runs(folder)
+    rows = summaries_of_runs_under(folder)
     if as_json:
         echo_json({"runs": rows})
     elif rows:
-        echo_rows(add_pass_fail_column(rows), _LISTED)
+        echo_rows(add_verdict_and_margin_columns(rows), _LISTED)
     else:
         echo_lines([f"There are no runs in {folder}."])
 
@@ -65,7 +65,7 @@ def show(run: str, as_json: bool) -> None:
 @options.combine_click_options(click.argument("run"), options.workers, options.output)
 def resume(run: str, **given: Any) -> None:
     """Continue an interrupted or failed run, board or study."""
-    run_job_and_print_result(tolerance.resume, run, **given)
+    run_print_result_and_exit(tolerance.resume, run, **given)
 
 
 @click.command()

@@ -11,7 +11,11 @@ import click
 import tolerance
 from tolerance.cli import center_check, options, yield_assign
 from tolerance.cli.board import board
-from tolerance.cli.execution import VERDICT_COLUMNS, add_pass_fail_column, print_study_and_exit
+from tolerance.cli.execution import (
+    VERDICT_COLUMNS,
+    add_verdict_and_margin_columns,
+    print_study_and_exit,
+)
 from tolerance.cli.failures import FAILED, NOT_MET
 from tolerance.cli.forwarding import (
     forwarded_command_line_arguments,
@@ -53,7 +57,7 @@ def jobs(
         echo_json({"jobs": rows})
     else:
         latest = list({row["job"]: row for row in rows}.values())
-        echo_rows(add_pass_fail_column(latest), [*_LISTED, "run"] if fetch else _LISTED)
+        echo_rows(add_verdict_and_margin_columns(latest), [*_LISTED, "run"] if fetch else _LISTED)
     for row in (row for row in rows if row["job"] == follow):
         if row["status"] == "failed":
             click.get_current_context().exit(FAILED)
@@ -125,7 +129,7 @@ def submit(
 def _submit_problems(
     files: tuple[str, ...], command: str, method: str, out: str | None, address: str
 ) -> list[str]:
-    from tolerance.api.arguments import resolve_method
+    from tolerance.api.arguments import choose_and_check_minimax_method
     from tolerance.files.problem import load_without_calling_simulator
     from tolerance.service.jobs import connect_to_cluster
 
@@ -135,7 +139,7 @@ def _submit_problems(
     # ngspice is needed only on the nodes.
     problems = [load_without_calling_simulator(file) for file in files]
     for problem in problems:
-        resolve_method(problem, method)
+        choose_and_check_minimax_method(problem, method)
     with connect_to_cluster(address) as cluster:
         return [cluster.submit(problem, command, words, out) for problem in problems]
 

@@ -9,7 +9,7 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import run_job_and_print_result
+from tolerance.cli.execution import run_print_result_and_exit
 
 
 def _parse_percentage_option(
@@ -83,7 +83,7 @@ def yield_(file: str, min_yield: float, max_ppm: float | None, **given: Any) -> 
             click.echo(objection, err=True)
         return estimate is not None and estimate.share >= min_yield and not objection
 
-    run_job_and_print_result(tolerance.estimate_yield, file, is_acceptable=suffices, **given)
+    run_print_result_and_exit(tolerance.estimate_yield, file, is_acceptable=suffices, **given)
 
 
 def _why_failure_rate_is_not_met(result: tolerance.Result, max_failure_rate: float) -> str | None:
@@ -129,7 +129,7 @@ def assign(file: str, grades: str | None, **given: Any) -> None:
     listed = (
         [f"{grade.strip().removesuffix('%')}%" for grade in grades.split(",")] if grades else []
     )
-    run_job_and_print_result(tolerance.assign, file, grades=listed, **given)
+    run_print_result_and_exit(tolerance.assign, file, grades=listed, **given)
 
 
 COMMANDS = (yield_, assign)

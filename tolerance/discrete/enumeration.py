@@ -75,7 +75,7 @@ def search_stock_combinations(
     return best, False
 
 
-def can_skip_branch_and_bound(problem: ToleranceProblem, allowed_values: Choices) -> bool:
+def should_only_enumerate_stock_values(problem: ToleranceProblem, allowed_values: Choices) -> bool:
     """Say whether to skip branch and bound, and only enumerate combinations of stock values.
 
     That pays for a costly model, where bounding a combination takes one call and a branch takes
@@ -136,5 +136,7 @@ def _case_error_at_designs(
     points = problem.tolerances.values_at_offsets(designs, cases.offsets[case_index])
     limit = problem.all_limits[cases.limit[case_index]]
     return nan_to_infinity(
-        limit.evaluate_errors(problem.model, points, cases.frequency[[case_index]]).value[:, 0]
+        limit.evaluate_weighted_violations(
+            problem.model, points, cases.frequency[[case_index]]
+        ).value[:, 0]
     )

@@ -24,7 +24,10 @@ from tolerance.discrete.branch_and_bound import (
     branch_and_bound,
     nearest_value,
 )
-from tolerance.discrete.enumeration import can_skip_branch_and_bound, search_stock_combinations
+from tolerance.discrete.enumeration import (
+    search_stock_combinations,
+    should_only_enumerate_stock_values,
+)
 from tolerance.errors import RunError
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
@@ -84,7 +87,7 @@ def choose_stock_values(
         else search_method_and_budgets_for(problem).stock_nodes
     )
     complete = False
-    if not (all_from_stock and candidates and can_skip_branch_and_bound(problem, choices)):
+    if not (all_from_stock and candidates and should_only_enumerate_stock_values(problem, choices)):
         complete = _add_candidates_by_branching(
             problem, worst_case_objective, ideal, candidates, nodes
         )

@@ -68,7 +68,7 @@ class ExternalCallResult(NamedTuple):
         sweeps = {id(trace.axis): trace.axis for trace in spectra}
         places = [
             *sweeps.values(),
-            *(_peak_and_dip_times(t) for r, t in traces.items() if r.window),
+            *(_times_near_extremes_and_ends(t) for r, t in traces.items() if r.window),
         ]
         merged = places[0] if len(places) == 1 else np.unique(np.concatenate([[], *places]))
         columns = {response: trace.values for response, trace in traces.items()}
@@ -96,7 +96,7 @@ class ExternalCallResult(NamedTuple):
         return np.interp(times, self.sample_frequencies_or_times(response), self.columns[response])
 
 
-def _peak_and_dip_times(waveform: Trace) -> Floats:
+def _times_near_extremes_and_ends(waveform: Trace) -> Floats:
     """Return the sample times around a waveform's ends, highest peaks and lowest dips."""
     values = waveform.values
     last = len(values) - 1
@@ -110,7 +110,7 @@ def _peak_and_dip_times(waveform: Trace) -> Floats:
 class PersistentCallResultStore(Protocol):
     """Persistent storage for a simulator's results, so that a resumed run repeats no call."""
 
-    def load_results(
+    def iter_stored_simulator_calls(
         self, responses: Sequence[Response], bench: str
     ) -> Iterator[tuple[Floats, ExternalCallResult]]: ...
 
@@ -143,7 +143,7 @@ class ExternalCallResultCache:
 
     def __post_init__(self) -> None:
         for point, output in (
-            self.store.load_results(self.responses, self.bench) if self.store else ()
+            self.store.iter_stored_simulator_calls(self.responses, self.bench) if self.store else ()
         ):
             self._cache_and_count_result((point.tobytes(), b"", False), output)
 
@@ -175,7 +175,7 @@ class ExternalCallResultCache:
                 of_rows = None if origins is None else origins[rows]
                 return request._replace(bench=self.bench, settings=self.settings, origins=of_rows)
 
-            for wave in self._split_off_timing_trial(uncached):
+            for wave in self._split_into_timing_trial_and_rest(uncached):
                 batches = self._batch_by_frequency_grid(wave, keys)
                 self._run_and_cache_requests(
                     list(map(request_for, batches)), [[keys[i] for i in x] for x in batches]
@@ -250,7 +250,7 @@ class ExternalCallResultCache:
                 rows.append(row)
         return rows
 
-    def _split_off_timing_trial(self, point_indices: list[int]) -> list[list[int]]:
+    def _split_into_timing_trial_and_rest(self, point_indices: list[int]) -> list[list[int]]:
         """Split a few parameter vectors off a large first request, to time the simulator.
 
         `point_indices` holds the indices of the vectors. The result is one or two lists of them, to

@@ -20,17 +20,17 @@ from design.model import ModelError, Response
 from design.specs.ratios import response_from_transfer_function, s_matrix_row_and_column
 from tolerance.external.calls import ExternalCallArguments, ExternalCallResult
 from tolerance.external.model import ExternalModel
-from tolerance.external.scripts import PythonScript
+from tolerance.external.scripts import PortableUserFunction
 
 _DELAY_STEP = 1e-6  # as a share of the frequency, to each side, for the slope of the phase
 _LINEAR_STEP = 1e-6  # of a value: the step that turns a ratio's derivative into a response's
 
 
 @dataclass(frozen=True, kw_only=True)
-class FunctionModel(ExternalModel):
+class PythonFunctionModel(ExternalModel):
     """A model that calls the user's Python function with parameter values and frequencies."""
 
-    function: PythonScript | Callable[..., Any] | None
+    function: PortableUserFunction | Callable[..., Any] | None
 
     @cached_property
     def _user_function(self) -> Callable[..., Any]:
@@ -41,7 +41,7 @@ class FunctionModel(ExternalModel):
             )
         return (
             self.function.load_function()
-            if isinstance(self.function, PythonScript)
+            if isinstance(self.function, PortableUserFunction)
             else self.function
         )
 
@@ -105,7 +105,7 @@ class FunctionModel(ExternalModel):
 class _ReturnValueReader:
     """Checks the return value of the user's function, and converts it into responses."""
 
-    model: FunctionModel
+    model: PythonFunctionModel
     count: int  # of points
     asked: Floats
     # Indices into `asked`. The first row is the frequencies that are wanted. For a delay, two more

@@ -23,8 +23,8 @@ from design.model import (
     Response,
     ValuesAndDerivatives,
 )
-from design.poles import StabilityModel
-from design.specs.ratios import responses_of_n_port
+from design.poles import PolesBySubcircuit
+from design.specs.ratios import all_ac_responses_for_port_count
 from tolerance.external.calls import (
     ExternalCallArguments,
     ExternalCallResult,
@@ -90,7 +90,7 @@ class ExternalModel(Model):
     @property
     def responses(self) -> tuple[Response, ...]:
         custom = (Response(name, custom=True) for name in self.units)
-        return (*responses_of_n_port(_MOST_PORTS), *custom)
+        return (*all_ac_responses_for_port_count(_MOST_PORTS), *custom)
 
     @property
     def custom_response_units(self) -> Mapping[str, str]:
@@ -107,8 +107,8 @@ class ExternalModel(Model):
         return _ASSUMED_SECONDS
 
     @property
-    def stability(self) -> StabilityModel:
-        return StabilityModel(unknown="the poles of a function or a simulator cannot be known")
+    def stability(self) -> PolesBySubcircuit:
+        return PolesBySubcircuit(unknown="the poles of a function or a simulator cannot be known")
 
     def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> Self:
         return replace(
@@ -153,7 +153,7 @@ class ExternalModel(Model):
     ) -> Self:
         used_store = store if self.chooses_frequencies else None
         model = replace(self, backend=backend, store=used_store, bench_name=bench)
-        for responses in model._responses_per_simulation:
+        for responses in model._response_groups_by_simulation:
             # This counts the stored calls, even if none is asked for again.
             model._result_cache_for(responses)
         return model
@@ -176,7 +176,7 @@ class ExternalModel(Model):
             for o in outputs
         ]
 
-    def simulation_index_of(self, response: Response) -> int:
+    def simulation_index_for_response(self, response: Response) -> int:
         return self._simulation_index_by_response.get(
             response.underlying_waveform._replace(bench="", state=0), 0
         )
@@ -189,9 +189,9 @@ class ExternalModel(Model):
         no_frequencies = np.empty((len(points), 0))
         by_simulation = [
             self._get_or_compute_results(
-                self._responses_per_simulation[number][0], points, no_frequencies, False
+                self._response_groups_by_simulation[number][0], points, no_frequencies, False
             )
-            for number in sorted(set(map(self.simulation_index_of, responses)))
+            for number in sorted(set(map(self.simulation_index_for_response, responses)))
         ]
         if len(by_simulation) == 1:
             return [output.frequencies for output in by_simulation[0]]
@@ -243,12 +243,12 @@ class ExternalModel(Model):
         grids = [at[:0] if self.chooses_frequencies else np.unique(at) for at in frequencies]
         number = self._simulation_index_by_response.get(response)
         cache = self._result_cache_for(
-            (response,) if number is None else self._responses_per_simulation[number]
+            (response,) if number is None else self._response_groups_by_simulation[number]
         )
         return cache.get_or_compute_results(points, grids, derivatives)
 
     @property
-    def _responses_per_simulation(self) -> Sequence[tuple[Response, ...]]:
+    def _response_groups_by_simulation(self) -> Sequence[tuple[Response, ...]]:
         """The specified responses, grouped so that one call of the model gives a whole group."""
         return [self.specified]
 
@@ -256,13 +256,13 @@ class ExternalModel(Model):
     def _simulation_index_by_response(self) -> dict[Response, int]:
         return {
             r: number
-            for number, responses in enumerate(self._responses_per_simulation)
+            for number, responses in enumerate(self._response_groups_by_simulation)
             for r in responses
         }
 
     def _result_cache_for(self, responses: tuple[Response, ...]) -> ExternalCallResultCache:
         if responses not in self._result_caches_by_responses:
-            is_specified = responses in self._responses_per_simulation
+            is_specified = responses in self._response_groups_by_simulation
             self._result_caches_by_responses[responses] = ExternalCallResultCache(
                 call=self.call,
                 responses=responses,

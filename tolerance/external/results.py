@@ -33,7 +33,7 @@ def file_format_from_suffix(path: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class ResultFile:
+class SimulatorResultFileReader:
     """The file in which a simulator leaves its results, and how its columns are read."""
 
     path: str

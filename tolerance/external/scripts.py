@@ -22,7 +22,7 @@ atexit.register(_copies.close)
 
 
 @dataclass(frozen=True)
-class PythonScript:
+class PortableUserFunction:
     """A user's function as the text of its file, so that it can be sent to a worker."""
 
     path: str  # relative to the problem file, as are the keys of `files`

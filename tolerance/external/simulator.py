@@ -23,7 +23,7 @@ from tolerance.external.children import ChildExit, run_child, scratch_folder
 from tolerance.external.faults import catch_resource_shortages
 from tolerance.external.levels import node_or_part_name
 from tolerance.external.model import ExternalModel
-from tolerance.external.results import ResultFile
+from tolerance.external.results import SimulatorResultFileReader
 from tolerance.external.templates import InputFileTemplates, fill_in_placeholders
 
 # A message quotes this much from the end of what a failed program printed.
@@ -42,7 +42,7 @@ class SimulatorCommandModel(ExternalModel):
     command: tuple[str, ...]
     templates: InputFileTemplates
     files: Mapping[str, bytes]  # copied as they are
-    result: ResultFile
+    result: SimulatorResultFileReader
     timeout: float
 
     chooses_frequencies: ClassVar[bool] = True

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from tolerance.formats.encodings import replace_text
+from tolerance.formats.encodings import replace_spans_keeping_encoding
 
 PLACEHOLDER = re.compile(r"\{\{ *([^{}\n]*?) *\}\}")
 
@@ -27,7 +27,7 @@ class InputFileTemplates:
 
     def __call__(self, values: Mapping[str, float]) -> dict[str, bytes]:
         return {
-            path: replace_text(
+            path: replace_spans_keeping_encoding(
                 data,
                 [
                     (number, *match.span(), repr(values[match[1]]))

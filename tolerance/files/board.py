@@ -16,7 +16,7 @@ from tolerance.files.problem import Problem, load_without_calling_simulator
 from tolerance.files.schema import ProblemTable
 from tolerance.files.source import ProblemReadingContext
 from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, STUDY
-from tolerance.results.board import DocumentHead
+from tolerance.results.board import DocumentMetadata
 
 MOST_FILES = 1000  # twenty times a large board; more means that the wrong folder was given
 _FILES_OF_OTHER_TOOLS = ("pyproject.toml", "ruff.toml", "Cargo.toml")
@@ -30,7 +30,7 @@ class BoardFile:
     name: str  # of its analysis
     tables: Document = field(default_factory=dict)  # with those of the files that it includes
     includes: set[Path] = field(default_factory=set)
-    head: DocumentHead = field(default_factory=DocumentHead)
+    head: DocumentMetadata = field(default_factory=DocumentMetadata)
     problem: Problem | None = None
     fault: str = ""  # why it cannot be read
 
@@ -71,7 +71,7 @@ class ClassifiedBoardFiles:
     name: str
     analyses: list[BoardFile]  # each with a name that no other has
     passed_over: list[str]
-    head: DocumentHead
+    head: DocumentMetadata
     warnings: list[str]
 
 
@@ -81,7 +81,7 @@ def read_problem_files_of_board(paths: Sequence[Path]) -> ClassifiedBoardFiles:
     No simulator is needed. A problem's simulator is tried and set up later, on the machine that
     checks that problem.
     """
-    files = [_read_tables_and_includes(path) for path in _distinct_toml_files(paths)]
+    files = [_read_board_file(path) for path in _distinct_toml_files(paths)]
     included = {path for file in files for path in file.includes}
     analyses = []
     shared = []
@@ -145,7 +145,7 @@ def _toml_files_in_folder(folder: Path, visited: set[Path]) -> Iterator[Path]:
             yield entry
 
 
-def _read_tables_and_includes(path: Path) -> BoardFile:
+def _read_board_file(path: Path) -> BoardFile:
     """Parse a TOML file and record which files it includes, without loading its circuit."""
     file = BoardFile(path, path.stem)
     read = file_reader_for(path.parent)

@@ -42,7 +42,7 @@ def read_constraint(
         value = getattr(table, name)
         if value is None:
             return otherwise
-        with problem_file.reporting_errors_at(f"{toml_key}.{name}"):
+        with problem_file.raising_input_errors_for_key(f"{toml_key}.{name}"):
             stated = parse_quantity(value).unit
         # Where the terms differ in unit, the coefficients convert them to any one of theirs.
         return problem_file.parse_si_value(

@@ -9,10 +9,12 @@ from tolerance.files.includes import merged_toml_tables_of
 from tolerance.files.schema import DocumentTable
 from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.board import DocumentHead
+from tolerance.results.board import DocumentMetadata
 
 
-def read_document_table(problem_file: ProblemReadingContext, toml_value: object) -> DocumentHead:
+def read_document_table(
+    problem_file: ProblemReadingContext, toml_value: object
+) -> DocumentMetadata:
     """Read the [document] table: the title, revision, author and assumptions of a report.
 
     The revision may be written as a number, and a single assumption needs no list.
@@ -23,10 +25,10 @@ def read_document_table(problem_file: ProblemReadingContext, toml_value: object)
             keys["assumptions"] = [keys["assumptions"]]
         toml_value = keys
     table = problem_file.validate_table("document", DocumentTable, toml_value)
-    return DocumentHead(table.title, table.revision, table.author, table.assumptions)
+    return DocumentMetadata(table.title, table.revision, table.author, table.assumptions)
 
 
-def document_table_of(problem: ToleranceProblem) -> DocumentHead:
+def document_table_of(problem: ToleranceProblem) -> DocumentMetadata:
     """Return the title, revision, author and assumptions in a loaded problem's [document]."""
     source = ProblemReadingContext(problem.name, problem.files.__getitem__)
     return read_document_table(source, merged_toml_tables_of(problem).get("document", {}))
@@ -38,8 +40,8 @@ def with_integer_entry_as_text(table: dict[str, Any], key: str) -> dict[str, Any
 
 
 def merge_document_tables(
-    document_tables: Iterable[DocumentHead],
-) -> tuple[DocumentHead, list[str]]:
+    document_tables: Iterable[DocumentMetadata],
+) -> tuple[DocumentMetadata, list[str]]:
     """Merge the [document] tables of several files. Return the result and a list of warnings.
 
     All assumptions are kept. If the files differ in title, revision or author, the first is used,
@@ -57,4 +59,4 @@ def merge_document_tables(
             listed = ", ".join(map(repr, texts))
             warnings.append(f"The files differ in document.{key}: {listed}. The first is used.")
     assumptions = list(dict.fromkeys(text for head in document_tables for text in head.assumptions))
-    return DocumentHead(**chosen, assumptions=assumptions), warnings
+    return DocumentMetadata(**chosen, assumptions=assumptions), warnings

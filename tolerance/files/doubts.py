@@ -105,12 +105,13 @@ def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
     unweighted = [spec for spec in problem.specs if spec.has_limit and spec.weight == 1]
     # One specification stands for all that have the same unit and the same kind of error.
     kinds = {
-        (s.measurement.unit, s.is_scaled, _has_limits_of_order_one(s)): s for s in unweighted[::-1]
+        (s.measurement.unit, s.is_scaled, _has_violation_scale_near_one(s)): s
+        for s in unweighted[::-1]
     }
     for spec, other in permutations(reversed(kinds.values()), 2):
         if spec.is_scaled or spec.measurement.unit == other.measurement.unit:
             continue
-        if not (other.is_scaled and _has_limits_of_order_one(spec)):
+        if not (other.is_scaled and _has_violation_scale_near_one(spec)):
             return (
                 f"The limits of '{spec.name}' and '{other.name}' compete unscaled: a miss of "
                 f"{_violation_scale_text(spec)} in the one counts as much as "
@@ -120,7 +121,7 @@ def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
     return ""
 
 
-def _has_limits_of_order_one(spec: Specification) -> bool:
+def _has_violation_scale_near_one(spec: Specification) -> bool:
     """Say whether a specification's limits are of the order of 1, and so need no scaling.
 
     A violation in the specification's own unit is then comparable to the relative violation of

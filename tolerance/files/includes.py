@@ -31,7 +31,7 @@ def parse_toml_with_includes(problem_file: ProblemReadingContext, text: str) -> 
 
     The file that each key came from is recorded in `problem_file`, for error messages.
     """
-    with problem_file.reporting_errors_at(""):
+    with problem_file.raising_input_errors_for_key(""):
         document = parse_toml(text)
     if not document:
         raise problem_file.error(
@@ -100,7 +100,7 @@ def _included_files_in_merge_order(
         if len(seen) > MOST_INCLUDES:
             raise problem_file.error(key, f"leads to more than the limit of {MOST_INCLUDES} files")
         data = problem_file.read_file_bytes(key, path)
-        with problem_file.reporting_errors_at(path):
+        with problem_file.raising_input_errors_for_key(path):
             inner = parse_toml(decode(data, path, MOST_PROBLEM_BYTES))
         inner.pop("name", None)  # It names that file, and not each problem that includes it.
         yield from _included_files_in_merge_order(problem_file, inner, [*include_chain, path], seen)

@@ -169,7 +169,7 @@ def _read_problem(
         name, parameters, model, specs, constraints, text, problem_file.files
     )
     stages = read_stages(problem_file, table.stages, list(problem.names))
-    with problem_file.reporting_errors_at("circuit"):
+    with problem_file.raising_input_errors_for_key("circuit"):
         model = model.prepare_for(problem.usage)
     correlations = read_correlations(problem_file, table.correlations, parameters)
     problem = replace(

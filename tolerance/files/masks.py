@@ -8,7 +8,11 @@ from typing import Any
 from design.specs.masks import PiecewiseLinearLimit
 from tolerance.files.schema import MOST_FREQUENCIES, TableSchema
 from tolerance.files.source import ProblemReadingContext
-from tolerance.formats.tables import is_frequency_heading, read_table, unit_in_heading
+from tolerance.formats.tables import (
+    frequency_or_time_unit_in_heading,
+    is_frequency_heading,
+    parse_csv_table,
+)
 from tolerance.problem.quantities import parse_quantity
 
 _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([,.])\d{3}(?!\d)")
@@ -36,7 +40,7 @@ def read_limit_or_mask(
     if isinstance(toml_value, dict):
         path = problem_file.validate_table(toml_key, MaskFileTable, toml_value).file
         text = problem_file.read_file_text(f"{toml_key}.file", path)
-        with problem_file.reporting_errors_at(toml_key):
+        with problem_file.raising_input_errors_for_key(toml_key):
             rows = [
                 (f"{toml_key}: {place}", *cells)
                 for place, *cells in _mask_rows_from_csv(problem_file, path, text)
@@ -65,7 +69,7 @@ def read_limit_or_mask(
         )
         for place, frequency, level in rows
     ]
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         mask = PiecewiseLinearLimit.from_breakpoints(points, _SIGNS[toml_key.rpartition(".")[2]])
     problem_file.require_band_within_data(
         toml_key, frequency_range, "the mask", (mask.frequencies[0], mask.frequencies[-1])
@@ -80,8 +84,11 @@ def _mask_rows_from_csv(
 
     Other columns are notes. A bare number takes the unit that its column's heading names.
     """
-    headings, table, delimiter = read_table(text)
-    units = {column: unit_in_heading(heading) for column, heading in enumerate(headings)}
+    headings, table, delimiter = parse_csv_table(text)
+    units = {
+        column: frequency_or_time_unit_in_heading(heading)
+        for column, heading in enumerate(headings)
+    }
     frequencies = [
         column for column, heading in enumerate(headings) if is_frequency_heading(heading)
     ]

@@ -85,8 +85,8 @@ def read_measurement(
         if name not in measurement_keys:
             continue
         if spec_key.form == "source":
-            with problem_file.reporting_errors_at(f"{toml_key}.{name}"):
-                values[name] = model.look_up_source(str(measurement_keys[name]))
+            with problem_file.raising_input_errors_for_key(f"{toml_key}.{name}"):
+                values[name] = model.look_up_netlist_source(str(measurement_keys[name]))
             units["source"] = values[name].unit
         else:
             with_unit = spec_key._replace(unit=units.get(spec_key.unit_of, spec_key.unit))
@@ -95,7 +95,7 @@ def read_measurement(
             )
     if measurement_class.sweeps:
         values["band"] = band
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         return measurement_class.from_spec_keys(model, response, **values)
 
 
@@ -140,7 +140,7 @@ def _read_sweep_start_and_stop(
 def _read_relative_or_absolute_amount(
     problem_file: ProblemReadingContext, toml_key: str, unit: str, toml_value: object
 ) -> RelativeOrAbsoluteDeviation:
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         size, stated = parse_quantity(toml_value)
     if stated == unit:
         return RelativeOrAbsoluteDeviation(
@@ -193,7 +193,7 @@ def _read_loop_gain_response(
                 f"{toml_key}.{terminal}",
                 "has no meaning beside loop, whose source is both; leave it out",
             )
-    with problem_file.reporting_errors_at(f"{toml_key}.loop"):
+    with problem_file.raising_input_errors_for_key(f"{toml_key}.loop"):
         return model.look_up_loop_gain_response(measurement_class.reads[0], table.loop)
 
 
@@ -226,7 +226,7 @@ def _read_response(
     usual_key = "channel" if not measurement_class.reads or Response(name) in RATIOS else "of"
     output_key = given[0] if given else usual_key
     # The output is tried alone first, so that an error names the key that is at fault.
-    with problem_file.reporting_errors_at(f"{toml_key}.{output_key}"):
+    with problem_file.raising_input_errors_for_key(f"{toml_key}.{output_key}"):
         model.look_up_response(name, outputs[output_key], None)
-    with problem_file.reporting_errors_at(f"{toml_key}.input"):
+    with problem_file.raising_input_errors_for_key(f"{toml_key}.input"):
         return model.look_up_response(name, outputs[output_key], table.input)

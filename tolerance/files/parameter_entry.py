@@ -11,7 +11,7 @@ from typing import Any
 
 from tolerance.files.dielectrics import parse_dielectric_code
 from tolerance.files.drift import collect_drift_entries, units_in_drift_term
-from tolerance.files.ranges import read_deviation_range, read_lower_tolerance
+from tolerance.files.ranges import read_deviation_range, read_downward_deviation
 from tolerance.files.ratings import validate_part_ratings
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_standard_value_series
@@ -45,7 +45,7 @@ def read_parameter_table(
     keys: dict[str, Any] = {name: written[name] for name in table.model_fields_set}
     validate_part_ratings(problem_file, toml_key, table.ratings)
     if table.dielectric is not None:
-        with problem_file.reporting_errors_at(f"{toml_key}.dielectric"):
+        with problem_file.raising_input_errors_for_key(f"{toml_key}.dielectric"):
             parse_dielectric_code(table.dielectric)
     keys["drift"] = collect_drift_entries(problem_file, toml_key, written)
     if table.range is not None:
@@ -255,7 +255,7 @@ def _with_distribution(
     shape = problem_file.validate_choice(
         f"{toml_key}.distribution", table.distribution or usual, DISTRIBUTIONS, "distribution"
     )
-    sigma, relative = read_lower_tolerance(
+    sigma, relative = read_downward_deviation(
         problem_file, f"{toml_key}.sigma", table.sigma, parameter.unit
     )
     if table.sigma is not None and not (shape == "normal" and sigma and parameter.tolerance):
@@ -300,7 +300,7 @@ def _with_series_grades_and_cost(
         raise problem_file.error(
             f"{toml_key}.cost", "must not be negative; 0 keeps the tolerance as it is"
         )
-    with problem_file.reporting_errors_at(f"{toml_key}.grades"):
+    with problem_file.raising_input_errors_for_key(f"{toml_key}.grades"):
         grades = read_tolerance_grades(table.grades or ())
     return replace(
         parameter, series=series, cost=0.0 if parameter.from_range else cost, grades=grades

@@ -13,7 +13,7 @@ from design.symbolic.expressions import (
     Expression,
     ParameterReference,
     Value,
-    apply_operation,
+    build_or_fold_expression,
     parse_expression,
 )
 from tolerance.errors import InputError, did_you_mean_hint
@@ -43,8 +43,8 @@ from tolerance.files.parts.figures import (
     number_ignoring_unit,
     part_properties_from_table,
 )
-from tolerance.files.parts.temperature import with_temperature_drift
-from tolerance.files.ranges import read_lower_tolerance
+from tolerance.files.parts.temperature import adapt_parts_to_temperature_range
+from tolerance.files.ranges import read_downward_deviation
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
@@ -193,7 +193,7 @@ class ParameterReader:
         if isinstance(value, Expression):
             operands = [self.evaluate_at_starting_values(operand) for operand in value.operands]
             try:
-                value = apply_operation(value.function, *operands)
+                value = build_or_fold_expression(value.function, *operands)
             except (ValueError, ArithmeticError):
                 return math.nan
         return value if isinstance(value, float) else math.nan
@@ -223,14 +223,14 @@ class ParameterReader:
                     name, figures | {"fixed": PartProperty(True, "bom")}
                 )
 
-    def properties_of_parameter(self, name: str) -> Figures:
+    def parameter_keys_with_origins(self, name: str) -> Figures:
         """Return a dict of a parameter's keys, such as its tolerance, and where each was written.
 
         The dict is empty for an operating condition.
         """
         return {} if name in self.conditions else self._figures[name]
 
-    def may_be_unused(self, name: str) -> bool:
+    def is_allowed_to_be_unused(self, name: str) -> bool:
         """Say whether the circuit may ignore an entry of [parameters] or [conditions].
 
         It may if the entry is in an included file, or only gives a part's type, source or ratings.
@@ -292,7 +292,9 @@ class ParameterReader:
                 return least > 0 and (is_part_value or range_unit in _PART_UNITS)
             value, unit = parse_quantity(circuit_value if table.value is None else table.value)
             lowest = 0.0 if table.min is None else parse_quantity(table.min).value
-            reach, relative = read_lower_tolerance(self._source, name, table.tolerance, unit or "")
+            reach, relative = read_downward_deviation(
+                self._source, name, table.tolerance, unit or ""
+            )
         except ValueError:
             return False  # `build_all_parameters` reports it
         like_a_part = is_part_value or relative or unit in _PART_UNITS
@@ -312,14 +314,16 @@ class ParameterReader:
 
     def depends_on_toleranced_parameter(self, value: Value) -> bool:
         """Say whether a value depends on a parameter that has a tolerance or a range."""
-        return self._uses_parameter_matching(value, lambda name: self.tables[name].has_tolerance)
+        return self._uses_condition_or_matching_name(
+            value, lambda name: self.tables[name].has_tolerance
+        )
 
     def depends_on_parameter_with_drift(self, value: Value, drift_key: str) -> bool:
         """Say whether `value` depends on a parameter that has the drift term `drift_key`.
 
         The answer is false for a key that is no drift term, such as "tolerance".
         """
-        return is_drift_key(drift_key) and self._uses_parameter_matching(
+        return is_drift_key(drift_key) and self._uses_condition_or_matching_name(
             value, lambda name: drift_key in self._figures[name]
         )
 
@@ -352,7 +356,9 @@ class ParameterReader:
                 )
         return {key: figure for key, figure in part_properties.items() if key not in stated}
 
-    def _uses_parameter_matching(self, value: Value, name_predicate: Callable[[str], bool]) -> bool:
+    def _uses_condition_or_matching_name(
+        self, value: Value, name_predicate: Callable[[str], bool]
+    ) -> bool:
         """Say whether the expression `value` uses a parameter whose name passes `name_predicate`.
 
         Any operating condition counts too, except the temperature.
@@ -362,7 +368,8 @@ class ParameterReader:
             return name != TEMPERATURE and (name in self.conditions or name_predicate(name))
         if isinstance(value, Expression):
             return any(
-                self._uses_parameter_matching(operand, name_predicate) for operand in value.operands
+                self._uses_condition_or_matching_name(operand, name_predicate)
+                for operand in value.operands
             )
         return False
 
@@ -399,7 +406,7 @@ class ParameterReader:
                 _BUILT_IN[name] if known else self.use_parameter_and_get_reference(toml_key, name)
             )
 
-        with self._source.reporting_errors_at(toml_key):
+        with self._source.raising_input_errors_for_key(toml_key):
             value = parse_expression(toml_value, lookup)
         if isinstance(value, float):
             return self._source.parse_si_value(toml_key, value, unit, must_be_positive)
@@ -416,7 +423,7 @@ class ParameterReader:
         if not self.catalog.has_netlist:
             self._warn_of_parts_without_catalog_data()
         self.catalog.issue_queued_warnings()
-        parts = with_temperature_drift(source, parts, span)
+        parts = adapt_parts_to_temperature_range(source, parts, span)
         built = [
             self._build_condition(name, table)
             if name in self.conditions
@@ -450,7 +457,7 @@ class ParameterReader:
         ]
         users = "the formulas do not" if self.formula_names else "the circuit does not"
         for name in unused:
-            if not self.may_be_unused(name):
+            if not self.is_allowed_to_be_unused(name):
                 raise self._source.error(
                     self.dotted_key_of(name), f"{users} use it; use it or remove it"
                 )
@@ -493,7 +500,7 @@ class ParameterReader:
         """
         source = self._source
         given = self.conditions[name]
-        with source.reporting_errors_at(f"conditions.{name}"):
+        with source.raising_input_errors_for_key(f"conditions.{name}"):
             stated = parse_quantity(given[0] if isinstance(given, list) and given else given).unit
         unit = self._units[name][0] if name in self._units else stated or ""
         if unit == "%" and name not in self._units:

@@ -70,7 +70,7 @@ class Problem(core.ToleranceProblem):
         """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"{_LABEL}: the folder must be a path, not {type(folder).__name__}")
-        return _require_python_model_function(_read_dict(mapping, Path(folder), function), _LABEL)
+        return _as_public_problem_if_runnable(_read_dict(mapping, Path(folder), function), _LABEL)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the problem as the keys of a problem file, which `from_dict` reads back.
@@ -119,7 +119,7 @@ class Problem(core.ToleranceProblem):
             if not netlist and name not in problem.names:
                 hint = did_you_mean_hint(name, problem.names)
                 raise InputError(f"{self.name}: unknown parameter {name!r}; {hint}")
-            document.set_parameter(spelt.get(name.lower(), name), key, entry)
+            document.set_or_remove_parameter_key(spelt.get(name.lower(), name), key, entry)
         return reload_problem_from_text(problem, document.text)
 
 
@@ -142,7 +142,7 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
             f"load_problem needs a path, not {type(path).__name__}; for a dict, use "
             "Problem.from_dict"
         )
-    return _require_python_model_function(read_problem_file(path, function), os.fspath(path))
+    return _as_public_problem_if_runnable(read_problem_file(path, function), os.fspath(path))
 
 
 def load_without_calling_simulator(
@@ -150,10 +150,10 @@ def load_without_calling_simulator(
 ) -> Problem:
     """Read a problem from a path or a dict, without needing or calling its simulator."""
     if isinstance(path_or_dict, Mapping):
-        return _require_python_model_function(
+        return _as_public_problem_if_runnable(
             _read_dict(path_or_dict, Path(), None, calibrate_simulator=False), _LABEL
         )
-    return _require_python_model_function(
+    return _as_public_problem_if_runnable(
         read_problem_file(path_or_dict, None, calibrate_simulator=False), os.fspath(path_or_dict)
     )
 
@@ -243,7 +243,7 @@ def _parameter_fields_set_by_circuit(parameter: Parameter) -> tuple[str, str, bo
     return parameter.name, parameter.unit, parameter.positive
 
 
-def _require_python_model_function(problem: core.ToleranceProblem, name_for_errors: str) -> Problem:
+def _as_public_problem_if_runnable(problem: core.ToleranceProblem, name_for_errors: str) -> Problem:
     """Return the problem as a public `Problem`. Refuse a Python model with no function."""
     if getattr(problem.model.model_of_bench(""), "function", True) is None:
         raise InputError(

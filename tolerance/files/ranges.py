@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from tolerance.files.source import ProblemReadingContext
-from tolerance.problem.quantities import parse_quantity, parse_value_in_unit
+from tolerance.problem.quantities import parse_quantity, parse_si_value_requiring_unit
 
 _SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
 _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
@@ -20,11 +20,11 @@ def read_deviation_range(
     """
 
     def read_side(entry: object) -> tuple[float, bool]:
-        with problem_file.reporting_errors_at(toml_key):
+        with problem_file.raising_input_errors_for_key(toml_key):
             figure = parse_quantity(entry)
             if figure.unit == "%":
                 return figure.value, True
-            return parse_value_in_unit(entry, unit, is_difference=True), False
+            return parse_si_value_requiring_unit(entry, unit, is_difference=True), False
 
     if toml_value is None:
         return 0.0, 0.0, False
@@ -56,7 +56,7 @@ def read_deviation_range(
     return low, high, low_relative if low else high_relative
 
 
-def read_lower_tolerance(
+def read_downward_deviation(
     problem_file: ProblemReadingContext, toml_key: str, toml_value: object, unit: str
 ) -> tuple[float, bool]:
     """Parse a tolerance. Return its downward deviation, and whether that is relative.

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tolerance.files.source import ProblemReadingContext
-from tolerance.problem.quantities import parse_value_in_unit
+from tolerance.problem.quantities import parse_si_value_requiring_unit
 
 RATING_UNITS = {
     "power": "W", "voltage": "V", "current": "A", "temperature": "°C", "thermal_resistance": "K/W",
@@ -24,7 +24,7 @@ def read_rating(
     The `quantity` is a key of `RATING_UNITS`, such as "power".
     """
     problem_file.validate_choice(toml_key, quantity, RATING_UNITS, "rating")
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         return parse_rating_value(quantity, toml_value)
 
 
@@ -37,7 +37,7 @@ def parse_rating_value(quantity: str, toml_value: object) -> float:
     if quantity == "thermal_resistance":
         unit = ""
         toml_value = _PER_WATT.sub("", toml_value) if isinstance(toml_value, str) else toml_value
-    value = parse_value_in_unit(toml_value, unit)
+    value = parse_si_value_requiring_unit(toml_value, unit)
     if value <= 0:
         raise ValueError(f"must be above zero, not {toml_value!r}")
     return value

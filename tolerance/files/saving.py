@@ -49,7 +49,7 @@ class EditableProblemFile:
         name = tomlkit.dumps({"name": self._problem.name})
         return _HEADING.sub(lambda heading: f"{heading[0]}{name}\n", text, count=1)
 
-    def set_parameter(self, name: str, field_name: str, toml_value: Any) -> None:
+    def set_or_remove_parameter_key(self, name: str, field_name: str, toml_value: Any) -> None:
         """Set one key of a parameter, or remove it if `toml_value` is None."""
         listed = self.content.setdefault("parameters", tomlkit.table())
         # Listing a part of a netlist would release it, so it is listed as fixed.
@@ -66,10 +66,10 @@ class EditableProblemFile:
             listed[name] = table
         has_range = any(p.name == name and p.from_range for p in self._problem.parameters)
         if field_name == "tolerance" and toml_value is not None and has_range:
-            self._drop_range(name)
+            self._replace_range_by_value_and_fixed(name)
         _set_or_delete_key(listed[name], field_name, toml_value)
 
-    def _drop_range(self, name: str) -> None:
+    def _replace_range_by_value_and_fixed(self, name: str) -> None:
         """Remove a parameter's `range` key, and write the `value` and `fixed` that it implied."""
         table = self.content["parameters"][name]
         parameter = self._problem.parameters[self._problem.names.index(name)]
@@ -93,7 +93,7 @@ def edited_problem_text(changed: ToleranceProblem, original: ToleranceProblem) -
             if changes.keys() & set(together) - {"value"}:
                 changes |= {key: parameter_as_toml_keys(new)[key] for key in together}
         for key, given in changes.items():
-            document.set_parameter(new.name, key, given)
+            document.set_or_remove_parameter_key(new.name, key, given)
     if changed.specs != original.specs:
         refuse_editing_included_tables(original, "specs")
         _replace_array_of_tables(

@@ -15,8 +15,16 @@ from tolerance.files.schema import TableSchema
 from tolerance.formats.encodings import decode, require_size_within_limit
 from tolerance.formats.paths import input_copy_path_in_run_folder
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.problem.problem import ParameterSettingProvenance, Rewriter, VerdictAssumptions
-from tolerance.problem.quantities import format_quantity, parse_quantity, parse_value_in_unit
+from tolerance.problem.problem import (
+    ParameterSettingProvenance,
+    Rewriter,
+    UnstatedVerdictAssumptions,
+)
+from tolerance.problem.quantities import (
+    format_quantity,
+    parse_quantity,
+    parse_si_value_requiring_unit,
+)
 
 if TYPE_CHECKING:
     from tolerance.files.netlists.limited_parts import PartsWithAutomaticSpecs
@@ -76,9 +84,9 @@ class ProblemReadingContext:
         self._warnings: list[str] = []
 
     @property
-    def assumptions_and_warnings(self) -> VerdictAssumptions:
+    def assumptions_and_warnings(self) -> UnstatedVerdictAssumptions:
         """The assumptions and warnings that were collected while parsing."""
-        return VerdictAssumptions(
+        return UnstatedVerdictAssumptions(
             constant_parts=tuple(dict.fromkeys(self.constant_parts)),
             default_tolerances=tuple(dict.fromkeys(self.class_tolerances)),
             warnings=tuple(dict.fromkeys(self._warnings)),
@@ -119,7 +127,7 @@ class ProblemReadingContext:
         return InputError(": ".join([*filter(None, places), message]))
 
     @contextmanager
-    def reporting_errors_at(self, toml_key: str) -> Iterator[None]:
+    def raising_input_errors_for_key(self, toml_key: str) -> Iterator[None]:
         """Within this `with` block, turn any ValueError into an InputError naming `toml_key`."""
         try:
             yield
@@ -151,8 +159,8 @@ class ProblemReadingContext:
         self, toml_key: str, toml_value: object, unit: str, must_be_positive: bool = False
     ) -> float:
         """Return the SI value of a number or a text that must be in `unit`."""
-        with self.reporting_errors_at(toml_key):
-            value = parse_value_in_unit(toml_value, unit)
+        with self.raising_input_errors_for_key(toml_key):
+            value = parse_si_value_requiring_unit(toml_value, unit)
         if must_be_positive and value <= 0:
             raise self.error(toml_key, f"must be above zero, not {toml_value!r}")
         return value
@@ -269,7 +277,7 @@ class ProblemReadingContext:
         If it cannot be read, raise an InputError that names `toml_key`.
         """
         data = self.read_file_bytes(toml_key, path)
-        with self.reporting_errors_at(f"{toml_key}: {path}"):
+        with self.raising_input_errors_for_key(f"{toml_key}: {path}"):
             return decode(data, path)
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from design.circuits.formulas.model import ModelWithFormulas
+from design.circuits.formulas.model import ModelWithUserFormulas
 from design.model import Model
 from design.responses import Response
 from design.specs.limits import OutputAndInputNames, Specification, specified_frequency_range
@@ -90,8 +90,8 @@ def read_spec(
         toml_entry = with_integer_entry_as_text(toml_entry, "id")
     table = problem_file.validate_table(toml_key, SpecTable, toml_entry, further_keys)
     given = {name: value for name, value in toml_entry.items() if name in further_keys}
-    formulas = model.formulas if isinstance(model, ModelWithFormulas) else {}
-    if isinstance(model, ModelWithFormulas) and table.response in formulas:
+    formulas = model.formulas if isinstance(model, ModelWithUserFormulas) else {}
+    if isinstance(model, ModelWithUserFormulas) and table.response in formulas:
         measurement = model.measurement_for_formula(table.response)
         _refuse_circuit_keys_in_formula_spec(problem_file, toml_key, toml_entry, measurement)
         band, frequencies = _read_band_needed_by_measurement(
@@ -128,7 +128,7 @@ def read_spec(
                 label,
                 (float(known[0]), float(known[-1])),
             )
-    upper, lower = _read_limits(problem_file, toml_key, table, spec)
+    upper, lower = _read_upper_and_lower_limits(problem_file, toml_key, table, spec)
     measurement = move_phase_wrap_off_limits(measurement, upper, lower)
     terminals = _output_and_input_names(table, model, measurement.response)
     return replace(spec, measurement=measurement, upper=upper, lower=lower, terminals=terminals)
@@ -145,7 +145,7 @@ def _output_and_input_names(
     kind = response.type
     if kind.is_transmission and not (kind.is_impedance or response.loop):
         with suppress(ValueError):  # the input is a port
-            source = model.bench_model_for_response(response).look_up_source(
+            source = model.bench_model_for_response(response).look_up_netlist_source(
                 names.input or response.input
             )
             return OutputAndInputNames(
@@ -172,7 +172,7 @@ def _refuse_circuit_keys_in_formula_spec(
             )
 
 
-def _read_limits(
+def _read_upper_and_lower_limits(
     problem_file: ProblemReadingContext, toml_key: str, table: SpecTable, spec: Specification
 ) -> tuple[Level, Level]:
     """Return a specification's (upper, lower) limits. A `target` is returned as both."""
@@ -219,7 +219,7 @@ def _read_band_needed_by_measurement(
     The `measurement_class` decides which of them is required or refused.
     """
     if not measurement_class.single:
-        return _read_frequencies(problem_file, toml_key, table)
+        return _read_band_or_frequencies(problem_file, toml_key, table)
     if not measurement_class.sweeps:
         is_timed = (
             "window" in measurement_class.extra_spec_keys()
@@ -232,7 +232,7 @@ def _read_band_needed_by_measurement(
                     f"{toml_key}.{name}", f"{table.response} {why}; leave it out"
                 )
         return None, ()
-    band = _read_frequencies(problem_file, toml_key, table)[0] if table.band else None
+    band = _read_band_or_frequencies(problem_file, toml_key, table)[0] if table.band else None
     if table.loop is not None and (table.band, table.frequencies) == (None, None):
         band = _LOOP_BAND
     if band is None:
@@ -242,7 +242,7 @@ def _read_band_needed_by_measurement(
     return band, ()
 
 
-def _read_frequencies(
+def _read_band_or_frequencies(
     problem_file: ProblemReadingContext, toml_key: str, table: SpecTable
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
     """Parse a specification's `band` or `frequencies` into (band, ()) or (None, frequencies).

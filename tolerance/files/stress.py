@@ -91,7 +91,7 @@ def read_stress_rules(
 def _read_derating(
     problem_file: ProblemReadingContext, toml_key: str, quantity: str, toml_value: object
 ) -> Derating:
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         size, unit = parse_quantity(toml_value)
     if quantity == "temperature" and unit == "°C" and size > 0:
         return Derating(ceiling=size)

@@ -41,7 +41,9 @@ def decode(data: bytes, file_label: str | None, max_bytes: int = MOST_BYTES) -> 
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def replace_text(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
+def replace_spans_keeping_encoding(
+    data: bytes, changes: Iterable[tuple[int, int, int, str]]
+) -> bytes:
     """Return a file's bytes with some stretches of its text replaced, in its own encoding.
 
     Each change is a line number, the first column, the end column and the new text.

@@ -46,12 +46,12 @@ def parse_csv_with_each_delimiter(data: bytes, file_label: str) -> list[Workshee
     Raise ValueError if the file is too large or is not CSV.
     """
     require_size_within_limit(data, _MOST_TEXT_BYTES)
-    text = decode(_east_asian_to_utf8(data), file_label)
+    text = decode(_reencode_as_utf8_if_east_asian(data), file_label)
     delimiters = [mark for mark in _DELIMITERS if mark in text] or [","]
     return [Worksheet("", _csv_rows(text, mark), mark) for mark in delimiters]
 
 
-def _east_asian_to_utf8(data: bytes) -> bytes:
+def _reencode_as_utf8_if_east_asian(data: bytes) -> bytes:
     """Re-encode a Chinese, Korean or Japanese bill of materials as UTF-8.
 
     Such a file is recognised by signs like ± and Ω. Any other is returned unchanged.

@@ -34,7 +34,7 @@ class CsvTable(NamedTuple):
     delimiter: str | None  # None stands for spaces
 
 
-def read_table(text: str) -> CsvTable:
+def parse_csv_table(text: str) -> CsvTable:
     """Split CSV into its headings and every row below them, or raise ValueError.
 
     A title may precede the headings, and a row of units may follow them.
@@ -61,7 +61,9 @@ def read_table(text: str) -> CsvTable:
     rows = {n: _split_line_into_cells(lines[n], delimiter) for n in uncommented if n > heading_line}
     for n in rows.keys() & with_units & set(with_words_only):
         del rows[n]
-        for column, unit in enumerate(map(unit_in_heading, above[n][: len(headings)])):
+        for column, unit in enumerate(
+            map(frequency_or_time_unit_in_heading, above[n][: len(headings)])
+        ):
             if unit:
                 headings[column] += f" ({unit.lower()})"
     return CsvTable(headings, rows, delimiter)
@@ -78,7 +80,7 @@ def _delimiter_in(row: str) -> str | None:
     return max((mark for mark in ";\t," if mark in unquoted), key=precedes_a_number, default=None)
 
 
-def unit_in_heading(heading: str) -> str:
+def frequency_or_time_unit_in_heading(heading: str) -> str:
     """Return the unit of frequency or time that a lower-case heading names, or ""."""
     match = _UNIT.search(heading)
     return _SPELT[match[1]] if match else ""
@@ -86,7 +88,7 @@ def unit_in_heading(heading: str) -> str:
 
 def is_frequency_heading(heading: str) -> bool:
     """Say whether a lower-case heading is that of a column of frequencies."""
-    return heading in _FREQUENCY or unit_in_heading(heading) in _HERTZ
+    return heading in _FREQUENCY or frequency_or_time_unit_in_heading(heading) in _HERTZ
 
 
 def parse_frequency_csv(text: str) -> tuple[Floats, dict[str, Any]]:
@@ -95,7 +97,7 @@ def parse_frequency_csv(text: str) -> tuple[Floats, dict[str, Any]]:
     A complex column is `NAME_re` with `NAME_im`, or one heading twice, as ngspice's wrdata has it.
     A cell that holds no number is NaN, which matters only if its column is used.
     """
-    headings, rows, _ = read_table(text)
+    headings, rows, _ = parse_csv_table(text)
     if not headings or not rows:
         raise ValueError("it needs a row of headings, like frequency,gain, and then numbers")
     _reject_ambiguous_decimal_marks(rows)
@@ -124,7 +126,9 @@ def parse_frequency_csv(text: str) -> tuple[Floats, dict[str, Any]]:
         if len(both) != 2:
             raise ValueError(f"{name} needs both a real and an imaginary column")
         columns[name] = both["re"] + 1j * both["im"]
-    return table[:, first] * _HERTZ.get(unit_in_heading(headings[first]), 1.0), columns
+    return table[:, first] * _HERTZ.get(
+        frequency_or_time_unit_in_heading(headings[first]), 1.0
+    ), columns
 
 
 def _reject_ambiguous_decimal_marks(rows: dict[int, list[str]]) -> None:

@@ -119,7 +119,7 @@ class Drift:
         largest = self._combine_into_factor_and_offset(np.maximum(*pair) for pair in ends)
         return least, largest
 
-    def derivatives_by_normalised_term(
+    def value_derivatives_by_term_position(
         self, undrifted_values: Floats, term_positions: Floats
     ) -> Floats:
         """Return the derivatives of the drifted values by each drift term's position.
@@ -177,14 +177,14 @@ class Drift:
         factor: Any = 1.0
         amount: Any = 0.0
         for row, change in enumerate(changes):
-            if self._is_any_absolute_by_term_index[row]:
+            if self._has_absolute_amount_per_term[row]:
                 amount = amount + change * ~self.relative[row]
                 change = change * self.relative[row]
             factor = factor * (1 + change)
         return DriftFactorAndOffset(factor, amount)
 
     @cached_property
-    def _is_any_absolute_by_term_index(self) -> list[bool]:
+    def _has_absolute_amount_per_term(self) -> list[bool]:
         """For each k, whether any parameter's kth drift term is an absolute amount.
 
         A drift term is one cause of drift, such as a tempco or ageing.

@@ -12,13 +12,13 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import Model, ModelEvaluationRanges
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.solvers.interface import FeasibleRegion
 from design.specs.limits import Limit, Specification, one_sided_limits_of, specified_frequency_range
 from design.specs.measurements import Instability
 from tolerance.problem.parameter import TEMPERATURE, Parameter
 from tolerance.problem.part_limits import StressAndHeadroomLimits
-from tolerance.problem.region import ToleranceRegion
+from tolerance.problem.region import ParameterTolerances
 
 _TUNING_NOISE = 1e-7  # a tuned error is the result of an iteration, which stops about this close
 
@@ -63,7 +63,7 @@ class ParameterSettingProvenance(NamedTuple):
     source: str = ""  # the document that is cited there
 
 
-class VerdictAssumptions(NamedTuple):
+class UnstatedVerdictAssumptions(NamedTuple):
     """The assumptions behind a PASS or FAIL that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
@@ -86,7 +86,7 @@ class ToleranceProblem:
     stages: tuple[PreliminaryOptimisationStage, ...] = ()
     correlations: tuple[Correlation, ...] = ()
     rewriter: Rewriter | None = None
-    basis: VerdictAssumptions = field(default_factory=VerdictAssumptions)
+    basis: UnstatedVerdictAssumptions = field(default_factory=UnstatedVerdictAssumptions)
     ignores_stability: bool = False  # the circuit is meant to be unstable as drawn
     function: Callable[..., Any] | None = None  # the model, if it was passed in from Python
     folder: str = "."  # that it was read from
@@ -120,10 +120,10 @@ class ToleranceProblem:
         return reported & ~reported.all()
 
     @property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         """The groups of poles to check for stability, or the reason why none can be checked."""
         if self.ignores_stability:
-            return StabilityModel(unknown='the problem file has stability = "ignore"')
+            return PolesBySubcircuit(unknown='the problem file has stability = "ignore"')
         return self.model.stability
 
     @cached_property
@@ -155,9 +155,9 @@ class ToleranceProblem:
         return np.array([parameter.value for parameter in self.parameters], dtype=float)
 
     @cached_property
-    def tolerances(self) -> ToleranceRegion:
+    def tolerances(self) -> ParameterTolerances:
         """The tolerances, drift and tuning ranges of all parameters."""
-        return ToleranceRegion.from_parameters(self.parameters)
+        return ParameterTolerances.from_parameters(self.parameters)
 
     @property
     def tuned(self) -> bool:

@@ -95,7 +95,8 @@ def parse_quantity_of_any_unit(given: object) -> Quantity:
     lone = _LONE_LETTER.fullmatch(str(given).strip())
     if lone:
         return Quantity(
-            parse_value_in_unit(given, lone[3] if lone[2] else ""), lone[3] if lone[2] else None
+            parse_si_value_requiring_unit(given, lone[3] if lone[2] else ""),
+            lone[3] if lone[2] else None,
         )
     if quantity.unit == CELSIUS and 0 < abs(quantity.value) < _LARGEST_CHARGE:
         return quantity._replace(unit="C" if str(given).endswith(" C") else CELSIUS)
@@ -103,7 +104,7 @@ def parse_quantity_of_any_unit(given: object) -> Quantity:
     return quantity._replace(unit="ppm") if is_ppm else quantity
 
 
-def parse_value_in_unit(given: object, unit: str, is_difference: bool = False) -> float:
+def parse_si_value_requiring_unit(given: object, unit: str, is_difference: bool = False) -> float:
     """Return the SI value of a quantity, which must be a bare number or be in `unit`.
 
     A temperature in K is converted to °C, unless `is_difference` is true, since a difference is the

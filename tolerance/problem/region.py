@@ -31,7 +31,7 @@ _KELVIN_STEP = 1e-3
 _TYPICAL_SHARE = 0.01  # stands in for a tolerance, where a sensitivity is wanted without one
 
 
-class ToleranceRegion(NamedTuple):
+class ParameterTolerances(NamedTuple):
     """The tolerances, drift and tuning of all n parameters, independent of the nominal values.
 
     Each parameter's tolerance is either relative or absolute.
@@ -46,12 +46,12 @@ class ToleranceRegion(NamedTuple):
     trimmers: TrimmerRanges | None
 
     @staticmethod
-    def from_parameters(parameters: Sequence[Parameter]) -> ToleranceRegion:
+    def from_parameters(parameters: Sequence[Parameter]) -> ParameterTolerances:
         """Return the region that the tolerances, drift and tuning of `parameters` define."""
         relative = np.array([p.relative for p in parameters], dtype=bool)
         sizes = np.array([p.tolerance for p in parameters], dtype=float)
         biases = np.array([p.bias for p in parameters], dtype=float)
-        return ToleranceRegion(
+        return ParameterTolerances(
             sizes * relative,
             sizes * ~relative,
             biases * relative,
@@ -66,12 +66,12 @@ class ToleranceRegion(NamedTuple):
         """Each parameter's tolerance: a fraction if it is relative, and else in SI units."""
         return self.relative + self.absolute
 
-    def with_tolerance_values(self, tolerances: Floats) -> ToleranceRegion:
+    def with_tolerance_values(self, tolerances: Floats) -> ParameterTolerances:
         """Return a copy with these `tolerances`. Each stays relative or absolute as it was."""
         relative = self.relative > 0
         return self._replace(relative=tolerances * relative, absolute=tolerances * ~relative)
 
-    def restricted_to_parameters(self, parameters: Sequence[int]) -> ToleranceRegion:
+    def with_tolerances_only_on(self, parameters: Sequence[int]) -> ParameterTolerances:
         """Return a copy in which only the parameters with these indices keep their tolerances.
 
         The temperature keeps its range too, if any of those parameters drifts with temperature.
@@ -170,7 +170,7 @@ class ToleranceBox:
     A point in it is given by offsets, which run from -1 to 1 over each parameter's range.
     """
 
-    def __init__(self, tolerances: ToleranceRegion, nominal: Floats) -> None:
+    def __init__(self, tolerances: ParameterTolerances, nominal: Floats) -> None:
         self.tolerances = tolerances
         self.nominal = nominal
         self.half_widths = tolerances.half_widths(nominal)
@@ -231,7 +231,7 @@ class ToleranceBox:
             return points
         return points + trimmers.adjustments_at_settings(
             trimmer_settings
-        ) * trimmers.adjustment_to_si_factors(self.nominal)
+        ) * trimmers.si_factors_for_adjustments(self.nominal)
 
     def corner_offsets_from_signs(self, signs: Floats | Bools) -> Floats:
         """Return a tolerance corner as offsets: 1 where `signs` is positive or true, else -1.
@@ -321,7 +321,7 @@ class ToleranceBox:
         """Turn derivatives by parameter value into derivatives by nominal value."""
         return parameter_gradients * self._value_derivative_by_nominal(offsets, trimmer_settings)
 
-    def gradient_by_parameter_value(
+    def nominal_to_value_gradient(
         self, offsets: Floats, nominal_gradients: Floats, trimmer_settings: Floats | None = None
     ) -> Floats:
         """Turn derivatives by nominal value back into derivatives by parameter value."""
@@ -332,7 +332,7 @@ class ToleranceBox:
     ) -> Floats:
         """Turn derivatives by nominal value into derivatives by log(relative tolerance)."""
         return (
-            self.gradient_by_parameter_value(offsets, nominal_gradients, trimmer_settings)
+            self.nominal_to_value_gradient(offsets, nominal_gradients, trimmer_settings)
             * self._deviation_derivative_by_nominal(offsets)
             * self.nominal
         )

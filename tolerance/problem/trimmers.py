@@ -36,7 +36,7 @@ class TrimmerRanges(NamedTuple):
         """
         return self.middle + self.half_width * settings
 
-    def adjustment_to_si_factors(self, nominal: Floats) -> Floats:
+    def si_factors_for_adjustments(self, nominal: Floats) -> Floats:
         """Return the factor that converts each parameter's trimmer adjustment to SI units.
 
         It is the `nominal` value where the tuning range is relative, and otherwise 1.

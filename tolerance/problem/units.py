@@ -112,7 +112,7 @@ class ScaledUnit(NamedTuple):
 def parse_unit(text: str) -> ScaledUnit | None:
     """Read a unit like mV, K/W or nV/√Hz. Return None if it is no unit."""
     text = text.translate(ALIKE).replace(" ", "")
-    single = _parse_single_unit_symbol(text)
+    single = _parse_prefixed_unit_symbol(text)
     if single:
         return single
     dimension = PLAIN
@@ -122,7 +122,7 @@ def parse_unit(text: str) -> ScaledUnit | None:
         part = UNIT_FACTOR.match(text, position)
         if not part or (position > first and not part["join"]):
             return None
-        unit = _parse_single_unit_symbol(part["symbol"] or part["root"] or part["called"])
+        unit = _parse_prefixed_unit_symbol(part["symbol"] or part["root"] or part["called"])
         if not unit:
             return None
         power = Decimal(part["power"] or {"²": 2, "³": 3}.get(part["raised"], 1))
@@ -136,7 +136,7 @@ def parse_unit(text: str) -> ScaledUnit | None:
     return ScaledUnit(format_dimension(dimension), factor) if text else None
 
 
-def _parse_single_unit_symbol(text: str) -> ScaledUnit | None:
+def _parse_prefixed_unit_symbol(text: str) -> ScaledUnit | None:
     """Parse one unit symbol with an optional prefix, like "mV". Return None if it is unknown."""
     if text in _WITHOUT_PREFIX:
         name, factor = _WITHOUT_PREFIX[text]

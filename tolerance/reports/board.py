@@ -17,7 +17,7 @@ from tolerance.reports.board_tables import (
     warnings_and_assumptions,
 )
 from tolerance.reports.contents import ReportContents
-from tolerance.reports.rendering import prefix_element_ids, render_run, render_template
+from tolerance.reports.rendering import prefix_element_ids, render_run_report_html, render_template
 from tolerance.reports.workbook import MISSES, workbook_bytes
 from tolerance.results.board import BoardResult, BoardRow
 from tolerance.results.difference import Difference
@@ -117,5 +117,5 @@ def _render_analysis_chapter(run: Run, anchor: str) -> Markup:
 
     Its element ids get the prefix `anchor`, and its headings move one level down.
     """
-    body = prefix_element_ids(render_run(ReportContents(run), embedded=True), anchor)
+    body = prefix_element_ids(render_run_report_html(ReportContents(run), embedded=True), anchor)
     return Markup(re.sub(r"<(/?)h([1-3])>", lambda tag: f"<{tag[1]}h{int(tag[2]) + 1}>", body))

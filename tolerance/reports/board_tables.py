@@ -123,7 +123,7 @@ def _compliance_row_cells(result: Result, margin: Margin) -> list[Cell]:
         return "" if value is None else NumberCell(value, margin.unit, digits)
 
     proof = result.section(ProvenBound)
-    proven = proof.format_margin(result, margin) if proof and margin.has_limit else ""
+    proven = proof.format_proven_margin(result, margin) if proof and margin.has_limit else ""
     return [
         margin.spec,
         margin.side,

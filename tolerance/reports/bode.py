@@ -14,9 +14,9 @@ from design.arrays import Floats
 from design.specs.measurements.crossings import (
     GainMargin,
     LoopGainMeasurement,
-    LoopPhase,
     PhaseMargin,
     UnityGainFrequency,
+    UnwrappedLoopPhase,
 )
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
@@ -76,7 +76,7 @@ def _draw_loop_gain_and_phase(
     panels = gain_panel, phase_panel = figure_builder.add_subplots(2, 1, 1.9)
     curves = first.curve, first.loop_phase_measurement
     gain, phase = (select_envelope_rows(envelopes, "final", curve) for curve in curves)
-    critical = _phase_crossover_degrees(phase)
+    critical = _signed_180_for_phase_crossover(phase)
     unity = _find_crossover_range(gain, 0.0)
     opposed = _find_crossover_range(phase, critical)
     low, high = _frequency_range_to_plot(first.loop_phase_measurement, unity, opposed)
@@ -109,10 +109,10 @@ def _draw_loop_gain_and_phase(
                 "limit", style.draw_limit_line(gain_panel, [margin.limit] * 2, ends, forbidden)
             )
             gain_panel.set_ylim(ends)
-    place = naming.terminal_label(first, problem.specs)
+    place = naming.measurement_location_label(first, problem.specs)
     gain_panel.set_title(style.shorten_label(f"loop gain, {place}" if place else "loop gain", 70))
-    style.set_up_response_axis(gain_panel, "gain", "dB")
-    style.set_up_response_axis(phase_panel, "phase", "deg")
+    style.label_axis_with_name_and_unit(gain_panel, "gain", "dB")
+    style.label_axis_with_name_and_unit(phase_panel, "phase", "deg")
     turns = np.ptp(phase_panel.get_ylim()) / 360
     phase_panel.yaxis.set_major_locator(MultipleLocator(45 * 2 ** np.ceil(np.log2(max(turns, 1)))))
 
@@ -162,7 +162,7 @@ def _mark_gain_or_phase_margin(
         )
 
 
-def _phase_crossover_degrees(phase: DataFrame) -> float:
+def _signed_180_for_phase_crossover(phase: DataFrame) -> float:
     """Return the phase that defines the phase crossover: -180°, or +180° for a leading loop."""
     leads = phase.nominal.max() > 90 and phase.nominal.min() > -90
     return 180.0 if leads else -180.0
@@ -185,7 +185,7 @@ def _find_crossover_range(curve: DataFrame, level: float) -> _CrossoverRange | N
 
 
 def _frequency_range_to_plot(
-    phase: LoopPhase,
+    phase: UnwrappedLoopPhase,
     gain_crossover: _CrossoverRange | None,
     phase_crossover: _CrossoverRange | None,
 ) -> tuple[float, float]:

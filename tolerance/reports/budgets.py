@@ -31,16 +31,16 @@ _ROW_INCHES = 0.22
 _SIDE_COLOURS = {"upper": style.COLOURS[1], "lower": style.BLUE}
 
 
-def _margins_by_tightness(result: Result) -> list[Margin]:
+def _margins_with_error_budget_sorted(result: Result) -> list[Margin]:
     """Return the margins that have an error budget, smallest first, and any goals last."""
     margins = [margin for margin in margins_to_explain_in_report(result) if len(margin.budget) > 1]
     return sorted(margins, key=lambda margin: (not margin.has_limit, weighted_margin(margin)))
 
 
-def budget_tables(result: Result) -> list[TextTable]:
+def error_budget_tables(result: Result) -> list[TextTable]:
     """Return a table of each limit's error budget, for the tightest limits if there are many."""
     tables = []
-    for number, margin in enumerate(_margins_by_tightness(result)[:_MOST_TABLES], 1):
+    for number, margin in enumerate(_margins_with_error_budget_sorted(result)[:_MOST_TABLES], 1):
         table = error_budget_table(margin, _MOST_BUDGET_ROWS, "parameter", f"budget-{number}")
         tables.append(replace(table, title=f"The {error_budget_title(result, margin)}"))
     return tables
@@ -49,7 +49,7 @@ def budget_tables(result: Result) -> list[TextTable]:
 def tornado_plots(result: Result) -> Figure | None:
     """Draw tornado plots: what each tolerance and drift adds to the tightest worst cases."""
     by_spec: dict[str, list[Margin]] = defaultdict(list)
-    for margin in _margins_by_tightness(result):
+    for margin in _margins_with_error_budget_sorted(result):
         by_spec[margin.spec].append(margin)
     if not by_spec:
         return None
@@ -66,7 +66,9 @@ def tornado_plots(result: Result) -> Figure | None:
             bars = _draw_labelled_bars(panel, causes, widths, margins[0].unit, _SIDE_COLOURS[side])
             sheet.add_legend_entry(f"in the worst case of the {side} side", bars)
         panel.set_title(style.shorten_label(name))
-        style.set_up_response_axis(panel, "change from the nominal value", margins[0].unit, "x")
+        style.label_axis_with_name_and_unit(
+            panel, "change from the nominal value", margins[0].unit, "x"
+        )
     return sheet.build_figure()
 
 
@@ -89,7 +91,7 @@ def plot_sensitivity_bars(problem: ToleranceProblem, final_step: Step) -> Figure
     limit = problem.limits[case.limit[0]]
     box = ToleranceBox(problem.tolerances, final_step.nominal)
     slopes = (
-        box.gradient_by_parameter_value(case.offsets, case.gradient, case.settings)[0]
+        box.nominal_to_value_gradient(case.offsets, case.gradient, case.settings)[0]
         / limit.signed_error_weight
     )
     effects = np.nan_to_num(slopes * box.sensitivity_step_sizes, posinf=0.0, neginf=0.0)
@@ -102,7 +104,7 @@ def plot_sensitivity_bars(problem: ToleranceProblem, final_step: Step) -> Figure
     names = [style.shorten_label(problem.names[index]) for index in shown]
     _draw_labelled_bars(panel, names, effects[shown].tolist(), unit, style.BLUE)
     panel.set_title(style.shorten_label(naming.limit_name(limit)))
-    style.set_up_response_axis(panel, "change when a value rises by 1%", unit, "x")
+    style.label_axis_with_name_and_unit(panel, "change when a value rises by 1%", unit, "x")
     return sheet.build_figure()
 
 

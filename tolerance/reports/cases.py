@@ -10,7 +10,7 @@ from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
-from tolerance.reports.compliance import format_cell
+from tolerance.reports.compliance import format_quantity_or_dash
 from tolerance.results.margins import weighted_margin
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.sections.tuning import format_trimmer_settings
@@ -39,7 +39,7 @@ class WorstCaseColumn(NamedTuple):
     cells: list[PartValueCell]
 
 
-def worst_case_tables(
+def worst_case_column_groups(
     problem: ToleranceProblem, result: Result, part_names: list[str]
 ) -> list[list[WorstCaseColumn]]:
     """Lay out the worst cases as one or two tables, each a list of columns.
@@ -56,7 +56,7 @@ def worst_case_tables(
             WorstCaseColumn(
                 name=naming.limit_name(limit),
                 at=format_frequency_or_time(case),
-                response=format_cell(response, limit.spec.measurement.unit),
+                response=format_quantity_or_dash(response, limit.spec.measurement.unit),
                 active=(case.spec, case.side) in active,
                 cells=[_part_value_cell(result, case, name) for name in part_names],
             )

@@ -15,15 +15,15 @@ from tolerance.reports import naming
 from tolerance.results import wording
 from tolerance.results.margins import describe_margin, tightest_margin
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import StatementRole
+from tolerance.results.section import StatementTopic
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
 from tolerance.results.tables import margins_for_main_table
 from tolerance.results.verdict import LimitCompliance, compliance_of, verdict_of
 
 _BLANK = "–"
 # These statements are always in large print. So is the first other one, if it answers the command.
-_VERDICT_ROLES = (StatementRole.VERDICT, StatementRole.MARGIN)
-_ANSWER_ROLES = (StatementRole.HEADLINE, StatementRole.CAUSE)
+_VERDICT_ROLES = (StatementTopic.VERDICT, StatementTopic.MARGIN)
+_ANSWER_ROLES = (StatementTopic.HEADLINE, StatementTopic.CAUSE)
 # A column of the compliance table is left out if it holds nothing but these.
 _EMPTY_CELLS = {"", _BLANK, "no"}
 _OPTIONAL_COLUMNS = ("band", "nominal", "rss", "monte_carlo", "margin", "proven")
@@ -64,12 +64,12 @@ def build_verdict_banner(result: Result) -> VerdictBanner:
     others = [statement for statement in verdict.statements if statement.role not in _VERDICT_ROLES]
     if others and (not verdict.word or others[0].role in _ANSWER_ROLES):
         leading.append(others.pop(0).text)
-    leading += [text for role, text in others if role is StatementRole.RATE]
-    notes = [text for role, text in others if role is not StatementRole.RATE]
-    return VerdictBanner(verdict.word, leading, notes + _least_margins_in_other_units_text(result))
+    leading += [text for role, text in others if role is StatementTopic.RATE]
+    notes = [text for role, text in others if role is not StatementTopic.RATE]
+    return VerdictBanner(verdict.word, leading, notes + _other_unit_margin_sentences(result))
 
 
-def _least_margins_in_other_units_text(result: Result) -> list[str]:
+def _other_unit_margin_sentences(result: Result) -> list[str]:
     """Return a sentence with the smallest margin in each unit other than the tightest limit's.
 
     It comes as a list, which is empty if there is no other unit or the circuit is unstable.
@@ -104,8 +104,8 @@ def compliance_rows(
         if monte_carlo is None and outcomes is not None:
             monte_carlo = _worst_monte_carlo_value(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
-        level = f"{relation} {format_cell(margin.limit, unit, 6)}"
-        proven = proof.format_margin(result, margin) if proof else ""
+        level = f"{relation} {format_quantity_or_dash(margin.limit, unit, 6)}"
+        proven = proof.format_proven_margin(result, margin) if proof else ""
         if proven in ("", NO_BOUND):
             proven = "no"
         elif margin.has_limit:
@@ -117,15 +117,15 @@ def compliance_rows(
             ComplianceRow(
                 name=spec.name,
                 measured=measured,
-                band=naming.band_label(spec),
+                band=naming.spec_sweep_range_label(spec),
                 limit=level if margin.has_limit else wording.goal_or_no_limit_text(margin),
                 masked=isinstance(limit.level, PiecewiseLinearLimit),
-                nominal=format_cell(margin.nominal, unit),
-                worst=format_cell(margin.worst, unit),
+                nominal=format_quantity_or_dash(margin.nominal, unit),
+                worst=format_quantity_or_dash(margin.worst, unit),
                 at=wording.format_frequency_or_time(margin),
-                rss=format_cell(margin.rss if result.varied else None, unit),
-                monte_carlo=format_cell(monte_carlo, unit),
-                margin=format_cell(margin.margin, unit, 4),
+                rss=format_quantity_or_dash(margin.rss if result.varied else None, unit),
+                monte_carlo=format_quantity_or_dash(monte_carlo, unit),
+                margin=format_quantity_or_dash(margin.margin, unit, 4),
                 proven=proven,
                 compliance=compliance_of(result, margin),
                 id=spec.id,
@@ -135,7 +135,7 @@ def compliance_rows(
     return rows
 
 
-def non_empty_optional_columns(rows: list[ComplianceRow]) -> set[str]:
+def used_optional_column_names(rows: list[ComplianceRow]) -> set[str]:
     """Return the names of the compliance table's optional columns that are not empty."""
     return {
         column
@@ -151,7 +151,7 @@ def _worst_monte_carlo_value(limit: Limit, outcomes: DataFrame) -> float:
     return limit.measured_value_from_error(rows.error.iloc[worst], rows.frequency.iloc[worst])
 
 
-def format_cell(value: float | None, unit: str, digits: int = 5) -> str:
+def format_quantity_or_dash(value: float | None, unit: str, digits: int = 5) -> str:
     """Format a number with its unit for a table, or as a dash for None, or "not finite"."""
     if value is None:
         return _BLANK

@@ -141,7 +141,7 @@ class ReportContents:
 
     def draw_figures(self, figure_to_skip: str = "") -> dict[str, Figure]:
         """Draw all the figures except the one named `figure_to_skip`."""
-        with style.report_style():
+        with style.matplotlib_style_context():
             drawn = {
                 name: draw()
                 for name, draw in self.plot_functions_by_name.items()

@@ -15,13 +15,13 @@ from design.specs.limits import (
     specified_frequency_range,
 )
 from design.specs.measurements import Measurement
-from design.specs.measurements.crossings import LoopGainMeasurement, LoopPhase
-from design.specs.measurements.thresholds import Threshold
+from design.specs.measurements.crossings import LoopGainMeasurement, UnwrappedLoopPhase
+from design.specs.measurements.thresholds import DcSweepThreshold
 from tolerance.centering.step import Step
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceBox, ToleranceRegion
-from tolerance.runs.parquet import Columns, TextColumn
+from tolerance.problem.region import ParameterTolerances, ToleranceBox
+from tolerance.runs.parquet import CategoricalTextColumn, Columns
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.flips import QUICK, VertexSearchBudget, search_worst_vertices
@@ -61,7 +61,9 @@ def search_response_envelopes(
         return envelopes_from_worst_cases(problem, start_step, final_step, _SURROUNDINGS)
 
     def curves(step: Step, curve: Measurement, at: Floats) -> Floats:
-        if curve.response.loop or isinstance(curve, LoopPhase):  # no quick search serves these
+        if curve.response.loop or isinstance(
+            curve, UnwrappedLoopPhase
+        ):  # no quick search serves these
             points = parameter_points_to_plot(problem, step, _LOOP_CORNERS)
             return curve.evaluate(problem.model, points, at).value
         two_sided = replace(problem, specs=(Specification("", curve, upper=0.0, lower=0.0),))
@@ -152,7 +154,9 @@ def waveform_envelope_table(problem: ToleranceProblem, final_step: Step) -> Colu
             ]
         )
     time, nominal, low, high = np.concatenate(blocks, axis=1)
-    names = TextColumn([spec.name for spec in specs], np.arange(len(specs)).repeat(_WINDOW_POINTS))
+    names = CategoricalTextColumn(
+        [spec.name for spec in specs], np.arange(len(specs)).repeat(_WINDOW_POINTS)
+    )
     return {"spec": names, "time": time, "nominal": nominal, "low": low, "high": high}
 
 
@@ -162,13 +166,13 @@ def transfer_curve_envelope_table(problem: ToleranceProblem, final_step: Step) -
     The columns hold the nominal curve, and the lowest and highest among the worst cases. Return
     None if there is no such specification.
     """
-    specs = [spec for spec in problem.specs if isinstance(spec.measurement, Threshold)]
+    specs = [spec for spec in problem.specs if isinstance(spec.measurement, DcSweepThreshold)]
     if not specs:
         return None
     points = parameter_points_to_plot(problem, final_step, 0)
     blocks = []
     for number, spec in enumerate(specs):
-        assert isinstance(spec.measurement, Threshold)
+        assert isinstance(spec.measurement, DcSweepThreshold)
         for threshold in spec.measurement.forward_and_backward_thresholds:
             # Each outcome's own samples lie close on both sides of its jump.
             grids = problem.model.simulated_frequency_grids(points, threshold.response) or []
@@ -185,8 +189,8 @@ def transfer_curve_envelope_table(problem: ToleranceProblem, final_step: Step) -
             )
     numbers, falling, swept, nominal, low, high = np.concatenate(blocks, axis=1)
     return {
-        "spec": TextColumn([spec.name for spec in specs], numbers.astype(int)),
-        "direction": TextColumn(["rising", "falling"], falling.astype(int)),
+        "spec": CategoricalTextColumn([spec.name for spec in specs], numbers.astype(int)),
+        "direction": CategoricalTextColumn(["rising", "falling"], falling.astype(int)),
         "swept": swept,
         "nominal": nominal,
         "low": low,
@@ -221,7 +225,7 @@ def parameter_points_to_plot(
     )
 
 
-def _tolerances_at_step(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
+def _tolerances_at_step(problem: ToleranceProblem, step: Step) -> ParameterTolerances:
     """Return the tolerances in force at an iteration, which vary during an `assign` run."""
     if step.tolerances is None:
         return problem.tolerances
@@ -244,7 +248,7 @@ def _nominal_min_max_curves(curves: Floats) -> list[Floats]:
     return [curves[0], np.fmin.reduce(curves), np.fmax.reduce(curves)]
 
 
-def _loop_phase_measurements(problem: ToleranceProblem) -> list[Measurement]:
+def _phase_measurements_for_bode_plots(problem: ToleranceProblem) -> list[Measurement]:
     """Return a phase measurement for each feedback loop that gets a Bode plot."""
     measurements = [spec.measurement for spec in reversed(problem.specs)]
     phases = [
@@ -262,7 +266,9 @@ def _envelope_table(
     span_extension: float,
     evaluate_curves: CurveSource,
 ) -> Columns | None:
-    responses = frequency_responses_to_plot(problem.specs) + _loop_phase_measurements(problem)
+    responses = frequency_responses_to_plot(problem.specs) + _phase_measurements_for_bode_plots(
+        problem
+    )
     if not responses:
         return None
     designs = (
@@ -279,8 +285,10 @@ def _envelope_table(
     nominal, low, high = np.concatenate(blocks, axis=1)
     block = np.arange(len(blocks)).repeat(len(at))
     return {
-        "design": TextColumn(list(designs), block // len(responses)),
-        "response": TextColumn([response.label for response in responses], block % len(responses)),
+        "design": CategoricalTextColumn(list(designs), block // len(responses)),
+        "response": CategoricalTextColumn(
+            [response.label for response in responses], block % len(responses)
+        ),
         "frequency": np.tile(at, len(blocks)),
         "nominal": nominal,
         "low": low,

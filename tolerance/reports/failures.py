@@ -58,7 +58,7 @@ def normal_probability_plots(
         name = naming.quantity_label(limit.spec.measurement)
         if isinstance(limit.level, PiecewiseLinearLimit):
             name = "beyond the mask"
-        style.set_up_response_axis(panel, name, margin.unit, "x", ticks=6 - columns)
+        style.label_axis_with_name_and_unit(panel, name, margin.unit, "x", ticks=6 - columns)
         panel.set_ylabel("sigma")
     return sheet.build_figure()
 

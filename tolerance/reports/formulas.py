@@ -8,11 +8,11 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.circuits.formulas.model import ModelWithFormulas
+from design.circuits.formulas.model import ModelWithUserFormulas
 from design.specs.limits import Specification
 from tolerance.problem.effort import is_response_fast_to_evaluate, search_method_and_budgets_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.reports.compliance import format_cell
+from tolerance.reports.compliance import format_quantity_or_dash
 from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Result
 from tolerance.results.section import TextTable
@@ -37,7 +37,7 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
     tightest = tightest_margin(result) if result.varied else None
     header = ["name", "formula", "least", "nominal", "most"]
     header.append(f"where {tightest.spec} is worst" if tightest else "")
-    if not isinstance(model, ModelWithFormulas):
+    if not isinstance(model, ModelWithUserFormulas):
         return TextTable("formulas", header, [])
     specs = [Specification(name, model.measurement_for_formula(name)) for name in model.formulas]
     specs = [
@@ -63,9 +63,11 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
     rows = []
     for name, formula in model.formulas.items():
         least, most = (extremes.get((name, side)) for side in ("lower", "upper"))
-        cells = [format_cell(x, formula.unit, 6) for x in (least, nominals.get(name), most)]
+        cells = [
+            format_quantity_or_dash(x, formula.unit, 6) for x in (least, nominals.get(name), most)
+        ]
         in_worst = values[name][-1] if name in values else None
-        cells.append(format_cell(in_worst, formula.unit, 6) if tightest else "")
+        cells.append(format_quantity_or_dash(in_worst, formula.unit, 6) if tightest else "")
         rows.append([name, formula.text, *cells])
     return TextTable("formulas", header, rows).without_empty_columns()
 

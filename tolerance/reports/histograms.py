@@ -48,8 +48,8 @@ def run_small_monte_carlo(
     if search_method_and_budgets_for(problem).any_outcome_known:
         count = int(np.clip(_BATCHES * evaluator.draw_size, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
     batches = split_sample_into_batches("random", (seed,), count, evaluator.draw_size)
-    tally = PassFailTally.add_together(
-        evaluator.evaluate_batches(nominal, batches, PassFailTally.from_batch)
+    tally = PassFailTally.sum_into_first(
+        evaluator.iter_batch_summaries(nominal, batches, PassFailTally.from_batch)
     )
     return columns_to_data_frame(monte_carlo_sample_table(tally.stored, problem, nominal))
 
@@ -84,7 +84,7 @@ def plot_response_histograms(
         name = naming.quantity_label(limit.spec.measurement)
         if isinstance(limit.level, PiecewiseLinearLimit):
             name = "beyond the mask"
-        style.set_up_response_axis(panel, name, margin.unit, "x", ticks=6 - columns)
+        style.label_axis_with_name_and_unit(panel, name, margin.unit, "x", ticks=6 - columns)
     return sheet.build_figure()
 
 

@@ -46,7 +46,7 @@ def plot_convergence(run: Run) -> Figure | None:
         panel.set_ylim(bottom, max(top, -0.08 * bottom))  # room for the hatching
         ends = [steps.iteration.min(), steps.iteration.max()]
         sheet.add_legend_entry("limit", style.draw_limit_line(panel, ends, [0, 0], 1))
-    style.set_up_response_axis(panel, "worst weighted error", "")
+    style.label_axis_with_name_and_unit(panel, "worst weighted error", "")
     panel.set_xlabel("iteration")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return sheet.build_figure()

@@ -18,7 +18,7 @@ def quantity_label(measurement: Measurement) -> str:
     """Return words for what is measured, such as "gain relative to 100 Hz"."""
     title = measurement.response.type.title if measurement.is_direct_model_response else ""
     references = [
-        format_quantity(frequency, "Hz") for frequency in measurement.reference_frequencies
+        format_quantity(frequency, "Hz") for frequency in measurement.extra_required_frequencies
     ]
     if isinstance(measurement, NoiseMeasurement):
         title = f"{measurement.referred} {measurement.name.replace('_', ' ')}"
@@ -33,19 +33,21 @@ def spice_signal_label(response: Response) -> str:
     return f"{'P' if kind.reads_voltage else 'I'}({response.of.upper()})"
 
 
-def terminal_names(measurement: Measurement, specs: Sequence[Specification]) -> OutputAndInputNames:
+def output_and_input_names(
+    measurement: Measurement, specs: Sequence[Specification]
+) -> OutputAndInputNames:
     """Return the output and input names of the first specification with this response."""
     named = (spec.terminals for spec in specs if spec.response == measurement.response)
     return next(named, OutputAndInputNames())
 
 
-def terminal_label(measurement: Measurement, specs: Sequence[Specification]) -> str:
+def measurement_location_label(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Return words for where a measurement is taken, such as "channel 2" or "out from V1".
 
     The text is empty if the problem measures this quantity at only one place.
     """
     response = measurement.response
-    names = terminal_names(measurement, specs)
+    names = output_and_input_names(measurement, specs)
     alike = [s.response for s in specs if s.response.type == response.type and not s.response.loop]
     words = []
     if response.loop:
@@ -71,11 +73,11 @@ def terminal_label(measurement: Measurement, specs: Sequence[Specification]) -> 
 def quantity_and_terminal_label(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Return a label with the measured quantity and its node or port, like "gain, out"."""
     return ", ".join(
-        filter(None, [quantity_label(measurement), terminal_label(measurement, specs)])
+        filter(None, [quantity_label(measurement), measurement_location_label(measurement, specs)])
     )
 
 
-def band_label(spec: Specification) -> str:
+def spec_sweep_range_label(spec: Specification) -> str:
     """Return as text the frequencies, the times or the sweep that a specification covers."""
     ends = spec.band or spec.response.window
     unit = "s" if spec.response.window else spec.domain.unit
@@ -102,7 +104,7 @@ def limit_name(limit: Limit) -> str:
     return f"{spec.name} ({limit.upper_or_lower})"
 
 
-def asks_for_perfect_match(limit: Limit, level: float | None) -> bool:
+def limit_allows_no_reflection(limit: Limit, level: float | None) -> bool:
     """Say whether a limit at `level` allows no reflection at all, such as VSWR <= 1.
 
     Users write such a limit to mean "as low as possible".

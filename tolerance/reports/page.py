@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tolerance.errors import InputError
 from tolerance.formats.paths import REPORT
 from tolerance.reports.contents import ReportContents
-from tolerance.reports.rendering import MARK, render_run
+from tolerance.reports.rendering import MARK, render_run_report_html
 from tolerance.results.difference import Difference
 from tolerance.results.result import Result
 from tolerance.runs.board import is_board_folder
@@ -89,7 +89,7 @@ def _render_report_bytes(run: RunOrBoard, changes: Difference | None, as_workboo
     folder = folder_of_run_or_board(run)
     if not (as_workbook or is_board_folder(folder)):
         stored = run if isinstance(run, Run) else Run(folder)
-        return render_run(ReportContents(stored), changes).encode()
+        return render_run_report_html(ReportContents(stored), changes).encode()
     from tolerance.reports.board import BoardReport
 
     document = BoardReport.read(folder, changes)

@@ -114,5 +114,5 @@ def _error_change_per_part(
     """
     box = ToleranceBox(problem.tolerances, final_step.nominal)
     cases = final_step.cases[case_indices]
-    slopes = box.gradient_by_parameter_value(cases.offsets, cases.gradient, cases.settings)
+    slopes = box.nominal_to_value_gradient(cases.offsets, cases.gradient, cases.settings)
     return np.nan_to_num(np.abs(slopes) * box.sensitivity_step_sizes, posinf=0.0)

@@ -83,8 +83,8 @@ def _set_up_s_plane_axes(figure_builder: FigureBuilder, axes: Axes, poles: Any) 
     figure_builder.add_legend_entry(
         "limit of stability", style.draw_limit_line(axes, [0, 0], [-height, height], -1)
     )
-    style.set_up_response_axis(axes, "real part / 2π", "Hz", "x", ticks=4)
-    style.set_up_response_axis(axes, "imaginary part / 2π", "Hz")
+    style.label_axis_with_name_and_unit(axes, "real part / 2π", "Hz", "x", ticks=4)
+    style.label_axis_with_name_and_unit(axes, "imaginary part / 2π", "Hz")
     axes.set_title("The s-plane near the least stable pole")
 
 
@@ -94,6 +94,6 @@ def _set_up_damping_axes(axes: Axes, poles: Any) -> None:
     style.set_up_frequency_axis(axes, *ends, ticks=4)
     style.draw_limit_line(axes, ends, [0, 0], -1)
     axes.set_ylim(min((-poles.real / sizes).min(), 0) - 0.1, 1.08)
-    style.set_up_response_axis(axes, "damping ratio", "")
+    style.label_axis_with_name_and_unit(axes, "damping ratio", "")
     axes.set_xlabel("natural frequency")
     axes.set_title("The damping of each pole")

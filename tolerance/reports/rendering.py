@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from tolerance.files.document import document_table_of
 from tolerance.formats.paths import CORNERS
 from tolerance.reports import compliance, naming, provenance
-from tolerance.reports.budgets import budget_tables
-from tolerance.reports.cases import worst_case_tables
+from tolerance.reports.budgets import error_budget_tables
+from tolerance.reports.cases import worst_case_column_groups
 from tolerance.reports.contents import ReportContents
 from tolerance.reports.formulas import formula_table
 from tolerance.reports.parts import most_influential_parts
-from tolerance.reports.style import report_style
-from tolerance.results.board import DocumentHead
+from tolerance.reports.style import matplotlib_style_context
+from tolerance.results.board import DocumentMetadata
 from tolerance.results.difference import Difference
 from tolerance.results.section import TablePosition
 from tolerance.results.sections.proof import ProvenBound
@@ -50,7 +50,7 @@ def _jinja_environment() -> jinja2.Environment:
     )
 
 
-def render_run(
+def render_run_report_html(
     contents: ReportContents, changes: Difference | None = None, embedded: bool = False
 ) -> str:
     """Return a run's report as HTML. If `embedded` in a board's report, only the body is given."""
@@ -68,16 +68,16 @@ def render_run(
     return render_template(
         "page.html",
         embedded=embedded,
-        head=DocumentHead() if embedded else document_table_of(problem),
+        head=DocumentMetadata() if embedded else document_table_of(problem),
         changes=changes,
         Compliance=LimitCompliance,
         result=result,
         started=run.manifest["started"][:10],
         verdict=compliance.build_verdict_banner(result),
         limits=limits,
-        columns=compliance.non_empty_optional_columns(limits),
+        columns=compliance.used_optional_column_names(limits),
         unreachable=any(
-            naming.asks_for_perfect_match(limit, margin.limit)
+            naming.limit_allows_no_reflection(limit, margin.limit)
             for limit, margin in zip(problem.limits, result.margins, strict=True)
         ),
         guarantee=" ".join(verdict_scope_notes(result)),
@@ -88,9 +88,9 @@ def render_run(
         estimate=result.section(YieldEstimate),
         stock_search=result.section(StockSearchCompleteness),
         limit_tables=[table for table in tables if table.place is not TablePosition.PARTS],
-        cases=worst_case_tables(problem, result, parts) if parts else [],
+        cases=worst_case_column_groups(problem, result, parts) if parts else [],
         case_parts=parts,
-        budgets=budget_tables(result),
+        budgets=error_budget_tables(result),
         formulas=formula_table(problem, result, final.nominal),
         varied=len(varied),
         corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).list_entry_names()],
@@ -127,7 +127,7 @@ def _figure_to_svg(figure: Figure, name: str) -> Markup:
     Its ids get the figure's `name` as a prefix, since all figures share one page.
     """
     buffer = io.StringIO()
-    with report_style(), warnings.catch_warnings():
+    with matplotlib_style_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
         figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
     svg = buffer.getvalue()

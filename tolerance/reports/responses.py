@@ -40,14 +40,14 @@ def plot_response_overview(problem: ToleranceProblem, envelopes: DataFrame) -> F
         return None
     sheet = FigureBuilder()
     for curves in groups:
-        _draw_related_curves(
+        _draw_start_and_final_subplots(
             sheet, problem, envelopes, curves, height=2.4 if len(groups) < 4 else 1.5
         )
         sheet.add_legend()
     return sheet.build_figure()
 
 
-def _draw_related_curves(
+def _draw_start_and_final_subplots(
     figure_builder: FigureBuilder,
     problem: ToleranceProblem,
     envelopes: DataFrame,
@@ -57,7 +57,7 @@ def _draw_related_curves(
     """Plot related `curves` together, with one subplot each for the start and the result."""
     designs = list(envelopes.design.unique())
     labels = [curve.label for curve in curves]
-    rows = _envelope_within_spec_bands(problem, envelopes[envelopes.response.isin(labels)])
+    rows = _drop_rows_only_in_loop_margin_band(problem, envelopes[envelopes.response.isin(labels)])
     limits = [
         x
         for x in problem.limits
@@ -79,7 +79,7 @@ def _draw_related_curves(
     ):
         panel.set_ylim(extent)
         for curve, colour in zip(curves, style.COLOURS, strict=False):
-            terminal = naming.terminal_label(curve, problem.specs)
+            terminal = naming.measurement_location_label(curve, problem.specs)
             drawn = draw_envelope(panel, select_envelope_rows(rows, design, curve), colour)
             figure_builder.add_legend_entry(
                 terminal if several else envelope_legend_label(drawn), drawn
@@ -100,8 +100,10 @@ def _draw_related_curves(
         style.set_up_frequency_axis(panel, *span, ticks=8 // len(designs))
         when = "before" if design == "start" else "after"
         panel.set_title(f"{title}: {when}" if len(designs) > 1 else title)
-        is_per_ampere = naming.terminal_names(curves[0], problem.specs).input_unit == "A"
-        style.set_up_response_axis(panel, "V/A" if is_per_ampere else "", curves[0].unit, ticks=6)
+        is_per_ampere = naming.output_and_input_names(curves[0], problem.specs).input_unit == "A"
+        style.label_axis_with_name_and_unit(
+            panel, "V/A" if is_per_ampere else "", curves[0].unit, ticks=6
+        )
         if is_logarithmic:
             style.make_y_axis_logarithmic(panel, curves[0].unit)
 
@@ -111,7 +113,9 @@ def _specs_except_loop_margins(problem: ToleranceProblem) -> list[Specification]
     return [s for s in problem.specs if not (s.response.loop and s.measurement.single)]
 
 
-def _envelope_within_spec_bands(problem: ToleranceProblem, envelope_rows: DataFrame) -> DataFrame:
+def _drop_rows_only_in_loop_margin_band(
+    problem: ToleranceProblem, envelope_rows: DataFrame
+) -> DataFrame:
     """Drop the samples of a response envelope that lie only in a loop margin's wide band."""
     specs = _specs_except_loop_margins(problem)
     low, high = specified_frequency_range(specs)
@@ -132,7 +136,7 @@ def _group_curves_by_quantity(
     for curve in frequency_responses_to_plot(_specs_except_loop_margins(problem)):
         if counts.get(curve.label, 0) > 1:
             anywhere = curve.response._replace(channel=0, input=0, of="", bench="", loop="")
-            is_per_ampere = naming.terminal_names(curve, problem.specs).input_unit == "A"
+            is_per_ampere = naming.output_and_input_names(curve, problem.specs).input_unit == "A"
             kind = replace(curve, response=anywhere).label, is_per_ampere
             by_quantity.setdefault(kind, []).append(curve)
     most = len(style.COLOURS)
@@ -169,7 +173,7 @@ def plot_band_close_ups(
         assert spec.band is not None
         _draw_band_close_up(sheet, panel, problem, result, spec, envelopes)
         style.set_up_frequency_axis(panel, *spec.band, ticks=4 if wide else 2)
-        style.set_up_response_axis(
+        style.label_axis_with_name_and_unit(
             panel, naming.quantity_label(spec.measurement), spec.measurement.unit
         )
         if _needs_logarithmic_y_axis(spec):
@@ -269,7 +273,7 @@ def _draw_spec_limit(axes: Axes, limit: Limit, colour: str) -> Any:
         look: dict[str, Any] = {"marker": _CARETS[limit.sign], "markersize": 7, "linestyle": ""}
         return axes.plot(at, level, color=colour, clip_on=False, zorder=4, **look)[0]
     # Every design misses a perfect match, so hatching its forbidden side would say nothing.
-    forbidden = 0 if naming.asks_for_perfect_match(limit, level.max()) else limit.sign
+    forbidden = 0 if naming.limit_allows_no_reflection(limit, level.max()) else limit.sign
     return style.draw_limit_line(axes, at, level, forbidden, colour)
 
 
@@ -285,7 +289,7 @@ def _overview_y_range(
     if measurement.unit != "dB":
         reach = 4 * (np.ptp(_finite_min_max(curves.nominal.quantile([0.1, 0.7]), levels)) or np.inf)
     typical = _finite_min_max(curves.nominal.quantile([0.5]), levels)
-    if measurement.response.type.is_loss:
+    if measurement.response.type.is_loss_in_db:
         # However good the nominal match is.
         seen = _finite_min_max(curves.nominal.quantile([0.2]))[0]
         return _padded_axis_range(low, min(high, max(levels.max() + reach, seen)))

@@ -36,8 +36,8 @@ def plot_scalar_specs(problem: ToleranceProblem, result: Result) -> Figure | Non
             panel.set_title(f"{style.shorten_label(spec.name, 16)}: not always finite")
         name = naming.quantity_label(spec.measurement)
         if not spec.measurement.single:
-            name += " at " + naming.band_label(spec).replace("\N{NO-BREAK SPACE}", " ")
-        style.set_up_response_axis(panel, name, spec.measurement.unit, "x", ticks=4)
+            name += " at " + naming.spec_sweep_range_label(spec).replace("\N{NO-BREAK SPACE}", " ")
+        style.label_axis_with_name_and_unit(panel, name, spec.measurement.unit, "x", ticks=4)
     return sheet.build_figure()
 
 

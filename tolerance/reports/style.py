@@ -51,7 +51,7 @@ _SETTINGS: dict[Any, Any] = {
 
 
 @contextmanager
-def report_style() -> Iterator[None]:
+def matplotlib_style_context() -> Iterator[None]:
     """Apply our settings of matplotlib while a figure is drawn or saved."""
     with mpl.rc_context(_SETTINGS):
         yield
@@ -97,7 +97,7 @@ def set_up_frequency_axis(
     getattr(axes, f"set_{axis_name}lim")(low, high)
 
 
-def set_up_response_axis(
+def label_axis_with_name_and_unit(
     axes: Axes, name: str, unit: str, axis_name: str = "y", ticks: int = 5
 ) -> None:
     """Label a plot's axis with `name`. A unit with SI prefixes goes on each tick instead.

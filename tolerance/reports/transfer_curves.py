@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from pandas import DataFrame
 
-from design.specs.measurements.thresholds import Hysteresis, Threshold
+from design.specs.measurements.thresholds import DcSweepThreshold, Hysteresis
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import MOST_PANELS, FigureBuilder
@@ -20,11 +20,11 @@ def plot_transfer_curves(problem: ToleranceProblem, result: Result, table: DataF
 
     The output level that defines the threshold is marked, and so are the limits.
     """
-    specs = [s for s in problem.specs if isinstance(s.measurement, Threshold)][:MOST_PANELS]
+    specs = [s for s in problem.specs if isinstance(s.measurement, DcSweepThreshold)][:MOST_PANELS]
     sheet = FigureBuilder()
     for panel, spec in zip(sheet.add_subplots(len(specs), 2, 2.0), specs, strict=True):
         measurement = spec.measurement
-        assert isinstance(measurement, Threshold)
+        assert isinstance(measurement, DcSweepThreshold)
         source, start, stop, level = measurement.source_sweep
         for direction, colour in zip(("rising", "falling"), style.COLOURS, strict=False):
             rows = table[(table.spec == spec.name) & (table.direction == direction)]
@@ -51,8 +51,8 @@ def plot_transfer_curves(problem: ToleranceProblem, result: Result, table: DataF
                     "worst case", style.mark_worst_case(panel, margin.worst, level)
                 )
         panel.set(xlim=sorted([start, stop]), ylim=heights)
-        style.set_up_response_axis(panel, source.upper(), measurement.unit, "x", ticks=4)
-        style.set_up_response_axis(
+        style.label_axis_with_name_and_unit(panel, source.upper(), measurement.unit, "x", ticks=4)
+        style.label_axis_with_name_and_unit(
             panel, naming.spice_signal_label(spec.response), spec.response.type.unit
         )
         panel.set_title(style.shorten_label(spec.name, 36))

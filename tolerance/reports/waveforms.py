@@ -46,8 +46,8 @@ def plot_waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) 
                 )
         panel.set_xlim(span)
         panel.margins(y=0.12)
-        style.set_up_response_axis(panel, "time", "s", "x", ticks=4)
-        style.set_up_response_axis(
+        style.label_axis_with_name_and_unit(panel, "time", "s", "x", ticks=4)
+        style.label_axis_with_name_and_unit(
             panel, naming.spice_signal_label(spec.response), spec.response.type.unit
         )
         panel.set_title(style.shorten_label(spec.name, 36))

@@ -96,7 +96,7 @@ def _cell_width_in_characters(content: Cell) -> int:
     return _NUMBER_LETTERS if isinstance(content, NumberCell) else len(content)
 
 
-def _number_format(amount: NumberCell) -> str:
+def _excel_number_format(amount: NumberCell) -> str:
     """Return the format that shows a number with its significant digits, and no more."""
     if amount.unit in _FORMATS:
         return _FORMATS[amount.unit]
@@ -111,7 +111,7 @@ def _number_format(amount: NumberCell) -> str:
 def _fill_cell(cell: Any, content: Cell) -> None:
     if isinstance(content, NumberCell) and math.isfinite(content.value):
         cell.value = content.value
-        cell.number_format = _number_format(content)
+        cell.number_format = _excel_number_format(content)
     elif content:
         cell.value = without_control_characters(" ".join(str(content).split()))
         cell.data_type = "s"  # text that begins with = would otherwise be a formula

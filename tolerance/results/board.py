@@ -18,7 +18,7 @@ _WIDTH = 100
 
 
 @dataclass(frozen=True)
-class DocumentHead:
+class DocumentMetadata:
     """The title, revision, author and assumptions from a problem file's [document] table."""
 
     title: str = ""
@@ -69,7 +69,7 @@ class BoardResult:
     name: str
     run: str
     analyses: list[BoardRow]  # those without a result first, and then by rising margin
-    document: DocumentHead = field(default_factory=DocumentHead)
+    document: DocumentMetadata = field(default_factory=DocumentMetadata)
     passed_over: list[str] = field(default_factory=list)  # the files that are no analyses
     warnings: list[str] = field(default_factory=list)  # besides those of the analyses
 
@@ -122,7 +122,7 @@ class BoardResult:
         for row in self.analyses:
             margin = tightest_margin(row.result) if row.result else None
             cells = _margin_table_cells(margin) if margin and margin.has_limit else [""] * 5
-            notes = [proven_yes_or_no(row.result), "yes" if row.reused else ""]
+            notes = [pass_is_proven_cell_text(row.result), "yes" if row.reused else ""]
             rows.append([row.name, row.verdict, *cells, *notes])
         return TextTable("analyses", [*header, "proven", "reused"], rows).without_empty_columns()
 
@@ -177,7 +177,7 @@ def failures_first_sort_key(row: BoardRow) -> tuple[int, float]:
     return 2, -math.inf if math.isnan(error) else -error
 
 
-def proven_yes_or_no(result: Result | None) -> str:
+def pass_is_proven_cell_text(result: Result | None) -> str:
     """Return "yes" or "no" for whether a PASS is proven, or "" without a PASS or a proof."""
     if result is None or not (result.passed and result.has_limits and "proof" in result.details):
         return ""

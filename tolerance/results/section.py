@@ -33,7 +33,7 @@ Error = Annotated[float, math.inf]
 FloatOrNan = Annotated[float, math.nan]
 
 
-class StatementRole(IntEnum):
+class StatementTopic(IntEnum):
     """The topic of a sentence in a result's summary. Topics are printed in this order."""
 
     HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
@@ -55,7 +55,7 @@ class StatementRole(IntEnum):
 class SummaryStatement(NamedTuple):
     """One sentence about a result, or a few that belong together."""
 
-    role: StatementRole
+    role: StatementTopic
     text: str
 
 
@@ -126,7 +126,7 @@ class ResultSection:
         return section
 
 
-def merge_sections(
+def merge_sections_newest_per_class(
     sections: Sequence[ResultSection], *newer: ResultSection
 ) -> tuple[ResultSection, ...]:
     """Combine result sections, so that a `newer` one replaces any other of its class."""

@@ -8,11 +8,11 @@ from typing import Any
 from tolerance.formats.paths import DESIGN
 from tolerance.printable import format_aligned_table
 from tolerance.results.result import LimitingCase, Result
-from tolerance.results.section import StatementRole
+from tolerance.results.section import StatementTopic
 from tolerance.results.sections.simulation import ModelCallCounts
 from tolerance.results.sections.tuning import format_trimmer_settings
 from tolerance.results.tables import all_tables
-from tolerance.results.verdict import section_sentences_with_role, verdict_of, verdict_scope_notes
+from tolerance.results.verdict import section_sentences_on_topic, verdict_of, verdict_scope_notes
 from tolerance.results.wording import describe_corner, format_frequency_or_time
 
 _WIDTH = 100
@@ -53,7 +53,7 @@ def run_footer_lines(result: Result) -> list[str]:
     else:
         saved = f"The run is saved in {result.run}"
     cost = f"{', '.join(counts) or 'Finished'} in {result.seconds:.2f} s ({how})."
-    return [cost, saved, *section_sentences_with_role(result, StatementRole.FILES)]
+    return [cost, saved, *section_sentences_on_topic(result, StatementTopic.FILES)]
 
 
 def _worst_case_lines(result: Result) -> list[str]:

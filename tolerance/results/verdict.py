@@ -10,7 +10,7 @@ from typing import Literal
 
 from tolerance.results.margins import describe_margin, tightest_margin
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import StatementRole, SummaryStatement
+from tolerance.results.section import StatementTopic, SummaryStatement
 from tolerance.results.wording import format_name_list, format_with_unit
 
 _MOST_BITS_IN_FULL = 20  # A count of corners above about a million reads better as a power of two.
@@ -26,7 +26,7 @@ class Verdict:
     def summary_lines(self) -> list[str]:
         """Return the sentences as the terminal prints them, with PASS or FAIL before its reason."""
         return [
-            f"{self.word}, {text[0].lower()}{text[1:]}" if role is StatementRole.VERDICT else text
+            f"{self.word}, {text[0].lower()}{text[1:]}" if role is StatementTopic.VERDICT else text
             for role, text in self.statements
         ]
 
@@ -37,7 +37,7 @@ def verdict_of(result: Result) -> Verdict:
     They include the sentences from optional sections, such as a yield estimate.
     """
     statements = [*_verdict_and_status_statements(result), *_section_statements(result)]
-    statements = [statement for statement in statements if statement.role <= StatementRole.STATUS]
+    statements = [statement for statement in statements if statement.role <= StatementTopic.STATUS]
     statements.sort(key=lambda statement: statement.role)
     if not result.passed:
         return Verdict("FAIL", statements)
@@ -66,14 +66,14 @@ def compliance_of(result: Result, margin: Margin) -> LimitCompliance:
     return LimitCompliance.UNSTABLE if result.stable is False else LimitCompliance.MET
 
 
-def section_sentences_with_role(result: Result, role: StatementRole) -> list[str]:
+def section_sentences_on_topic(result: Result, role: StatementTopic) -> list[str]:
     """Return the sentences of one `role`, such as advice, from all the result's sections."""
     return [statement.text for statement in _section_statements(result) if statement.role is role]
 
 
 def verdict_scope_notes(result: Result) -> list[str]:
     """Return sentences on what the verdict covers, such as which corners and which parts."""
-    section_notes = section_sentences_with_role(result, StatementRole.BASIS)
+    section_notes = section_sentences_on_topic(result, StatementTopic.BASIS)
     scatter = [_toleranced_parts_note(result.basis)] if result.basis else []
     if result.bound is None:
         return [
@@ -95,30 +95,30 @@ def _verdict_and_status_statements(result: Result) -> Iterator[SummaryStatement]
     """Yield the sentences that any result has: its verdict, least margin, goals and status."""
     judged = result.has_limits or not result.passed
     if judged:
-        yield SummaryStatement(StatementRole.VERDICT, _pass_or_fail_sentence(result))
+        yield SummaryStatement(StatementTopic.VERDICT, _pass_or_fail_sentence(result))
         yield from (
-            SummaryStatement(StatementRole.MARGIN, text)
+            SummaryStatement(StatementTopic.MARGIN, text)
             for text in _smallest_margin_sentences(result)
         )
     elif result.only_reports:
         text = "No specification has a limit, so nothing is judged. The ranges are reported."
-        yield SummaryStatement(StatementRole.WORST_CASE, text)
+        yield SummaryStatement(StatementTopic.WORST_CASE, text)
     goals = [margin for margin in result.margins if margin.goal]
     for goal in goals:
-        yield SummaryStatement(StatementRole.WORST_CASE, _goal_sentence(result, goal))
+        yield SummaryStatement(StatementTopic.WORST_CASE, _goal_sentence(result, goal))
     if not judged and result.moved and len(goals) == 1:
         yield SummaryStatement(
-            StatementRole.WORST_CASE,
+            StatementTopic.WORST_CASE,
             f"At the start it was {_format_goal_value_at_start(result, goals[0])}.",
         )
     if result.far:
         text = f"{format_name_list(result.far)} ended over ten times above or below the start."
-        yield SummaryStatement(StatementRole.ADVICE, text)
+        yield SummaryStatement(StatementTopic.ADVICE, text)
     if result.status == "infeasible":
-        yield SummaryStatement(StatementRole.STATUS, result.message)
+        yield SummaryStatement(StatementTopic.STATUS, result.message)
     elif result.status != "converged":
         yield SummaryStatement(
-            StatementRole.STATUS, f"Not converged ({result.status}). {result.message}"
+            StatementTopic.STATUS, f"Not converged ({result.status}). {result.message}"
         )
 
 

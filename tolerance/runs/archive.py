@@ -39,14 +39,14 @@ def unzip_files(data: bytes) -> dict[str, bytes]:
     return files
 
 
-def zip_local_folder(run: Path) -> bytes:
+def zip_local_run_or_study(run: Path) -> bytes:
     """Return the archive of a local run or study, without its lock and half-written files."""
     return zip_run(Folder.from_path_or_uri(run))
 
 
 def zip_run(run: Folder) -> bytes:
     """Return the archive of a run on any filesystem. It is empty if there is no run yet."""
-    return zip_files({name: run.read(name) for name in run.file_paths()})
+    return zip_files({name: run.read(name) for name in run.relative_file_paths_recursive()})
 
 
 def unzip_into_folder(data: bytes, folder: Folder) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD, MANIFEST
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.results.board import BoardResult, BoardRow, DocumentHead, failures_first_sort_key
+from tolerance.results.board import BoardResult, BoardRow, DocumentMetadata, failures_first_sort_key
 from tolerance.results.result import Result
 from tolerance.runs.archive import unzip_files, zip_files
 from tolerance.runs.folder import Folder
@@ -37,7 +37,7 @@ class BoardPlan:
     name: str
     analyses: list[PlannedAnalysis]
     settings: dict[str, Any]  # of every check
-    document: DocumentHead
+    document: DocumentMetadata
     passed_over: list[str]
     warnings: list[str]
     files: dict[str, bytes]  # of the problems, each under its analysis's folder
@@ -66,7 +66,7 @@ def read_board_plan(folder: Folder) -> BoardPlan:
         files = unzip_files(folder.read(BOARD))
         listing = json.loads(files.pop(_LISTING))
         listing["analyses"] = [PlannedAnalysis(*analysis) for analysis in listing["analyses"]]
-        listing["document"] = DocumentHead(**listing["document"])
+        listing["document"] = DocumentMetadata(**listing["document"])
         listing["files"] = files
         return BoardPlan(**listing)
     except (OSError, ValueError, KeyError, TypeError):

@@ -50,7 +50,7 @@ class SimulationResultStore:
         self._writing = writing
         self._loose: dict[str, Any] = {}
 
-    def load_results(
+    def iter_stored_simulator_calls(
         self, responses: Sequence[Response], bench: str = ""
     ) -> Iterator[tuple[Floats, ExternalCallResult]]:
         """Iterate over (parameter values, simulator output) for one bench's stored calls."""

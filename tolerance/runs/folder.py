@@ -76,7 +76,7 @@ class Folder:
         entries = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
         return sorted(e.base_name for e in entries if hidden or not e.base_name.startswith("."))
 
-    def file_paths(self) -> list[str]:
+    def relative_file_paths_recursive(self) -> list[str]:
         """Return the path from here to each file at any depth, except for the hidden ones."""
         selector = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
         entries = self.system.get_file_info(selector)

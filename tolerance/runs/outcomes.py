@@ -10,7 +10,7 @@ from design.arrays import Floats
 from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
-from tolerance.runs.parquet import Columns, TextColumn
+from tolerance.runs.parquet import CategoricalTextColumn, Columns
 from tolerance.runs.tables import frequency_time_columns
 from tolerance.yields.evaluation import EvaluatedSampleBatch
 from tolerance.yields.survey import FailureRateEstimate
@@ -61,8 +61,10 @@ def monte_carlo_sample_table(
     is_upper = np.array([limit.sign > 0 for limit in limits])
     columns = {
         "outcome": np.arange(count).repeat(len(judged)),
-        "spec": TextColumn(spec_and_stability_names(problem), spec_of_limit[limit_of_row]),
-        "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
+        "spec": CategoricalTextColumn(
+            spec_and_stability_names(problem), spec_of_limit[limit_of_row]
+        ),
+        "side": CategoricalTextColumn(["lower", "upper"], is_upper[limit_of_row]),
         **frequency_time_columns(problem, limit_of_row, kept.frequency[:, judged].ravel()),
         "error": kept.error[:, judged].ravel(),
         "fails": kept.failure_mask(problem)[:, judged].ravel(),

@@ -16,14 +16,16 @@ import pyarrow.parquet as pq
 from design.arrays import Floats, Ints
 
 
-class TextColumn(NamedTuple):
+class CategoricalTextColumn(NamedTuple):
     """A column of text, whose row i holds `names[codes[i]]`."""
 
     names: Sequence[str]
     codes: Ints
 
 
-Columns = Mapping[str, Any]  # each is a `TextColumn` or an array, whose masked entries are nulls
+Columns = Mapping[
+    str, Any
+]  # each is a `CategoricalTextColumn` or an array, whose masked entries are nulls
 
 
 def columns_to_parquet(columns: Columns) -> bytes:
@@ -32,7 +34,7 @@ def columns_to_parquet(columns: Columns) -> bytes:
         [_column_to_arrow_array(c) for c in columns.values()], names=list(columns)
     )
     sink = pa.BufferOutputStream()
-    text = [name for name, column in columns.items() if isinstance(column, TextColumn)]
+    text = [name for name, column in columns.items() if isinstance(column, CategoricalTextColumn)]
     # Without Arrow's schema, text reads back as plain strings rather than as categories.
     pq.write_table(table, sink, store_schema=False, use_dictionary=text, write_statistics=False)
     return bytes(sink.getvalue())
@@ -69,7 +71,7 @@ def arrow_array_of_float_lists(float_lists: Sequence[Floats | None]) -> Any:
 
 
 def _column_to_arrow_array(column: Any) -> Any:
-    if isinstance(column, TextColumn):
+    if isinstance(column, CategoricalTextColumn):
         names = arrow_string_array(column.names)
         return pa.DictionaryArray.from_arrays(
             _column_to_arrow_array(column.codes.astype(np.int32)), names

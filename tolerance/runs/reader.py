@@ -21,7 +21,7 @@ from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_locked_by_live_process
 from tolerance.runs.manifest import read_manifest
 from tolerance.runs.parquet import columns_to_data_frame, parquet_to_arrow_table
-from tolerance.runs.tables import budget_columns, margin_columns
+from tolerance.runs.tables import error_budget_columns, margin_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -125,7 +125,7 @@ class Run:
     @cached_property
     def budget(self) -> DataFrame | None:
         """A DataFrame of each limit's error budget, or None until the run has finished."""
-        return self.result and columns_to_data_frame(budget_columns(self.result))
+        return self.result and columns_to_data_frame(error_budget_columns(self.result))
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
@@ -236,7 +236,7 @@ def load_run(run: Location) -> Run:
     return Run(Folder.from_path_or_uri(run))
 
 
-def run_folders(parent: Location) -> list[Folder]:
+def find_run_folders_under(parent: Location) -> list[Folder]:
     """Return the folders of all runs at or under `parent`, including those inside studies."""
     return _runs_under(Folder.from_path_or_uri(parent), depth=2)
 
@@ -253,10 +253,10 @@ def _runs_under(folder: Folder, depth: int) -> list[Folder]:
     return [run for name in names for run in _runs_under(folder / name, depth - 1)]
 
 
-def list_runs(parent: Location = "runs") -> list[dict[str, Any]]:
+def summaries_of_runs_under(parent: Location = "runs") -> list[dict[str, Any]]:
     """Return a summary of each run, oldest first. A damaged run does not hide the others."""
-    folders = run_folders(parent)
-    rows = _summaries_of_missing_runs(
+    folders = find_run_folders_under(parent)
+    rows = _rows_for_board_analyses_without_run(
         filter(is_board_folder, [Folder.from_path_or_uri(parent)]), folders
     )
     for folder in folders:
@@ -288,14 +288,18 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
 
     if isinstance(runs, str) or not isinstance(runs, Iterable):
         given = [Folder.from_path_or_uri(runs)]
-        folders = run_folders(runs)
+        folders = find_run_folders_under(runs)
     else:
         given = [Folder.from_path_or_uri(run) for run in runs]
         folders = [
             run for f in given for run in (_runs_under(f, depth=1) if is_board_folder(f) else [f])
         ]
     opened = [Run(folder) for folder in folders]
-    runless = [] if table else _summaries_of_missing_runs(filter(is_board_folder, given), folders)
+    runless = (
+        []
+        if table
+        else _rows_for_board_analyses_without_run(filter(is_board_folder, given), folders)
+    )
     if not opened and not runless:
         return pd.DataFrame(columns=["run"] if table else list(_SUMMARY))
     if table:
@@ -305,7 +309,7 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     return frame.assign(started=pd.to_datetime(frame.started))
 
 
-def _summaries_of_missing_runs(
+def _rows_for_board_analyses_without_run(
     boards: Iterable[Folder], runs: list[Folder]
 ) -> list[dict[str, Any]]:
     """Return a summary row for each analysis of the `boards` whose folder is not in `runs`."""

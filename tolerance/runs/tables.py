@@ -11,7 +11,7 @@ from design.arrays import Bools, Floats, Ints
 from tolerance.centering.step import Step
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.results.sections.stress import StressTable
-from tolerance.runs.parquet import Columns, TextColumn
+from tolerance.runs.parquet import CategoricalTextColumn, Columns
 from tolerance.worstcase.cases import WorstCaseTable
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _parameter_columns(
     size = len(problem.parameters)
     columns = {
         "iteration": np.array([step.iteration for step in steps], dtype=np.int64).repeat(size),
-        "parameter": TextColumn(problem.names, np.tile(np.arange(size), len(steps))),
+        "parameter": CategoricalTextColumn(problem.names, np.tile(np.arange(size), len(steps))),
         "value": np.concatenate([np.empty(0), *(step.nominal for step in steps)]),
     }
     if tolerances:
@@ -108,7 +108,7 @@ def _gradient_columns(problem: ToleranceProblem, cases: WorstCaseTable, iteratio
     columns = {
         "iteration": iteration.repeat(size),
         "case": cases.key.repeat(size),
-        "parameter": TextColumn(problem.names, np.tile(np.arange(size), len(cases))),
+        "parameter": CategoricalTextColumn(problem.names, np.tile(np.arange(size), len(cases))),
         "offset": cases.offsets.ravel(),
         "gradient": cases.gradient.ravel(),
     }
@@ -165,10 +165,12 @@ def frequency_time_columns(
     return columns
 
 
-def _text_column(texts: Sequence[str], index: Ints) -> TextColumn:
+def _text_column(texts: Sequence[str], index: Ints) -> CategoricalTextColumn:
     """Return the column whose row i holds `texts[index[i]]`. The `texts` may repeat."""
     codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return TextColumn(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
+    return CategoricalTextColumn(
+        list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index]
+    )
 
 
 def read_stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
@@ -263,13 +265,13 @@ def stress_columns(result: Result) -> Columns | None:
     return {**texts("part", "quantity"), **numbers, **texts("unit", "origin", "bench", "spec")}
 
 
-def budget_columns(result: Result) -> Columns:
+def error_budget_columns(result: Result) -> Columns:
     """Return the error budgets of all the result's limits as the columns of one table."""
     margins = result.margins
     margin_of_row = np.repeat(np.arange(len(margins)), [len(m.budget) for m in margins])
     rows = [row for margin in margins for row in margin.budget]
 
-    def of_margins(key: str) -> TextColumn:
+    def of_margins(key: str) -> CategoricalTextColumn:
         return _text_column([getattr(margin, key) for margin in margins], margin_of_row)
 
     return {

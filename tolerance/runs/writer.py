@@ -31,7 +31,7 @@ from tolerance.runs.parquet import Columns, columns_to_parquet
 from tolerance.runs.tables import (
     BUDGET,
     TABLES,
-    budget_columns,
+    error_budget_columns,
     margin_columns,
     steps_to_tables,
     stress_columns,
@@ -130,7 +130,7 @@ class RunWriter:
         if not self._part or self._part[-1].iteration < self._stored:
             return
         began = time.monotonic()
-        with self.write_failures_as_clear_errors():
+        with self.translating_write_errors():
             for name, content in self._encode_parquet_files(self._part).items():
                 self.folder.write(name, content)
         self._stored = self._part[-1].iteration + 1
@@ -154,7 +154,7 @@ class RunWriter:
 
     def write(self, name: str, content: bytes) -> None:
         """Write `content` to the file `name` in the run's folder."""
-        with self.write_failures_as_clear_errors():
+        with self.translating_write_errors():
             self.folder.write(name, content)
 
     def write_table(self, name: str, columns: Columns) -> None:
@@ -165,11 +165,11 @@ class RunWriter:
         """Store the result, and the text of the final problem file."""
         self.flush()
         self.write_table(MARGINS, margin_columns(result))
-        self.write_table(BUDGET, budget_columns(result))
+        self.write_table(BUDGET, error_budget_columns(result))
         stress = stress_columns(result)
         if stress:
             self.write_table(STRESS, stress)
-        with self.write_failures_as_clear_errors():
+        with self.translating_write_errors():
             self.folder.write(DESIGN, design.encode())
             self._set_status(result.status, result.message, result.to_dict())
 
@@ -181,7 +181,7 @@ class RunWriter:
         write_manifest(self.folder, self._manifest | changes)
         self._manifest |= changes
 
-    def write_failures_as_clear_errors(self) -> AbstractContextManager[None]:
+    def translating_write_errors(self) -> AbstractContextManager[None]:
         """Return a context that turns a failure to write the run into a clear error."""
         return os_errors_as_run_errors(self.folder)
 
@@ -278,6 +278,6 @@ def reopen_run_writer(
     The caller must have locked the folder against other writers, with `lock_run_folder`.
     """
     with RunWriter(folder, problem, manifest, stored_iteration_count) as writer:
-        with writer.write_failures_as_clear_errors():
+        with writer.translating_write_errors():
             writer._set_status("running")
         yield writer

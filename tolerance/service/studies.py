@@ -13,7 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomlkit
 
-from tolerance.api.arguments import ExecutionOptions, ProblemLike, as_problem, resolve_method
+from tolerance.api.arguments import (
+    ExecutionOptions,
+    ProblemLike,
+    as_problem,
+    choose_and_check_minimax_method,
+)
 from tolerance.api.variants import center_remaining_variants
 from tolerance.centering.settings import RunSettings
 from tolerance.errors import InputError, did_you_mean_hint
@@ -72,7 +77,7 @@ def study(
     if min(counts) < 1 or np.prod(counts, dtype=float) > _MOST_VARIANTS:
         raise InputError(f"a study has from 1 to {_MOST_VARIANTS} combinations")
     options: dict[str, Any] = {
-        "method": resolve_method(problem, method),
+        "method": choose_and_check_minimax_method(problem, method),
         "seed": seed,
         "max_evaluations": max_evaluations,
     }

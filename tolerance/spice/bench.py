@@ -115,7 +115,7 @@ class Bench:
         sources are off, because `build_deck` adds the source at the driven port.
         """
         if response.type.is_impedance:
-            plus, minus = self.output_nodes_and_scale(response)[0]
+            plus, minus = self.output_nodes_factor_and_offset(response)[0]
             word = self.parts[0].word
             probe = CurrentSource(_IMPEDANCE_PROBE, (minus, plus), (0.0,), word=word, drive=1)
             return replace(self, parts=(*self.with_ac_amplitudes({}).parts, probe))
@@ -152,7 +152,9 @@ class Bench:
         self.setup.write(deck)
         return deck
 
-    def output_nodes_and_scale(self, response: Response) -> tuple[tuple[int, int], float, float]:
+    def output_nodes_factor_and_offset(
+        self, response: Response
+    ) -> tuple[tuple[int, int], float, float]:
         """Say how a complex AC response, such as S21, follows from a simulated voltage.
 
         Return the two nodes of that voltage, a factor and an offset. The response is factor *

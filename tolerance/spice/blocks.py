@@ -77,7 +77,7 @@ class CircuitDefinition:
             repeatable += [function.body for function in block.functions.values()]
         return count(values(self)) > 1 or count(repeatable) > 0
 
-    def mentions(self, name: str) -> bool:
+    def uses_name_in_expressions(self, name: str) -> bool:
         """Say whether a formula in braces or quotes, or a .param, of this circuit uses `name`."""
         formulas = [word for card in self.parts for word in card if word.text[0] in "{'"]
         return any(

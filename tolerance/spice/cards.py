@@ -106,9 +106,9 @@ class NetlistWarningReporter:
 
         Only warn if the saved results of an earlier run are being opened.
         """
-        self.raise_unless_tolerated(word.error(message))
+        self.raise_unless_stored_run(word.error(message))
 
-    def raise_unless_tolerated(self, error: NetlistError) -> None:
+    def raise_unless_stored_run(self, error: NetlistError) -> None:
         """Raise `error`, unless errors are being tolerated, as when a stored run is read."""
         try:
             self._refuse(str(error))

@@ -14,7 +14,7 @@ from tolerance.spice.parts.passives import Capacitor, PassivePart, ZeroOhmResist
 from tolerance.spice.parts.sources import VoltageSource
 
 
-def require_no_floating_nodes(
+def check_dangling_and_floating_nodes(
     circuit: FlatCircuit, ports: Sequence[Pair], output: Sequence[int]
 ) -> None:
     """Warn of a node that only one part touches, and refuse one with no path to the ground.

@@ -17,7 +17,7 @@ import numpy as np
 from design.arrays import Floats
 from design.symbolic.expressions import Value, expression_to_graph_node
 from design.symbolic.graph import Graph, Node, Op, Real
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 if TYPE_CHECKING:
     from tolerance.spice.parts import SpicePart
@@ -140,7 +140,7 @@ class Deck:
         if not isinstance(real, Node):
             return _number_text(real)
         if self._depends_on_swept_temperature(real):
-            return "{{" + self._temperature_formula(real) + "}}"
+            return "{{" + self._formula_in_terms_of_temper(real) + "}}"
         return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
 
     def add_element_line(self, letter: str, part: str, *words: str) -> None:
@@ -179,14 +179,14 @@ class Deck:
         return "".join(f"{line}\n" for line in self._lines)
 
     @cached_property
-    def _placeholder_evaluator(self) -> Tape:
-        return Tape(self.graph, list(self._numbers))
+    def _placeholder_evaluator(self) -> FormulaEvaluator:
+        return FormulaEvaluator(self.graph, list(self._numbers))
 
     def _depends_on_swept_temperature(self, value: Real) -> bool:
         index = self._swept_temperature
         return index is not None and index in self.graph.parameter_indices_used_by([value])
 
-    def _temperature_formula(self, value: Real) -> str:
+    def _formula_in_terms_of_temper(self, value: Real) -> str:
         """Return a value as a formula of `temper`, which is ngspice's name for its temperature."""
         if not isinstance(value, Node) or not self._depends_on_swept_temperature(value):
             return f"({self.number_or_placeholder_text(value)})"
@@ -194,7 +194,9 @@ class Deck:
             return "temper"
         if value.op not in _OPERATIONS:
             raise ValueError(f"a part {_CANNOT_FOLLOW}")
-        formula = _OPERATIONS[value.op].format(*map(self._temperature_formula, (value.a, value.b)))
+        formula = _OPERATIONS[value.op].format(
+            *map(self._formula_in_terms_of_temper, (value.a, value.b))
+        )
         if len(formula) > _LONGEST_FORMULA:
             raise ValueError(f"a part {_CANNOT_FOLLOW}")
         return formula

@@ -113,7 +113,7 @@ class ExpandedNetlist:
         self._globals: set[str] = set()
         self._count = 0
         self._cards_seen = 0
-        directives = self._collect_global_nodes()
+        directives = self._record_globals_and_list_directives()
         commands = [card for card in directives if card[0].lowercase == ".control"]
         self._script = ControlScript(commands, self.notices)
         self._context = SharedScopeState(
@@ -149,7 +149,7 @@ class ExpandedNetlist:
                 f"GBW, one pole, no output impedance, and {limits}. {advice}",
             )
 
-    def _collect_global_nodes(self) -> list[Card]:
+    def _record_globals_and_list_directives(self) -> list[Card]:
         """Record the nodes on .global lines. Return the directives of every (sub)circuit."""
         top = self._netlist.top
         cards = [card for block in (top, *top.nested_subcircuits()) for card in block.directives]
@@ -182,7 +182,7 @@ class ExpandedNetlist:
                 f"the instances hold more than the limit of {_MOST_CARDS} parts and models in all; "
                 "move the models out of the subcircuit"
             )
-        cards = _register_models_and_subcircuits(instance, cards_in_taken_branches(scope))
+        cards = _record_definitions_return_parts(instance, cards_in_taken_branches(scope))
         if not enclosing_subcircuits:
             self._add_library_models()
         for card in cards:
@@ -209,7 +209,7 @@ class ExpandedNetlist:
         """Load the library that defines the subcircuit or model `name`, if there is one."""
         if self._netlist.load_library_defining(name):
             self._add_library_models()
-            self._collect_global_nodes()
+            self._record_globals_and_list_directives()
 
     def _add_library_models(self) -> None:
         """Make the .model cards of all libraries loaded so far visible in the main circuit."""
@@ -330,13 +330,13 @@ class ExpandedNetlist:
         ):
             raise head.error(f"{block.name} holds itself, or lies more than {_DEEPEST} deep")
         if isinstance(block, DatasheetOpAmp):
-            given = self._validate_opamp_pins_and_settings(head, block, len(words) - 1, given)
+            given = self._check_pins_and_filter_settings(head, block, len(words) - 1, given)
         if len(words) - 1 != len(block.pins):
             raise head.error(f"{head.text} needs {len(block.pins)} nodes, as {block.name} has")
         copies = parent_instance.copies
         # LTspice lets a subcircuit use a parameter that it does not declare.
         is_multiplied = "m" in given and "m" not in block.params
-        if is_multiplied and not (self._context.ltspice and block.mentions("m")):
+        if is_multiplied and not (self._context.ltspice and block.uses_name_in_expressions("m")):
             copies *= parent_instance.scope.evaluate_constant(given["m"])
             if copies <= 0:
                 raise head.error(f"m= on {head.text} must be above 0")
@@ -363,7 +363,7 @@ class ExpandedNetlist:
         self._add_cards_of_instance(inner, (*enclosing_subcircuits, block))
         self._calls.append((head, inner.scope, given))
 
-    def _validate_opamp_pins_and_settings(
+    def _check_pins_and_filter_settings(
         self,
         first_word: NetlistWord,
         model: DatasheetOpAmp,
@@ -446,7 +446,7 @@ def has_ltspice_a_device(circuit_definition: CircuitDefinition) -> bool:
     return any(len(words) > _SPECIAL_NODES for words in devices)
 
 
-def _register_models_and_subcircuits(instance: CircuitInstance, cards: list[Card]) -> list[Card]:
+def _record_definitions_return_parts(instance: CircuitInstance, cards: list[Card]) -> list[Card]:
     """Record the .model and .subckt statements of `cards` in `instance`, and return the rest."""
     scope = instance.scope
     parts = []

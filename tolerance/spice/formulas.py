@@ -7,7 +7,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
-from design.symbolic.expressions import Expression, Value, apply_operation, is_allowed_in_part_value
+from design.symbolic.expressions import (
+    Expression,
+    Value,
+    build_or_fold_expression,
+    is_allowed_in_part_value,
+)
 from tolerance.spice.cards import NetlistWarningReporter, NetlistWord
 from tolerance.spice.numbers import (
     NUMBER,
@@ -121,11 +126,13 @@ def apply_built_in_function(name: str, values: tuple[Value, ...]) -> Value:
     An operator is named as in Python's syntax tree, like "Add".
     """
     if is_allowed_in_part_value(name, len(values)):
-        return apply_operation(name, *values)
+        return build_or_fold_expression(name, *values)
     if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign
-        return apply_operation("Pow", apply_operation("abs", values[0]), values[1])
+        return build_or_fold_expression(
+            "Pow", build_or_fold_expression("abs", values[0]), values[1]
+        )
     if name in ("table", "tbl"):
-        return _table_value(values)
+        return _interpolate_ltspice_table(values)
     if name in ("if", "IfExp") and len(values) == 3 and values[0] in (0.0, 1.0):
         return values[1] if values[0] else values[2]
     function = CATALOGUE[name].constant if name in CATALOGUE else None
@@ -142,7 +149,7 @@ def apply_built_in_function(name: str, values: tuple[Value, ...]) -> Value:
     )
 
 
-def _table_value(arguments: tuple[Value, ...]) -> Value:
+def _interpolate_ltspice_table(arguments: tuple[Value, ...]) -> Value:
     """Return LTspice's table(x, x1, y1, x2, y2, ...): straight lines, and level beyond the ends."""
     places = [place for place in arguments[1::2] if isinstance(place, float)]
     levels = arguments[2::2]
@@ -155,12 +162,17 @@ def _table_value(arguments: tuple[Value, ...]) -> Value:
     total = levels[0]
     for (low, high), (first, last) in zip(pairwise(places), pairwise(levels), strict=True):
         distances = (
-            apply_operation("abs", apply_operation("Sub", arguments[0], end)) for end in (low, high)
+            build_or_fold_expression("abs", build_or_fold_expression("Sub", arguments[0], end))
+            for end in (low, high)
         )
         # The distances differ by the whole width to either side of this stretch.
-        share = apply_operation("Div", apply_operation("Sub", *distances), 2 * (high - low))
-        rise = apply_operation(
-            "Mult", apply_operation("Sub", last, first), apply_operation("Add", share, 0.5)
+        share = build_or_fold_expression(
+            "Div", build_or_fold_expression("Sub", *distances), 2 * (high - low)
         )
-        total = apply_operation("Add", total, rise)
+        rise = build_or_fold_expression(
+            "Mult",
+            build_or_fold_expression("Sub", last, first),
+            build_or_fold_expression("Add", share, 0.5),
+        )
+        total = build_or_fold_expression("Add", total, rise)
     return total

@@ -301,7 +301,9 @@ class IncludeResolver:
                 raise head.error(
                     f"{name} starts a section; choose one, as in .lib {head.file} {name}"
                 ) from None
-            self._report_missing_file(head, name, str(getattr(error, "strerror", None) or error))
+            self._refuse_or_warn_of_missing_file(
+                head, name, str(getattr(error, "strerror", None) or error)
+            )
             return []
         if (path, section) in enclosing_files:
             raise head.error(f"{name} includes itself, directly or through others; remove one")
@@ -336,7 +338,9 @@ class IncludeResolver:
                 raise
         return other, self._files.read(other)
 
-    def _report_missing_file(self, first_word: NetlistWord, name: str, reason: str) -> None:
+    def _refuse_or_warn_of_missing_file(
+        self, first_word: NetlistWord, name: str, reason: str
+    ) -> None:
         """Refuse a missing file that may hold parts. For a missing library, only warn."""
         file = posixpath.basename(name).lower()
         message = f"cannot read {name!r}: {reason.rstrip('.')}. {_WHERE_TO_PUT}"

@@ -15,8 +15,8 @@ from design.circuits.mna.equations import Pair, Part
 from design.circuits.mna.levels import DcProbeCircuit, DcQuantityProbe
 from design.circuits.mna.loop_gain import LoopGainCircuit
 from design.circuits.mna.model import MnaCircuit
-from design.circuits.mna.noise import NoisyCircuit
-from design.circuits.mna.operating_point import OperatingPointCircuit
+from design.circuits.mna.noise import OutputNoiseCircuit
+from design.circuits.mna.operating_point import MeteredDcCircuit
 from design.model import (
     Derivatives,
     Model,
@@ -28,7 +28,7 @@ from design.model import (
     ValuesAndDerivatives,
     WorstCornerSearch,
 )
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import NamedSource
 from design.symbolic.systems import LinearSystem, SPlaneContour
 from tolerance.spice.bench import Bench
@@ -53,10 +53,10 @@ class LinearNetlistModel(Model):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return self.bench.names.available_responses
+        return self.bench.names.available_response_kinds
 
     @property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         return self.circuit.stability
 
     def look_up_response(
@@ -64,7 +64,7 @@ class LinearNetlistModel(Model):
     ) -> Response:
         return self.bench.names.response_at_output_and_input(name, output, input_name)
 
-    def look_up_source(self, name: str | int) -> NamedSource:
+    def look_up_netlist_source(self, name: str | int) -> NamedSource:
         return self.bench.source_name_and_unit(name)
 
     def look_up_loop_gain_response(self, name: str, probe_name: str) -> Response:
@@ -102,15 +102,15 @@ class LinearNetlistModel(Model):
         if derivatives != "all":
             value = self._shared_dc_circuit.evaluate_probe(self._dc_probe_for(response), points)
             return ValuesAndDerivatives(value[:, None].repeat(count, 1), by_frequency)
-        value, gradient = self.evaluate_paired_dc_responses([response] * len(points), points)
+        value, gradient = self.evaluate_one_dc_response_per_point([response] * len(points), points)
         return ValuesAndDerivatives(
             value[:, None].repeat(count, 1), by_frequency, gradient[:, None].repeat(count, 1)
         )
 
-    def evaluate_paired_dc_responses(
+    def evaluate_one_dc_response_per_point(
         self, dc_responses: Sequence[Response], points: Floats
     ) -> tuple[Floats, Floats]:
-        return self._shared_dc_circuit.evaluate_paired_probes_and_points(
+        return self._shared_dc_circuit.evaluate_one_probe_per_point(
             list(map(self._dc_probe_for, dc_responses)), points
         )
 
@@ -234,14 +234,17 @@ class LinearNetlistModel(Model):
                 for number, (nodes, z0) in enumerate(circuit.ports)
             )
             return MnaCircuit(
-                (*parts, *loads), (), self.bench.output_nodes_and_scale(response)[0], circuit.usage
+                (*parts, *loads),
+                (),
+                self.bench.output_nodes_factor_and_offset(response)[0],
+                circuit.usage,
             )
         if self.circuit.ports or not (response.of or response.input):
-            self.bench.output_nodes_and_scale(response)  # finds that there is no output
+            self.bench.output_nodes_factor_and_offset(response)  # finds that there is no output
             return self.circuit
         parts, output = (
             self.bench.with_ac_stimulus_for(response).parts,
-            self.bench.output_nodes_and_scale(response)[0],
+            self.bench.output_nodes_factor_and_offset(response)[0],
         )
         return replace(self.circuit, parts=parts, output=output)
 
@@ -254,12 +257,12 @@ class LinearNetlistModel(Model):
             for part in resistors
             if part.noise and part.noise.is_on
         ]
-        return NoisyCircuit.with_noise_sources(
+        return OutputNoiseCircuit.with_noise_sources(
             self.circuit, self.bench.names.node_numbers_of_voltage(response.of), sources
         )
 
     def _dc_circuit_for(self, response: Response) -> MnaCircuit:
-        return OperatingPointCircuit.from_circuit(
+        return MeteredDcCircuit.from_circuit(
             self.circuit, *self._measured_nodes_and_parts(response)
         )
 
@@ -270,11 +273,11 @@ class LinearNetlistModel(Model):
         if not response.type.reads_current:
             return self.bench.names.node_numbers_of_voltage(response.of), []
         # A part's parasitics come before it, and the first of them ends where the whole part does.
-        family = self._parts_with_parasitics[response.of]
+        family = self._elements_by_part_name[response.of]
         return (family[-1].nodes[0], family[0].nodes[1]), [part.name for part in family]
 
     @cached_property
-    def _parts_with_parasitics(self) -> dict[str, list[Part]]:
+    def _elements_by_part_name(self) -> dict[str, list[Part]]:
         """A dict from each part's name to a list of its parasitic elements and then the part."""
         families = defaultdict(list)
         for part in self.circuit.parts:

@@ -80,7 +80,7 @@ class _MeasEvaluation:
         if self._meas.is_plain_expression:
             return float(trace[0])
         if not self._meas.events:
-            return self._min_max_or_mean_statistic(trace)
+            return self._statistic_over_window(trace)
         places = [
             place
             for place in map(self._locate_crossing_or_at_point, self._meas.events)
@@ -152,7 +152,7 @@ class _MeasEvaluation:
         near = (overlaps > 0) & self._is_segment & (curves == curves[position.segment])
         return float(np.average(np.diff(trace)[near] / self._widths[near], weights=overlaps[near]))
 
-    def _min_max_or_mean_statistic(self, trace: Floats) -> float:
+    def _statistic_over_window(self, trace: Floats) -> float:
         """Return the MIN, MAX, PP, AVG, RMS or other statistic of `trace` between FROM and TO."""
         low, high = self._from_to_bounds()
         kept = np.flatnonzero(self._is_segment & (self._highs > low) & (self._lows < high))

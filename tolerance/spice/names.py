@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from design.responses import IMPEDANCE, LEVELS, NOISE, TRANSMISSIONS, Response
-from design.specs.ratios import responses_of_n_port
+from design.specs.ratios import all_ac_responses_for_port_count
 from tolerance.errors import did_you_mean_hint
 from tolerance.spice.expansion import GROUND
 
@@ -27,12 +27,12 @@ class CircuitNameTable:
     across: Mapping[str, tuple[str, str]] = field(default_factory=dict, compare=False)  # by part
 
     @property
-    def available_responses(self) -> tuple[Response, ...]:
+    def available_response_kinds(self) -> tuple[Response, ...]:
         """The kinds of response, such as gain or noise, that this circuit can provide.
 
         They are not yet tied to a particular node or part.
         """
-        ratios = responses_of_n_port(len(self.ports)) if self.ports else TRANSMISSIONS
+        ratios = all_ac_responses_for_port_count(len(self.ports)) if self.ports else TRANSMISSIONS
         return (*ratios, IMPEDANCE, NOISE, *LEVELS)
 
     def find_node_name(self, name: str) -> str | None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tolerance.formats.encodings import replace_text
+from tolerance.formats.encodings import replace_spans_keeping_encoding
 from tolerance.formats.paths import input_copy_path_in_run_folder
 from tolerance.spice.cards import NetlistWord
 from tolerance.spice.netlist import Netlist
@@ -67,7 +67,7 @@ class NetlistRewriter:
             ]
             edits |= dict.fromkeys((copy.folder, edit) for edit in (*copy.edits, *changed))
         return {
-            names[folder, path]: replace_text(
+            names[folder, path]: replace_spans_keeping_encoding(
                 data, [edit[1:] for place, edit in edits if (place, edit[0]) == (folder, path)]
             )
             for (folder, path), data in originals.items()

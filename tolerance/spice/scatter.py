@@ -14,7 +14,7 @@ from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 from design.symbolic.catalogue import CONSTANT_FUNCTIONS
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.cards import NetlistError, NetlistWord
 from tolerance.spice.numbers import NUMBER
 
@@ -100,11 +100,15 @@ def evaluate_random_function(name: str, values: tuple[Value, ...], draw: Value) 
         sigmas = values[2] if len(values) == 3 else 1.0
         if sigmas == 0:
             raise ValueError(f"the last argument of {name}(...) must be above 0")
-        reach = apply_operation("Div", apply_operation("Mult", float(SIGMAS), reach), sigmas)
-    offset = apply_operation("Mult", draw, reach)
+        reach = build_or_fold_expression(
+            "Div", build_or_fold_expression("Mult", float(SIGMAS), reach), sigmas
+        )
+    offset = build_or_fold_expression("Mult", draw, reach)
     if _RANDOM[name, len(values)]:
-        return apply_operation("Mult", nominal, apply_operation("Add", 1.0, offset))
-    return apply_operation("Add", nominal, offset)
+        return build_or_fold_expression(
+            "Mult", nominal, build_or_fold_expression("Add", 1.0, offset)
+        )
+    return build_or_fold_expression("Add", nominal, offset)
 
 
 def range_as_midpoint_and_tolerance(
@@ -136,7 +140,7 @@ def evaluate_nominal_and_tolerance(scope: ParamScope, word: NetlistWord) -> Tole
         call = _CALL.match(word.text)
         if not call or call["name"].lower() not in RANDOM_FUNCTIONS:
             raise
-        scope.notices.raise_unless_tolerated(error)
+        scope.notices.raise_unless_stored_run(error)
         second = re.match(_ARGUMENT, word.text[call.end() :])
         size = abs(scope.evaluate_constant(word._replace(text=second[0] if second else "0")))
         relative = call["name"].lower() in ("mc", "wc", "unif", "gauss")

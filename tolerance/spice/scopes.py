@@ -9,7 +9,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from design.symbolic.expressions import Expression, Value, apply_operation, parse_expression
+from design.symbolic.expressions import (
+    Expression,
+    Value,
+    build_or_fold_expression,
+    parse_expression,
+)
 from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card, NetlistError, NetlistWarningReporter, NetlistWord
 from tolerance.spice.formulas import (
@@ -95,7 +100,7 @@ class SharedScopeState:
     calls_before: int = 0  # the outermost reference that is being followed
 
     @contextmanager
-    def limiting_evaluation_depth(self) -> Iterator[None]:
+    def enter_nested_evaluation(self) -> Iterator[None]:
         """Enter one nested .param or function evaluation, and enforce the limits on nesting."""
         self.depth = self.depth + 1
         self.calls = self.calls + 1
@@ -292,7 +297,7 @@ class ParamScope:
         while value in self._context.replaced:
             value = self._context.replaced[value]
         if isinstance(value, Expression):
-            value = apply_operation(
+            value = build_or_fold_expression(
                 value.function, *map(self.evaluate_at_netlist_values, value.operands)
             )
         assert isinstance(value, float)
@@ -379,11 +384,13 @@ class ParamScope:
             if name == "pi":
                 return math.pi
             if name in ("temp", "temper") and self._context.temperature:
-                with self._context.limiting_evaluation_depth():
+                with self._context.enter_nested_evaluation():
                     return self._context.temperature()
             if name == "vt" and self._context.temperature:  # PSpice's thermal voltage
-                return apply_operation(
-                    "Mult", _K_OVER_Q, apply_operation("Add", self._value_of_param("temp"), 273.15)
+                return build_or_fold_expression(
+                    "Mult",
+                    _K_OVER_Q,
+                    build_or_fold_expression("Add", self._value_of_param("temp"), 273.15),
                 )
             raise ValueError(f"{name!r} has no value; give it one with .param")
         home = home or self._chain[-1]
@@ -392,12 +399,12 @@ class ParamScope:
         if home._redrawn[name]:
             use = (name, self._context.owner, use_location)
             if use not in home._uses:
-                with self._context.limiting_evaluation_depth():
+                with self._context.enter_nested_evaluation():
                     home._uses[use] = home._new_draw_of_random_param(name)
             return home._uses[use]
         if name not in home._values:
             home._values[name] = None
-            with self._context.limiting_evaluation_depth():
+            with self._context.enter_nested_evaluation():
                 home._values[name] = home._evaluate_param_definition(name)
         value = home._values[name]
         if value is None:
@@ -500,7 +507,7 @@ class ParamScope:
                 signal_substituter(body, arguments) if signal_substituter else (body, {})
             )
             symbols |= dict(zip(arguments, values, strict=True))
-            with self._context.limiting_evaluation_depth():
+            with self._context.enter_nested_evaluation():
                 return home.evaluate_expression(
                     body, symbols, steps_and_draws, shown, signal_substituter
                 )

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.blocks import CircuitDefinition
 from tolerance.spice.cards import Card, NetlistWarningReporter, NetlistWord, join_words
 from tolerance.spice.deck import Deck
@@ -64,7 +64,7 @@ class TransientTiming(NamedTuple):
     def _unrefined_longest_step(self) -> float:
         return self.longest or min(self.step, (self.stop - self.start) / _FEWEST_STEPS)
 
-    def longest_step(self, stop: float, refinement: TransientRefinement) -> float:
+    def max_time_step(self, stop: float, refinement: TransientRefinement) -> float:
         """Return the maximum time step of a transient that ends at the time `stop`."""
         return float(
             min(self._unrefined_longest_step, stop / _FEWEST_STEPS) / STEP_RATIO**refinement.steps
@@ -72,7 +72,7 @@ class TransientTiming(NamedTuple):
 
     def tran_command_text(self, start: float, stop: float, refinement: TransientRefinement) -> str:
         """Return ngspice's `tran` command that runs to `stop` and saves samples from `start` on."""
-        longest = self.longest_step(stop, refinement)
+        longest = self.max_time_step(stop, refinement)
         first = max(0.0, start - 2 * longest)
         # ngspice takes a PULSE's default edges from this step, so it is never refined.
         step = min(self.step, stop / _FEWEST_STEPS)
@@ -114,7 +114,7 @@ class SimulationSettings:
         for key, decades in {"reltol": of_reltol, "trtol": count - of_reltol}.items():
             given = options.get(key, _DEFAULTS[key])
             if not isinstance(given, str):
-                options[key] = apply_operation("Mult", given, 10.0**-decades)
+                options[key] = build_or_fold_expression("Mult", given, 10.0**-decades)
         return tuple(options.items())
 
     def write(self, deck: Deck) -> None:

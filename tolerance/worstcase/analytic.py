@@ -11,7 +11,11 @@ from design.model import TooManyVertices
 from design.scheduler import run_generators_in_lockstep
 from tolerance.worstcase.box import LimitToleranceBox, box_for_limit
 from tolerance.worstcase.cases import WorstCaseTable
-from tolerance.worstcase.level_search import dc_limits_to_batch, search_dc_limits, tightest_limits
+from tolerance.worstcase.level_search import (
+    dc_limits_to_batch,
+    search_dc_limits,
+    tightest_limits_within_time_budget,
+)
 from tolerance.worstcase.limit_search import LimitSearch, LimitSearchResult
 from tolerance.worstcase.plan import plan_limit_search
 from tolerance.worstcase.search import SearchRequest, WorstCaseSearchResult
@@ -51,7 +55,11 @@ class AnalyticSearch:
         """
         request = self._request
         cases = search_dc_limits(request, dc_limit_indices)
-        tightest = tightest_limits(request.problem, cases) if request.depth == "thorough" else []
+        tightest = (
+            tightest_limits_within_time_budget(request.problem, cases)
+            if request.depth == "thorough"
+            else []
+        )
         settled = set(dc_limit_indices) - set(tightest)
         others = tuple(index for index in request.limits if index not in settled)
         if not others:

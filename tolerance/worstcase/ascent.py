@@ -15,7 +15,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import as_contiguous_floats, kernel
-from design.solvers.curvature import powell_damping_weights, updated_hessian_entry
+from design.solvers.curvature import bfgs_updated_hessian_entry, powell_damping_weights
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.cases import WorstCaseTable
 
@@ -25,7 +25,7 @@ _SHORTEST_STEP = 1e-10  # in offsets and in cells: a shorter one changes no prin
 _FIRST_RADIUS = 0.5  # of the trust region, which is a quarter of an offset's range
 _DAMPING = 0.1  # the error is often convex along a climb, so its model must soften quickly
 _damping = kernel(powell_damping_weights)
-_bfgs_entry = kernel(updated_hessian_entry)
+_bfgs_entry = kernel(bfgs_updated_hessian_entry)
 # A step costs the cube of the number of free offsets, so past the first count only a few are free.
 _MOST_FREE = 128
 _FEW_FREE = 24
@@ -63,7 +63,7 @@ def maximise_error_locally(
     """
     low, high = map(float, box.limit.spec.domain.continuous_range or (0, 0))
     if len(box.varying_parameter_indices) > _MOST_FREE:
-        starts = _freeze_unpromising_parameters(box, starts)
+        starts = _pin_weak_parameters_at_range_ends(box, starts)
     offsets = as_contiguous_floats(starts.offsets)
     frequency = as_contiguous_floats(starts.frequency)
     vectors, scalars, curvature = _allocate_ascent_state(
@@ -71,7 +71,7 @@ def maximise_error_locally(
     )
     precision = max(precision, box.limit.spec.measurement.noise)
     going = np.arange(len(frequency))
-    level = float(box.limit.weighted_limit_magnitude)
+    level = float(box.limit.largest_weighted_level)
     for step in range(max_steps):
         value, slope, sensitivity = box.errors_and_derivatives(offsets, frequency)
         going, offsets, frequency = _advance_ascents_one_step(
@@ -87,7 +87,9 @@ def maximise_error_locally(
     return WorstCaseTable(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
 
 
-def _freeze_unpromising_parameters(box: LimitToleranceBox, starts: AscentStarts) -> AscentStarts:
+def _pin_weak_parameters_at_range_ends(
+    box: LimitToleranceBox, starts: AscentStarts
+) -> AscentStarts:
     """Freeze, in each start of a local ascent, the parameters that barely raise the error.
 
     Each is put at an end of its tolerance, and only the few most promising ones may move. That

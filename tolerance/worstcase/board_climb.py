@@ -107,7 +107,7 @@ def maximise_over_parts_and_conditions(
             break
         if len(risen):
             gradient = np.nan_to_num(gradient_function(risen, reached[risen]))
-            vertices = _move_parts_along_gradient(box, reached[risen], gradient)
+            vertices = _move_parts_to_worse_tolerance_end(box, reached[risen], gradient)
             moves[risen] = vertices - reached[risen]
             promises[risen] = (gradient * moves[risen]).sum(axis=1)
         hope = heights[climbs] + _OPTIMISM * promises[climbs]
@@ -155,14 +155,14 @@ def _move_to_worst_conditions(
         ],
         ranges,
         len(board_offsets),
-        starts=_starting_conditions(box, board_offsets, sweep_settings),
+        starts=_condition_search_starts_per_board(box, board_offsets, sweep_settings),
         sweep_settings=sweep_settings,
         noise=noise[search_indices, None],
     )
     return under(np.arange(len(board_offsets)), worst.conditions[:, 0]), worst.error[:, 0]
 
 
-def _starting_conditions(
+def _condition_search_starts_per_board(
     box: LimitToleranceBox, board_offsets: Floats, sweep_settings: ConditionSweepSettings
 ) -> Floats:
     """Return starting points for the search of conditions, as (boards, starts, conditions).
@@ -186,7 +186,9 @@ def _starting_conditions(
     return np.concatenate([given, on_edges], axis=1)
 
 
-def _move_parts_along_gradient(box: LimitToleranceBox, offsets: Floats, gradient: Floats) -> Floats:
+def _move_parts_to_worse_tolerance_end(
+    box: LimitToleranceBox, offsets: Floats, gradient: Floats
+) -> Floats:
     """Move each part to the tolerance end that raises the error, and keep the conditions."""
     conditions = box.tolerances.conditions
     pull = np.where(conditions, 0.0, gradient)

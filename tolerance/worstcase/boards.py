@@ -61,7 +61,7 @@ class ManufacturedBoardBatch(NamedTuple):
         initial = self.values_before_drift(board_indices, conditions)
         places = self.places[board_indices, 1:]
         by_initial = half_widths * tolerances.drift.factor_and_offset_at(initial, places).factor
-        by_drift = tolerances.drift.derivatives_by_normalised_term(initial, places)
+        by_drift = tolerances.drift.value_derivatives_by_term_position(initial, places)
         return np.concatenate([by_initial[:, None], by_drift], axis=1)
 
     def values_before_drift(self, board_indices: Ints, conditions: Floats) -> Floats:
@@ -87,7 +87,7 @@ def manufacturing_variation_mask(problem: ToleranceProblem) -> Bools:
     return np.array(marks)
 
 
-def range_positions_for_offsets(
+def offsets_to_board_range_positions(
     problem: ToleranceProblem, nominal: Floats, offsets: Floats
 ) -> Floats:
     """Convert rows of tolerance-box `offsets` to the tolerance and drift positions of boards.

@@ -11,7 +11,7 @@ from design.arrays import Bools, Floats
 from design.model import WorstCornerSearch
 from design.specs.limits import LimitViolationCurves
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceBox, ToleranceRegion
+from tolerance.problem.region import ParameterTolerances, ToleranceBox
 from tolerance.worstcase.conditions import ConditionRanges
 
 # So many random outcomes inside the box, and as many vertices, show the range of each part's value.
@@ -27,7 +27,11 @@ class LimitToleranceBox(ToleranceBox):
     """
 
     def __init__(
-        self, problem: ToleranceProblem, limit: int, nominal: Floats, tolerances: ToleranceRegion
+        self,
+        problem: ToleranceProblem,
+        limit: int,
+        nominal: Floats,
+        tolerances: ParameterTolerances,
     ) -> None:
         super().__init__(tolerances, nominal)
         self.index = limit
@@ -68,7 +72,7 @@ class LimitToleranceBox(ToleranceBox):
         return self.limit.spec.measurement.seconds_per_evaluation(self.model)
 
     @property
-    def error_curves(self) -> LimitViolationCurves:
+    def error_curve_evaluator(self) -> LimitViolationCurves:
         """The error as a function of frequency, for peak searches."""
         return LimitViolationCurves(self.limit, self.model)
 
@@ -84,19 +88,19 @@ class LimitToleranceBox(ToleranceBox):
 
         The second result is the frequencies of the samples at which that curve peaks.
         """
-        return self.limit.spec.domain.scan_for_peaks(
-            self.error_curves, self.centre, interval_count, self.kink_frequencies
+        return self.limit.spec.domain.sampled_and_peak_frequencies(
+            self.error_curve_evaluator, self.centre, interval_count, self.kink_frequencies
         )
 
     def error_function_of_frequency(self, parameter_vector: Floats) -> Callable[[Floats], Floats]:
         """Return a function from frequencies to errors, for these parameter values."""
-        return lambda frequencies: self.limit.evaluate_errors(
+        return lambda frequencies: self.limit.evaluate_weighted_violations(
             self.model, parameter_vector[None], frequencies
         ).value[0]
 
     def errors(self, offsets: Floats, frequencies: Floats) -> Floats:
         """Return one error for each row of `offsets`, at the matching entry of `frequencies`."""
-        values = self.limit.evaluate_errors(
+        values = self.limit.evaluate_weighted_violations(
             self.model, self.values_at_offsets(offsets), frequencies[:, None]
         )
         return nan_to_infinity(values.value[:, 0])
@@ -108,7 +112,7 @@ class LimitToleranceBox(ToleranceBox):
 
         For K outcomes and n parameters, the shapes are (K,), (K,) and (K, n).
         """
-        value, by_frequency, by_parameter = self.limit.evaluate_errors(
+        value, by_frequency, by_parameter = self.limit.evaluate_weighted_violations(
             self.model, self.values_at_offsets(offsets), frequencies[:, None], "all"
         )
         assert by_frequency is not None and by_parameter is not None
@@ -129,7 +133,7 @@ def box_for_limit(
     tolerances = problem.tolerances
     if limit_index >= len(problem.limits):
         group = problem.stability.groups[limit_index - len(problem.limits)]
-        tolerances = tolerances.restricted_to_parameters(group.parameters)
+        tolerances = tolerances.with_tolerances_only_on(group.parameters)
     return LimitToleranceBox(problem, limit_index, nominal, tolerances)
 
 

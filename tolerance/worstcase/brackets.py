@@ -98,7 +98,7 @@ def bracket_highest_peaks(
     return PeakBrackets(line, sample_xs[line[:, None], columns], sample_ys[line[:, None], columns])
 
 
-def locate_peaks(
+def narrow_peak_brackets(
     evaluate: Callable[[Ints, Floats], Floats],
     brackets: PeakBrackets,
     precision: float,
@@ -115,7 +115,7 @@ def locate_peaks(
     brackets = brackets.select_brackets(
         is_worth_narrowing(brackets, np.full(len(brackets.line), np.inf))
     )
-    brackets = _drop_peaks_at_interval_ends(evaluate, brackets, noise)
+    brackets = _drop_brackets_peaking_at_an_end(evaluate, brackets, noise)
     with np.errstate(all="ignore"):
         fall = brackets.heights[:, 1] - brackets.heights.min(axis=1)
         first_rise = np.minimum(brackets.max_rise_above_middle_sample(), fall)
@@ -141,7 +141,7 @@ def locate_peaks(
         brackets = brackets.narrowed_with_sample(place[going], height)
 
 
-def _drop_peaks_at_interval_ends(
+def _drop_brackets_peaking_at_an_end(
     evaluate: Callable[[Ints, Floats], Floats], brackets: PeakBrackets, noise: Floats
 ) -> PeakBrackets:
     """Drop each bracket at an end of its interval, unless the function is higher just inside."""

@@ -35,12 +35,13 @@ def locally_worst_case_indices(
     Return their indices, by falling error.
     """
     return index_of_largest_error_per_label(
-        _grid_interval_of_each_case(grid, worst_error_on_grid, frequency, error, is_peak), error
+        _edge_or_interval_label_per_case(grid, worst_error_on_grid, frequency, error, is_peak),
+        error,
     )
 
 
 @kernel
-def _grid_interval_of_each_case(
+def _edge_or_interval_label_per_case(
     grid: Floats, worst_error_on_grid: Floats, frequency: Floats, error: Floats, is_peak: Bools
 ) -> Ints:
     """Return a group number for each case: its band edge, or the grid interval of its peak.

@@ -25,7 +25,7 @@ from design.specs.limits import Limit
 from tolerance.problem.effort import search_method_and_budgets_for
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.brackets import PeakBrackets, bracket_highest_peaks, locate_peaks
+from tolerance.worstcase.brackets import PeakBrackets, bracket_highest_peaks, narrow_peak_brackets
 
 # Takes K boards' numbers (K,) and the offsets of their conditions (K, c). Returns errors (K, L).
 ConditionErrors = Callable[[Ints, Floats], Floats]
@@ -65,7 +65,7 @@ FINE = ConditionSweepSettings(
 UNSWEPT = COARSE._replace(rounds=0)
 
 
-def condition_sweep_settings_for(
+def sweep_settings_for_many_boards(
     problem: ToleranceProblem, limits: Iterable[Limit] | None = None
 ) -> ConditionSweepSettings:
     """Return the settings for sweeping the operating conditions of many boards at once.
@@ -93,7 +93,7 @@ class ConditionRanges(NamedTuple):
         for axis, index in enumerate(indices):
             parameter = problem.parameters[index]
             if parameter.condition and parameter.name != TEMPERATURE:
-                growth[axis] = _log_range_ratio(*parameter.condition)
+                growth[axis] = _log_range_ratio_or_zero(*parameter.condition)
         return ConditionRanges(indices, growth)
 
     def with_extra_linear_axis(self) -> ConditionRanges:
@@ -327,7 +327,7 @@ class _ConditionSearch:
             bar = self._error[asking] if self._threshold is None else self._threshold
             return self._unfinished_search_mask()[asking] & (ceiling >= bar)
 
-        locate_peaks(evaluate, brackets, self._effort.precision, resolution, matters)
+        narrow_peak_brackets(evaluate, brackets, self._effort.precision, resolution, matters)
         with np.errstate(invalid="ignore"):
             marked = self._effort.precision * np.ptp(error, axis=1) / levels + resolution
             return search_indices[
@@ -350,7 +350,7 @@ class _ConditionSearch:
         self._trial[search_indices[rows]] = evaluation_numbers[rows]
 
 
-def _log_range_ratio(low: float, high: float) -> float:
+def _log_range_ratio_or_zero(low: float, high: float) -> float:
     """Return the logarithm of the ratio of a range's ends, or 0 if it is swept in even steps."""
     if low < 0 < high or low == high:
         return 0.0

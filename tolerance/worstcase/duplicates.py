@@ -26,7 +26,7 @@ def non_duplicate_case_mask(cases: WorstCaseTable, grid_spacings: Floats, limit:
         as_contiguous_floats(cases.frequency),
         as_contiguous_floats(cases.offsets),
         grid_spacings,
-        limit.weighted_limit_magnitude,
+        limit.largest_weighted_level,
     )
 
 

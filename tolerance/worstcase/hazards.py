@@ -54,7 +54,9 @@ def _find_domain_violation(
     most = operand_search.find_maximum_or_minimum(1) if least.value else least
     if most is None or most.value <= 0:
         return most if most and most.value == 0 else None
-    bracket = operand_search.bracket_zero(least, most)  # none if a conditional passes the zero over
+    bracket = operand_search.bisect_to_zero_crossing(
+        least, most
+    )  # none if a conditional passes the zero over
     return bracket[1] if bracket else None
 
 

@@ -26,7 +26,7 @@ from design.model import ValuesAndDerivatives
 from design.specs.measurements.heating import PartTemperature
 from design.specs.measurements.operating_point import OperatingPointMeasurement
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceRegion
+from tolerance.problem.region import ParameterTolerances
 from tolerance.worstcase.ascent import AscentStarts, maximise_error_locally
 from tolerance.worstcase.box import LimitToleranceBox, nan_to_infinity
 from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
@@ -55,7 +55,7 @@ class _DcLimitBatchTask(NamedTuple):
 
     limits: tuple[int, ...]
     nominal: Floats
-    tolerances: ToleranceRegion
+    tolerances: ParameterTolerances
     followed: WorstCaseTable
     seed: list[int]
 
@@ -105,7 +105,9 @@ def search_dc_limits(request: SearchRequest, limit_indices: Sequence[int]) -> Wo
     return cases[kept]
 
 
-def tightest_limits(problem: ToleranceProblem, cases: WorstCaseTable) -> list[int]:
+def tightest_limits_within_time_budget(
+    problem: ToleranceProblem, cases: WorstCaseTable
+) -> list[int]:
     """Return the indices of the limits with least margin, as many as there is time to search."""
     limits: list[int] = []
     seconds = 0.0
@@ -153,7 +155,7 @@ class _MultiDcLimitToleranceBox(LimitToleranceBox):
     ) -> tuple[Floats, Floats, Floats]:
         indices = frequencies.astype(int).tolist()
         points = self.values_at_offsets(offsets)
-        values, gradients = self._member.evaluate_paired_dc_responses(
+        values, gradients = self._member.evaluate_one_dc_response_per_point(
             [self._responses[i] for i in indices], points
         )
         limits = [self._limits[index] for index in indices]

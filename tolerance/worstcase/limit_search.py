@@ -127,7 +127,7 @@ class LimitSearch:
 
     def run(self) -> SearchStep[LimitSearchResult]:
         """Find the limit's worst cases."""
-        nominal_peaks = yield from self._find_worst_vertices_on_grid()
+        nominal_peaks = yield from self._choose_grid_and_search_vertices()
 
         starts = self._standard_ascent_starts(nominal_peaks)
         if self.plan.thorough and len(self.box.varying_parameter_indices):
@@ -147,9 +147,9 @@ class LimitSearch:
             refined = len(cases)
             new = yield from self._search_near_active_cases(cases[active])
             cases = self._drop_duplicate_cases(WorstCaseTable.concatenate([cases, new]))
-        return LimitSearchResult(cases, self._mask_cases_optimiser_needs(cases))
+        return LimitSearchResult(cases, self._mask_of_cases_optimiser_needs(cases))
 
-    def _find_worst_vertices_on_grid(self) -> SearchStep[Floats]:
+    def _choose_grid_and_search_vertices(self) -> SearchStep[Floats]:
         """Choose the frequency grid, and find the worst vertex at each of its frequencies.
 
         Return the frequencies at which the nominal design's error peaks.
@@ -159,7 +159,7 @@ class LimitSearch:
         ]
         if self.plan.first_only:
             self.grid = nominal_peaks = self.grid[:1]
-        self.plan = self.plan.adapted_to_grid_size(len(self.grid))
+        self.plan = self.plan.without_exact_search_if_too_slow(len(self.grid))
         self.envelope = yield from self._worst_vertices(self.grid)
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
         fewest = _FEWEST_OUTCOMES if fits > 1 else _FEWEST_OUTCOMES // 4
@@ -218,7 +218,7 @@ class LimitSearch:
         ).argsort()
         return maximised_cases[order]
 
-    def _mask_cases_optimiser_needs(self, cases: WorstCaseTable) -> Bools:
+    def _mask_of_cases_optimiser_needs(self, cases: WorstCaseTable) -> Bools:
         """Return a mask of the cases that the optimiser must always be given.
 
         They are the local worst cases, and the worst case at each of a few fixed frequencies across
@@ -318,11 +318,14 @@ class LimitSearch:
                 bars.append(
                     rivals.worst_error
                     + _SAME_ERROR
-                    * (abs(rivals.worst_error) + self.box.limit.weighted_limit_magnitude)
+                    * (abs(rivals.worst_error) + self.box.limit.largest_weighted_level)
                 )
         [ends] = yield [
             self._make_worker_task(
-                tasks.search_worst_conditions, np.array(boards), np.array(frequencies), self.grid
+                tasks.climb_over_parts_and_conditions,
+                np.array(boards),
+                np.array(frequencies),
+                self.grid,
             )
         ]
         worse = ends.error > bars

@@ -31,7 +31,7 @@ class PreviousWorstCases(NamedTuple):
         none = WorstCaseTable.empty(parameter_count)
         return PreviousWorstCases(none, none, none)
 
-    def cases_for_next_search(self) -> tuple[PreviousWorstCases, WorstCaseTable, Ints]:
+    def prepare_next_search(self) -> tuple[PreviousWorstCases, WorstCaseTable, Ints]:
         """Return (updated memory, starting cases, tracking ids) for the next search.
 
         The ids are those of the cases that the search must return again. The starting cases include

@@ -89,7 +89,7 @@ def _search_by_limit_kind(request: SearchRequest) -> WorstCaseSearchResult:
             share = share._replace(
                 problem=problem.narrowed_to(problem.all_limits[i] for i in limits)
             )
-        parts.append(_search_class(kind)(share).run())
+        parts.append(_import_search_class(kind)(share).run())
     if len(parts) == 1:
         return parts[0]
     exact = all(part.guarantee == "all-vertices" for part in parts)
@@ -98,7 +98,7 @@ def _search_by_limit_kind(request: SearchRequest) -> WorstCaseSearchResult:
     return WorstCaseSearchResult(cases, "all-vertices" if exact else "searched", by_gradients)
 
 
-def _search_class(kind: SearchKind) -> type[WorstCaseSearch]:
+def _import_search_class(kind: SearchKind) -> type[WorstCaseSearch]:
     """Return the class of one kind of search. Those that few jobs need are imported only now."""
     if kind == "black-box":
         from tolerance.worstcase.blackbox.search import BlackBoxSearch

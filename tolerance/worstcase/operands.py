@@ -101,7 +101,7 @@ class FormulaOperandSearch:
         heights = np.fmax(sign * values, -np.inf)
         return heights.max(axis=1), frequencies[heights.argmax(axis=1)]
 
-    def bracket_zero(
+    def bisect_to_zero_crossing(
         self, below: FormulaOperandSample, above: FormulaOperandSample
     ) -> tuple[FormulaOperandSample, FormulaOperandSample] | None:
         """Bisect for a zero of a formula's subexpression, between two samples of it.

@@ -84,7 +84,7 @@ def locate_error_peaks(
     return [peaks[index] for index in limit_indices]
 
 
-def largest_errors(
+def largest_errors_and_their_frequencies(
     problem: ToleranceProblem,
     nominal: Floats,
     limit_indices: Sequence[int],
@@ -114,17 +114,19 @@ def scan_error_peaks(
     if not len(parameter_vectors):
         return _peak_table_from_samples(np.empty(0, np.int64), np.empty(0), np.empty(0))
     if not box.limit.spec.domain.continuous_range:
-        error = box.limit.evaluate_errors(box.model, parameter_vectors, grid).value.ravel()
+        error = box.limit.evaluate_weighted_violations(
+            box.model, parameter_vectors, grid
+        ).value.ravel()
         outcome = np.arange(len(parameter_vectors)).repeat(len(grid))
         return _peak_table_from_samples(outcome, np.tile(grid, len(parameter_vectors)), error)
     parts = []
     for first in range(0, len(parameter_vectors), _SCANNED):
         some = parameter_vectors[first : first + _SCANNED]
-        samples = sample_curves_adaptively(box.error_curves, some, grid)
+        samples = sample_curves_adaptively(box.error_curve_evaluator, some, grid)
         parts.append(
             _peak_table_from_samples(first + samples.curve, samples.frequency, samples.error)
         )
-        curve, frequency, error, width = find_peaks(box.error_curves, some, samples)
+        curve, frequency, error, width = find_peaks(box.error_curve_evaluator, some, samples)
         inner = np.ones(len(curve), bool)
         parts.append(ErrorPeakTable(first + curve, frequency, nan_to_infinity(error), inner, width))
     return ErrorPeakTable(*map(np.concatenate, zip(*parts, strict=True)))

@@ -58,7 +58,7 @@ class LimitSearchPlan(NamedTuple):
     optional: bool = False  # the oracle may be given up for a search
     first_only: bool = False  # of the fixed frequencies, only the first is searched
 
-    def adapted_to_grid_size(self, frequency_count: int) -> LimitSearchPlan:
+    def without_exact_search_if_too_slow(self, frequency_count: int) -> LimitSearchPlan:
         """Return the plan, without its exact vertex search if the grid makes that too slow."""
         long = self.oracle is not None and self.oracle.cost * frequency_count > _BAND_SECONDS
         return self._replace(oracle=None) if long and self.optional else self

@@ -58,7 +58,7 @@ def _sample_branch_and_boundary(operand_search: FormulaOperandSearch) -> list[Fo
     outside = operand_search.find_maximum_or_minimum(-1)
     if outside is None or outside.value >= 0:
         return []
-    return [inside, *(operand_search.bracket_zero(outside, inside) or ())]
+    return [inside, *(operand_search.bisect_to_zero_crossing(outside, inside) or ())]
 
 
 def _cases_from_operand_samples(

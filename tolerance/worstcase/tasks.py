@@ -12,7 +12,7 @@ from design.arrays import Bools, Floats, Ints
 from design.model import TooManyVertices, WorstCornerSearch
 from design.vertices import ExhaustiveVertexSearch
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceRegion
+from tolerance.problem.region import ParameterTolerances
 from tolerance.worstcase.board_climb import maximise_over_parts_and_conditions
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.conditions import COARSE, FINE
@@ -37,7 +37,7 @@ class LazyLimitToleranceBox:
     box too, with all that it has cached.
     """
 
-    def __init__(self, limit: int, nominal: Floats, tolerances: ToleranceRegion) -> None:
+    def __init__(self, limit: int, nominal: Floats, tolerances: ParameterTolerances) -> None:
         # The tolerances may differ from those of the problem that the workers hold.
         self._arguments = limit, nominal, tolerances
         self._box: LimitToleranceBox | None = None
@@ -88,7 +88,7 @@ def frequency_grid_and_peaks(box: LimitToleranceBox, interval_count: int) -> tup
     return box.frequency_grid_and_peaks(interval_count)
 
 
-def search_worst_conditions(
+def climb_over_parts_and_conditions(
     box: LimitToleranceBox, starts: Floats, frequencies: Floats, grid: Floats
 ) -> VertexErrorsByFrequency:
     """Maximise the error over part values and operating conditions, from each of `starts`.
@@ -119,7 +119,7 @@ def search_worst_conditions(
 
     effort = FINE if box.log_scale_condition_mask.any() else COARSE
     noise = np.full(
-        len(starts), box.limit.spec.measurement.noise * box.limit.weighted_limit_magnitude
+        len(starts), box.limit.spec.measurement.noise * box.limit.largest_weighted_level
     )
     ends, _ = maximise_over_parts_and_conditions(
         box, starts, errors, gradients, effort, noise, np.zeros(len(starts), int)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from design.arrays import Floats
-from design.peaks.ripple import SampledCurve, sample_and_refine_peaks
+from design.peaks.ripple import SampledErrorCurve, sample_and_refine_peaks
 from tolerance.worstcase.ascent import AscentStarts, maximise_error_locally
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.cases import WorstCaseTable
@@ -50,13 +50,13 @@ def _nearest_peak_frequencies(
 ) -> Floats:
     """Return the cases' frequencies, with each peak moved to the nearest maximum of its curve."""
     frequency = cases.frequency.copy()
-    curves: dict[bytes, SampledCurve] = {}
+    curves: dict[bytes, SampledErrorCurve] = {}
     for row in np.flatnonzero(cases.peak):
         outcome = cases.offsets[row].tobytes()
         if outcome not in curves:
             errors = box.error_function_of_frequency(box.values_at_offsets(cases.offsets[[row]])[0])
             curves[outcome] = sample_and_refine_peaks(
-                errors, grid, box.limit.weighted_limit_magnitude, _PEAK_PRECISION
+                errors, grid, box.limit.largest_weighted_level, _PEAK_PRECISION
             )
         frequency[row] = curves[outcome].nearest_peak_or_band_edge(frequency[row])
     return frequency

@@ -39,7 +39,7 @@ def lower_yield_warning(
     """Return a warning if the final design fails, and has a lower yield than the starting one."""
     if final_step.passes or np.array_equal(start_step.nominal, final_step.nominal):
         return None
-    estimate = float(_predict_passes_linearly(problem, start_step, seed).mean())
+    estimate = float(_linearly_predicted_pass_mask(problem, start_step, seed).mean())
     if estimate == 0:
         return None
     effort = search_method_and_budgets_for(problem, problem.all_limits)
@@ -49,7 +49,7 @@ def lower_yield_warning(
         )
     else:
         fall = _describe_estimated_yield_drop(
-            estimate, float(_predict_passes_linearly(problem, final_step, seed).mean())
+            estimate, float(_linearly_predicted_pass_mask(problem, final_step, seed).mean())
         )
     return f"The worst case still fails, and {fall}. {_ADVICE}" if fall else None
 
@@ -80,13 +80,13 @@ def _mask_of_passing_boards(evaluator: YieldEvaluator, design: Step, seed: int) 
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
     pieces = split_sample_into_batches("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)
-    tally = PassFailTally.add_together(
-        evaluator.evaluate_batches(design.nominal, pieces, PassFailTally.from_batch)
+    tally = PassFailTally.sum_into_first(
+        evaluator.iter_batch_summaries(design.nominal, pieces, PassFailTally.from_batch)
     )
     return np.concatenate(tally.verdicts)
 
 
-def _predict_passes_linearly(problem: ToleranceProblem, design: Step, seed: int) -> Bools:
+def _linearly_predicted_pass_mask(problem: ToleranceProblem, design: Step, seed: int) -> Bools:
     """Return a mask of the random boards that pass, predicted linearly from the worst cases.
 
     Each failing case is linearised in the part values, and every board is tested under that case's
@@ -98,7 +98,7 @@ def _predict_passes_linearly(problem: ToleranceProblem, design: Step, seed: int)
     cases = cases[(cases.error > 0) & is_known & ~is_goal]
     box = ToleranceBox(problem.tolerances, design.nominal)
     slopes = box.gradient_by_offset(
-        box.gradient_by_parameter_value(cases.offsets, cases.gradient, cases.settings)
+        box.nominal_to_value_gradient(cases.offsets, cases.gradient, cases.settings)
     )
     at_centre = cases.error - (slopes * cases.offsets).sum(axis=1)
     passes = np.ones(_BOARDS, dtype=bool)

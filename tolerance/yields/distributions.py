@@ -69,7 +69,7 @@ class BoardDistribution:
         every[:, self.ranges] = range_positions
         return ManufacturedBoardBatch(self.problem, self.nominal, every)
 
-    def append_far_tail_samples(self, range_positions: Floats) -> Floats:
+    def with_far_tail_copies(self, range_positions: Floats) -> Floats:
         """Return the given samples, and copies with the unbounded parts far in their tails.
 
         The samples are positions in the parts' ranges. A part is unbounded if its normal

@@ -17,8 +17,8 @@ from tolerance.yields.improvement import maximise_yield
 from tolerance.yields.intervals import CONFIDENCE
 from tolerance.yields.survey import (
     FailureRateEstimate,
+    completed_failure_region_search,
     estimate_failure_rate,
-    find_likeliest_failures,
 )
 
 
@@ -44,7 +44,7 @@ def run_yield_analysis(
     else:
         survey = estimate_failure_rate(evaluator, start, job, settings.seed)
 
-    search = find_likeliest_failures(survey, evaluator, termination.final)
+    search = completed_failure_region_search(survey, evaluator, termination.final)
     sampler = "random" if job["sampler"] == "auto" else job["sampler"]
     estimate = YieldEstimate(
         share=survey.yield_fraction,

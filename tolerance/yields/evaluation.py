@@ -18,7 +18,7 @@ from tolerance.worstcase.blackbox.curves import ErrorCurveSampler
 from tolerance.worstcase.boards import (
     ManufacturedBoardBatch,
     condition_offsets_of,
-    range_positions_for_offsets,
+    offsets_to_board_range_positions,
 )
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.cases import WorstCaseTable
@@ -139,7 +139,7 @@ class YieldEvaluator:
         self._points = points
         self._latest_plan: tuple[object, BoardEvaluationPlan] | None = None
 
-    def evaluate_batches(
+    def iter_batch_summaries(
         self,
         nominal: Floats,
         batch_recipes: Iterable[SampleBatchRecipe],
@@ -262,8 +262,8 @@ class YieldEvaluator:
     ) -> ManufacturedBoardBatch:
         """Return the pilot sample: the known worst cases, their opposites, and random boards."""
         problem = self.problem
-        suspected = range_positions_for_offsets(problem, nominal, known_worst_cases.offsets)
-        suspected = BoardDistribution(problem, nominal).append_far_tail_samples(suspected)
+        suspected = offsets_to_board_range_positions(problem, nominal, known_worst_cases.offsets)
+        suspected = BoardDistribution(problem, nominal).with_far_tail_copies(suspected)
         drawn = generate_boards(
             problem, nominal, SampleBatchRecipe("random", (0,), 0, 0, self._pilot_size)
         )

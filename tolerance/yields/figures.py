@@ -38,7 +38,7 @@ def failure_statistics_by_spec(
         entry = (
             _weighted_spec_failures(importance_estimate, index, name)
             if importance_estimate
-            else tally.failures_of_spec(problem, index)
+            else tally.spec_failure_count_and_causes(problem, index)
         )
         has_limit = index < len(problem.specs) and problem.specs[index].has_limit
         if not (entry.count or has_limit):

@@ -100,7 +100,7 @@ class _YieldSearch:
         is_allowed = problem.region().contains(problem.start) and uses_only_stock_values(
             problem, problem.start
         )
-        if is_allowed and not _is_clearly_better_than_start(best, start):
+        if is_allowed and not _yield_surely_no_worse_than_start(best, start):
             final = self._worst_case.search_thoroughly(
                 problem, problem.start, starting_cases=start.step.all_cases
             )
@@ -108,8 +108,8 @@ class _YieldSearch:
             best = start
         return (
             termination,
-            self._estimate_as_user_requested(best.survey),
-            self._estimate_as_user_requested(start.survey),
+            self._estimate_with_chosen_sampler_only(best.survey),
+            self._estimate_with_chosen_sampler_only(start.survey),
         )
 
     def _find_highest_yield_design(self) -> tuple[OptimizationRunResult, _DesignWithFailureRate]:
@@ -216,7 +216,7 @@ class _YieldSearch:
             survey = with_importance_sampling(survey, self._evaluator, step, fine, seed)
         return _DesignWithFailureRate(step, survey)
 
-    def _estimate_as_user_requested(
+    def _estimate_with_chosen_sampler_only(
         self, rate_estimate: FailureRateEstimate
     ) -> FailureRateEstimate:
         """Return a failure-rate estimate that uses only the sampling method the user chose.
@@ -235,7 +235,7 @@ def _are_failures_rare(rate_estimate: FailureRateEstimate) -> bool:
     return rate_estimate.failure_rate < RARE_SHARE
 
 
-def _is_clearly_better_than_start(
+def _yield_surely_no_worse_than_start(
     design: _DesignWithFailureRate, start: _DesignWithFailureRate
 ) -> bool:
     """Say whether the samples show that a design's yield is at least as good as the start's.

@@ -20,10 +20,10 @@ from tolerance.worstcase.boards import ManufacturedBoardBatch
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.conditions import (
     ConditionRanges,
-    condition_sweep_settings_for,
     find_worst_conditions,
+    sweep_settings_for_many_boards,
 )
-from tolerance.worstcase.peaks import largest_errors
+from tolerance.worstcase.peaks import largest_errors_and_their_frequencies
 from tolerance.yields.screening import (
     FrequencyScreeningGrid,
     build_screening_grid,
@@ -106,7 +106,7 @@ def plan_pass_fail_checks(
         ranges,
         count,
         known_bad_conditions,
-        condition_sweep_settings_for(problem),
+        sweep_settings_for_many_boards(problem),
         noise=_error_noise_per_limit(problem),
     )
     # A costly model's poles take a simulation of their own. The boards are spared it if the pilot
@@ -130,7 +130,7 @@ def plan_pass_fail_checks(
     )
     doubt = np.zeros(len(problem.all_limits))
     for index in kept:
-        doubt[index] = _margin_needing_full_search(worst.error[:, index], errors[:, index])
+        doubt[index] = _margin_threshold_for_full_search(worst.error[:, index], errors[:, index])
     return plan._replace(doubt=doubt)
 
 
@@ -161,7 +161,7 @@ def worst_errors_of_boards(
         ConditionRanges.from_problem(problem),
         len(rows),
         plan.conditions,
-        condition_sweep_settings_for(problem),
+        sweep_settings_for_many_boards(problem),
         threshold=0.0,
         noise=_error_noise_per_limit(problem),
         full_search_mask=in_doubt[rows],
@@ -210,7 +210,9 @@ class _ConditionTrialRecorder:
             frequency[:, index] = frequencies
         called = list(self._plan.called)
         if called:
-            largest = largest_errors(boards.problem, boards.nominal, called, points)
+            largest = largest_errors_and_their_frequencies(
+                boards.problem, boards.nominal, called, points
+            )
             error[:, called], frequency[:, called] = largest
         self._errors.append(error)
         self._frequencies.append(frequency)
@@ -259,7 +261,7 @@ class _ConditionTrialRecorder:
 
 def _error_noise_per_limit(problem: ToleranceProblem) -> Floats:
     return problem.model.capabilities.noise * np.array(
-        [x.weighted_limit_magnitude for x in problem.all_limits]
+        [x.largest_weighted_level for x in problem.all_limits]
     )
 
 
@@ -271,7 +273,7 @@ def _representative_conditions(conditions: Floats) -> Floats:
     return distinct[np.linspace(0, len(distinct) - 1, _SPREAD_TRIALS).round().astype(int)]
 
 
-def _margin_needing_full_search(
+def _margin_threshold_for_full_search(
     errors_after_full_search: Floats, errors_at_planned_conditions: Floats
 ) -> float:
     """Return the margin below which a board's conditions need a full search, for one limit.

@@ -140,7 +140,7 @@ class YieldOptimizer:
     def _evaluate_fixed_sample(self, nominal: Floats) -> EvaluatedSampleBatch:
         """Evaluate the fixed sample of boards at `nominal`, caching the latest result."""
         if self._latest is None or not np.array_equal(nominal, self._latest[0]):
-            parts = self._evaluator.evaluate_batches(
+            parts = self._evaluator.iter_batch_summaries(
                 nominal, self._draws, identity_batch_summary, tune_for_goals=False
             )
             judged = EvaluatedSampleBatch.concatenate(list(parts))
@@ -155,7 +155,7 @@ class YieldOptimizer:
         """Estimate each limit's standard deviation of error from quantiles, to resist outliers."""
         low, high = np.quantile(np.clip(error, -_HUGE, _HUGE), _ONE_SIGMA, axis=0)
         sizes = np.array(
-            [limit.weighted_limit_magnitude for limit in self._problem.all_limits]
+            [limit.largest_weighted_level for limit in self._problem.all_limits]
         ) + np.abs(low)
         sizes = np.maximum(sizes, 1 / _HUGE)
         # Below a billionth of the response, a spread is rounding. Far above it, it is an infinity.

@@ -62,7 +62,7 @@ def build_screening_grid(
     return FrequencyScreeningGrid(
         grid,
         bool(
-            np.any(exact > bound + _ROUNDING * (np.abs(bound) + box.limit.weighted_limit_magnitude))
+            np.any(exact > bound + _ROUNDING * (np.abs(bound) + box.limit.largest_weighted_level))
         ),
     )
 

@@ -101,14 +101,14 @@ def estimate_failure_rate(
     state = None
     if yield_options["sampler"] == "importance":
         state = LimitStateFunctions(evaluator, design.nominal)
-        tally = _moment_matched_tally(state, yield_options["samples"], seed)
+        tally = _tally_small_sample_for_cpk(state, yield_options["samples"], seed)
     else:
         sampler = "random" if yield_options["sampler"] == "auto" else yield_options["sampler"]
         pieces = split_sample_into_batches(
             sampler, (seed, _JUDGING_STREAM), yield_options["samples"], evaluator.draw_size
         )
-        tally = PassFailTally.add_together(
-            evaluator.evaluate_batches(
+        tally = PassFailTally.sum_into_first(
+            evaluator.iter_batch_summaries(
                 design.nominal,
                 pieces,
                 PassFailTally.from_batch,
@@ -160,7 +160,7 @@ def is_yield_surely_100_percent(problem: ToleranceProblem, design: Step) -> bool
     return not infinite_error_reasons_by_case(problem, design.nominal, design.cases, design.stable)
 
 
-def find_likeliest_failures(
+def completed_failure_region_search(
     rate_estimate: FailureRateEstimate, evaluator: YieldEvaluator, design: Step
 ) -> FailureRegionSearch | None:
     """Return a finished search for each limit's likeliest failure, or None if none can fail.
@@ -194,7 +194,7 @@ def _needs_importance_sampling(tally: PassFailTally, accuracy: float | None) -> 
     return bool(failures < min(FEWEST_FAILURES, RARE_SHARE * total))
 
 
-def _moment_matched_tally(
+def _tally_small_sample_for_cpk(
     limit_states: LimitStateFunctions, max_evaluations: int, seed: int
 ) -> PassFailTally:
     """Evaluate a small sample whose mean and covariance are matched exactly, to estimate Cpk."""

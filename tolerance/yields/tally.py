@@ -61,7 +61,7 @@ class PassFailTally:
         )
 
     @staticmethod
-    def add_together(parts: Iterable[PassFailTally]) -> PassFailTally:
+    def sum_into_first(parts: Iterable[PassFailTally]) -> PassFailTally:
         """Sum several tallies. The first one is updated in place, and returned."""
         rest = iter(parts)
         total = next(rest)
@@ -88,7 +88,9 @@ class PassFailTally:
         used = self.counts > 0
         return list(confidence_interval(self.passes[used], self.counts[used]))
 
-    def failures_of_spec(self, problem: ToleranceProblem, spec_index: int) -> SpecFailures:
+    def spec_failure_count_and_causes(
+        self, problem: ToleranceProblem, spec_index: int
+    ) -> SpecFailures:
         """Return the failure count and its main causes, for the specification with this index."""
         total = self.counts.sum()
         count = int(self.failures[spec_index])

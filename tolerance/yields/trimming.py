@@ -11,7 +11,11 @@ from tolerance.worstcase.boards import ManufacturedBoardBatch
 from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.tuning.pieces import tuned_error_gradients
 from tolerance.worstcase.tuning.prediction import TrimmerSettingPredictor
-from tolerance.worstcase.tuning.setup import TuningSetup, limit_groups_by_priority, prepare_tuning
+from tolerance.worstcase.tuning.setup import (
+    TuningSetup,
+    build_tuning_setup_and_predictor,
+    limit_groups_by_priority,
+)
 
 _PRECISION = 1e-4  # of a tuned error: only a board this close to its limit could be failed by it
 
@@ -35,7 +39,9 @@ class TrimmingPlan(NamedTuple):
         # A goal held back by a limit is approached in small steps, which must not end the solver.
         precision = problem.noise if has_both and tune_for_goals else _PRECISION
         plan = TrimmingPlan(
-            *prepare_tuning(problem, pilot.nominal, aims, known_worst_cases, precision)
+            *build_tuning_setup_and_predictor(
+                problem, pilot.nominal, aims, known_worst_cases, precision
+            )
         )
         settings, _ = plan.tune_boards(pilot)
         predictor = plan.predictor.updated_with_tuned_boards(pilot.places[:, 0], settings)

@@ -71,7 +71,7 @@ def multiply_chain_matrices(chains: Sequence[ChainMatrix]) -> ChainMatrix:
     return total
 
 
-class Immittance(NamedTuple):
+class ImpedanceFraction(NamedTuple):
     """The impedance of a one-port, stored as the fraction `voltage` / `current`.
 
     A short circuit has a voltage of 0 and an open circuit a current of 0, so both stay finite.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from design.arrays import Floats
-from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction
 from design.symbolic.complexes import Complex
 from design.symbolic.expressions import Value, expression_to_graph_node
 from design.symbolic.functions import step_table_lookup
@@ -29,7 +29,7 @@ class MeasuredNetwork:
 
     def impedance(self, frequency: Node) -> Complex:
         """Return the impedance of a measured one-port."""
-        s = self._s_parameter(frequency, 0, 0)
+        s = self._interpolated_s_parameter(frequency, 0, 0)
         return (1.0 + s) / (1.0 - s) * self.z0[0]
 
     def chain_matrix(self, frequency: Node) -> ChainMatrix:
@@ -41,13 +41,15 @@ class MeasuredNetwork:
         whole = self._chain_from_s_parameters(frequency)
         if self.connect is None:
             return whole
-        part = Immittance(
+        part = ImpedanceFraction(
             whole.b * expression_to_graph_node(self.scale, frequency.graph), whole.scale
         )
         return part.series_chain_matrix() if self.connect == "series" else part.shunt_chain_matrix()
 
     def _chain_from_s_parameters(self, frequency: Node) -> ChainMatrix:
-        s11, s12, s21, s22 = (self._s_parameter(frequency, i, j) for i in (0, 1) for j in (0, 1))
+        s11, s12, s21, s22 = (
+            self._interpolated_s_parameter(frequency, i, j) for i in (0, 1) for j in (0, 1)
+        )
         z1, z2 = self.z0
         loop = s12 * s21
         return ChainMatrix(
@@ -58,7 +60,7 @@ class MeasuredNetwork:
             s21 * (2 * (z1 * z2) ** 0.5),
         )
 
-    def _s_parameter(self, frequency: Node, i: int, j: int) -> Complex:
+    def _interpolated_s_parameter(self, frequency: Node, i: int, j: int) -> Complex:
         """Return S[i, j] as a formula that interpolates linearly in frequency."""
         knots = self.frequencies
         past_knot = frequency - step_table_lookup(frequency, knots, knots)

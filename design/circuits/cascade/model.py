@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from design.arrays import Bools, Floats
-from design.circuits.cascade.chain import ChainMatrix, Immittance, multiply_chain_matrices
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction, multiply_chain_matrices
 from design.circuits.cascade.elements import ELEMENTS, Excitation
 from design.circuits.cascade.enclosure import cascade_linear_system, is_passive_over_ranges
 from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.stability import build_stability_model
 from design.circuits.cascade.vertex_search import choose_cascade_vertex_search
-from design.circuits.formula_model import FormulaModel
+from design.circuits.formula_model import SymbolicCircuitModel
 from design.model import (
     UNUSED,
     ModelEvaluationRanges,
@@ -23,7 +23,7 @@ from design.model import (
     Response,
     WorstCornerSearch,
 )
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import RATIOS, PowerWaves, response_formula_from_waves
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.expressions import Value, expression_to_graph_node
@@ -54,7 +54,7 @@ Termination = Value | TerminationImpedance | MeasuredNetwork
 
 
 @dataclass(frozen=True)
-class Cascade(FormulaModel):
+class Cascade(SymbolicCircuitModel):
     """A circuit of two-ports in a row, whose `elements` run from the source to the load."""
 
     elements: tuple[Element | MeasuredNetwork, ...]
@@ -67,7 +67,7 @@ class Cascade(FormulaModel):
         return replace(self, usage=evaluation_ranges)
 
     @cached_property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         return build_stability_model(self, self.usage)
 
     @property
@@ -97,7 +97,7 @@ class Cascade(FormulaModel):
             }
         )
         result = kind.formula(fields, excitation)
-        if isinstance(result, Immittance):
+        if isinstance(result, ImpedanceFraction):
             return (
                 result.series_chain_matrix()
                 if element.connect == "series"

@@ -19,8 +19,8 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.circuits.cascade.chain import multiply_chain_matrices
 from design.compiled import kernel
-from design.symbolic.tape import Tape
-from design.vertices import all_corner_masks, corner_masks_from_numbers, vertex_count
+from design.symbolic.tape import FormulaEvaluator
+from design.vertices import all_corner_masks, capped_corner_count, corner_masks_from_numbers
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -64,13 +64,13 @@ class MeetInTheMiddleVertexSearch:
         rows = 1 << len(self._left)
         columns = 1 << len(self._right)
         entry = _ENTRY_SECONDS + cascade.seconds_per_evaluation(cascade.responses[0]) / 2
-        repeats = vertex_count(len(self._outer) + len(self._shared))
+        repeats = capped_corner_count(len(self._outer) + len(self._shared))
         self.cost = _CALL_SECONDS + repeats * (
             rows * columns * _PAIR_SECONDS + (rows + columns) * entry
         )
 
     @cached_property
-    def _formulas_and_corners_per_half(self) -> list[tuple[Tape, Bools]]:
+    def _formulas_and_corners_per_half(self) -> list[tuple[FormulaEvaluator, Bools]]:
         """For each half of the cascade, its compiled matrix entries and its tolerance corners.
 
         The corners are masks, true where a parameter is at its high end. They have the shape

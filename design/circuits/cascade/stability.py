@@ -11,7 +11,7 @@ from design.circuits.cascade.chain import ChainMatrix, multiply_chain_matrices
 from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.winding import WindingNumberStability
 from design.model import ModelEvaluationRanges
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.graph import Op
 from design.symbolic.signs import infer_formula_signs
@@ -30,8 +30,8 @@ _WIDEST_SPAN = 1e3  # a wider span of frequencies moves the start down, to stay 
 
 def build_stability_model(
     cascade: Cascade, evaluation_ranges: ModelEvaluationRanges
-) -> StabilityModel:
-    """Return a `StabilityModel` that says how to check the cascade for oscillation.
+) -> PolesBySubcircuit:
+    """Return a `PolesBySubcircuit` that says how to check the cascade for oscillation.
 
     It says that the cascade is passive, or gives the poles to check, or says why they are unknown.
     """
@@ -39,7 +39,7 @@ def build_stability_model(
     measured = [part for part in parts if isinstance(part, MeasuredNetwork)]
     for data in measured:
         if np.linalg.norm(data.s, 2, axis=(1, 2)).max() > _MEASUREMENT_ERROR:
-            return StabilityModel(
+            return PolesBySubcircuit(
                 unknown=f"{data.label} has gain, and says nothing beyond its band"
             )
     graph = cascade.graph
@@ -49,9 +49,9 @@ def build_stability_model(
     if all(
         sign > 0 for sign in infer_formula_signs(graph, resistances, evaluation_ranges.positive)
     ):
-        return StabilityModel(passive=True)
+        return PolesBySubcircuit(passive=True)
     if measured:
-        return StabilityModel(
+        return PolesBySubcircuit(
             unknown="a negative resistance may face measured data beyond their band"
         )
     negative = (
@@ -62,13 +62,13 @@ def build_stability_model(
     )
     if negative and (
         any(z.im != 0 for z in impedances)
-        or graph.frequency in graph.dependencies_in_order(resistances)
+        or graph.frequency in graph.needed_nodes_in_evaluation_order(resistances)
     ):
-        return StabilityModel(
+        return PolesBySubcircuit(
             unknown="its negative resistance is modelled with a reactance or a formula that holds "
             "only within the band; write the reactance as an inductor or a capacitor"
         )
-    return StabilityModel((NegativeResistancePoles(cascade, evaluation_ranges.span),))
+    return PolesBySubcircuit((NegativeResistancePoles(cascade, evaluation_ranges.span),))
 
 
 class NegativeResistancePoles(WindingNumberStability):
@@ -96,7 +96,8 @@ class NegativeResistancePoles(WindingNumberStability):
         self._tape = cascade.compile_formulas(outputs)
         self.parameters = cascade.graph.parameter_indices_used_by(outputs)
         has_lines = any(
-            node.op in (Op.SIN, Op.COS) for node in cascade.graph.dependencies_in_order(outputs)
+            node.op in (Op.SIN, Op.COS)
+            for node in cascade.graph.needed_nodes_in_evaluation_order(outputs)
         )
         top = 2 * np.pi * highest * (_ABOVE_WITH_LINES if has_lines else _ABOVE)
         bottom = 2 * np.pi * min(highest, _WIDEST_SPAN * span[0] or highest) * _BELOW

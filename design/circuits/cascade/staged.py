@@ -11,8 +11,8 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.symbolic.graph import Real
-from design.symbolic.tape import Tape
-from design.vertices import corner_masks_from_numbers, vertex_count
+from design.symbolic.tape import FormulaEvaluator
+from design.vertices import capped_corner_count, corner_masks_from_numbers
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -47,7 +47,7 @@ class StagewiseVertexSearch(ABC):
         bits = np.cumsum([0, *map(len, self._exclusive[:-1])], dtype=float)
         once = _CALL_SECONDS + float(self._seconds_per_stage_corner(bits) @ self._variants)
         once += cascade.seconds_per_evaluation(cascade.responses[0]) * int(self._variants.max())
-        self.cost = once * vertex_count(len(self._outer))
+        self.cost = once * capped_corner_count(len(self._outer))
 
     @abstractmethod
     def _seconds_per_stage_corner(self, toleranced_counts: Floats) -> Floats:
@@ -74,12 +74,12 @@ class StagewiseVertexSearch(ABC):
         """
 
     @cached_property
-    def _compiled_stage_formulas_and_count(self) -> tuple[Tape, int]:
+    def _compiled_stage_formulas_and_count(self) -> tuple[FormulaEvaluator, int]:
         outputs = self._stage_formulas()
         return self._cascade.compile_formulas(outputs), len(outputs)
 
     @cached_property
-    def _corners_and_stage_per_parameter(self) -> tuple[Bools, Ints]:
+    def _corner_masks_and_parameter_stages(self) -> tuple[Bools, Ints]:
         """A table of tolerance corners, and the index of the stage that uses each parameter.
 
         Each row of the table is a mask, true where a parameter is at its high end. Row v puts every
@@ -103,7 +103,7 @@ class StagewiseVertexSearch(ABC):
         piece_index: int,
         pruning_bound: Floats | None = None,
     ) -> Bools:
-        table, stage_of = self._corners_and_stage_per_parameter
+        table, stage_of = self._corner_masks_and_parameter_stages
         tape, count = self._compiled_stage_formulas_and_count
         if piece_index:
             table = table | corner_masks_from_numbers(

@@ -21,7 +21,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.enclosures.errors import (
-    LimitViolationFunction,
+    LimitViolationDefinition,
     LinearisedSpecLimit,
     ProvableResponseKind,
     error_bound_from_response_bound,
@@ -122,7 +122,7 @@ def _convert_to_log_magnitude(modelled_quantity: int, value: float) -> float:
 
 @kernel
 def _tighten_bound_with_taylor_model(
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     limit_line: LinearisedSpecLimit,
     modelled_quantity: int,
     taylor_model: SubboxTaylorModel,
@@ -221,7 +221,7 @@ def _score_variables_by_divergence(
 
 @kernel
 def _bound_phase_error(
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     limit_line: LinearisedSpecLimit,
     phase_centre: LinearisedSpecLimit,
     taylor_model: SubboxTaylorModel,
@@ -311,7 +311,7 @@ def _try_to_prove_nonsingular(
 
 @kernel
 def _bound_response_error(
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     limit_line: LinearisedSpecLimit,
     phase_centre: LinearisedSpecLimit,
     transfer_table: TransferFunctionTable,
@@ -399,7 +399,7 @@ def _bound_response_error(
 
 @kernel
 def _error_bound_from_passivity(
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     limit_line: LinearisedSpecLimit,
     taylor_models: TaylorModels,
 ) -> float:
@@ -523,7 +523,7 @@ def _separate_varying_matrix_entries(
 @kernel
 def bound_violation_in_subboxes(
     system: CompiledCircuitEquations,
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     taylor_models: TaylorModels,
     sufficient_bound: float,
     subboxes: Floats,

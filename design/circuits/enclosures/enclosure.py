@@ -8,7 +8,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.enclosures.cells import CompiledCircuitEquations, bound_violation_in_subboxes
-from design.circuits.enclosures.errors import LimitViolationFunction
+from design.circuits.enclosures.errors import LimitViolationDefinition
 from design.circuits.mna.graphs import reverse_cuthill_mckee
 from design.model import NoProvableBounds
 from design.symbolic.systems import LinearSystem
@@ -39,12 +39,12 @@ class SubboxViolationBounder(NamedTuple):
     """
 
     system: CompiledCircuitEquations
-    function: LimitViolationFunction
+    function: LimitViolationDefinition
     cost: float  # the estimated seconds for one cell. It sizes tasks, so it is never measured
 
     @staticmethod
     def from_linear_system(
-        system: LinearSystem, violation_function: LimitViolationFunction
+        system: LinearSystem, violation_function: LimitViolationDefinition
     ) -> SubboxViolationBounder:
         """Compile a circuit's linear equations, so that a limit's violation can be bounded.
 
@@ -54,7 +54,7 @@ class SubboxViolationBounder(NamedTuple):
         graph = system.graph
         entries = system.entries
         groups = [[entry.factor.re, entry.factor.im] for entry in entries]
-        varying = sum(bool(graph.dependencies_in_order(group)) for group in groups)
+        varying = sum(bool(graph.needed_nodes_in_evaluation_order(group)) for group in groups)
         for count, most, what in (
             (system.size - 1, _MOST_EQUATIONS, "equations"),
             (varying, _MOST_ENTRIES, "varying coefficients"),

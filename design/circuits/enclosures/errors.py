@@ -35,7 +35,7 @@ class ProvableResponseKind(IntEnum):
     REGULARITY = 5  # no response: the error is -1 where the equations have one solution
 
 
-class LimitViolationFunction(NamedTuple):
+class LimitViolationDefinition(NamedTuple):
     """The data that define how much a response violates a limit, for use in a proof.
 
     The violation is factor * (scale * response - level). `readout` says how the response follows
@@ -86,7 +86,7 @@ def linearise_limit_over_band(
 
 
 @kernel
-def violation_sign_versus_response(violation_function: LimitViolationFunction) -> float:
+def violation_sign_versus_response(violation_function: LimitViolationDefinition) -> float:
     """Return 1 if a limit's violation grows with the response's underlying quantity, else -1.
 
     That quantity is the log-magnitude, the phase or the real part of the transfer function.
@@ -101,7 +101,7 @@ def violation_sign_versus_response(violation_function: LimitViolationFunction) -
 
 @kernel
 def error_bound_from_response_bound(
-    violation_function: LimitViolationFunction,
+    violation_function: LimitViolationDefinition,
     response_bound: float,
     limit_line: LinearisedSpecLimit,
     includes_limit_slope: bool,

@@ -28,7 +28,7 @@ from design.model import (
     ValuesAndDerivatives,
     WorstCornerSearch,
 )
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import Response
 from design.specs.measurements import Measurement
 from design.specs.measurements.formula import FrequencyFormulaMeasurement, ScalarFormulaMeasurement
@@ -37,7 +37,7 @@ from design.symbolic.expressions import ParameterReference, Value
 from design.symbolic.graph import Real
 from design.symbolic.intervals import IntervalProgram
 from design.symbolic.systems import LinearSystem, SPlaneContour
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 _SWITCH = "switch"  # the `of` of a response that is one
 _COPY_SECONDS = 1e-9  # to lay out one parameter of one outcome
@@ -55,8 +55,8 @@ class NoCircuit(Model):
     """An empty circuit, which is the placeholder in a problem that has only formulas."""
 
     @property
-    def stability(self) -> StabilityModel:
-        return StabilityModel(passive=True)
+    def stability(self) -> PolesBySubcircuit:
+        return PolesBySubcircuit(passive=True)
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -91,21 +91,21 @@ class CompiledFormula:
 
     @cached_property
     def uses_frequency(self) -> bool:
-        return self._graph.frequency in self._graph.dependencies_in_order([self.value])
+        return self._graph.frequency in self._graph.needed_nodes_in_evaluation_order([self.value])
 
     @cached_property
-    def compiled_value(self) -> Tape:
-        return Tape(self._graph, [self.value])
+    def compiled_value(self) -> FormulaEvaluator:
+        return FormulaEvaluator(self._graph, [self.value])
 
     @cached_property
-    def compiled_value_and_derivatives(self) -> Tape:
+    def compiled_value_and_derivatives(self) -> FormulaEvaluator:
         """The compiled program for the formula's value and its derivatives.
 
         The derivatives are by the frequency, then by the parameters that the formula uses, and then
         by the circuit measurements that it uses.
         """
         slopes = gradient(self.value, [self._graph.frequency, *self._inputs])
-        return Tape(self._graph, [self.value, *slopes])
+        return FormulaEvaluator(self._graph, [self.value, *slopes])
 
     @cached_property
     def monotonicity_analysis(self) -> MonotonicityAnalysis:
@@ -113,7 +113,7 @@ class CompiledFormula:
 
 
 @dataclass(frozen=True)
-class ModelWithFormulas(MultiBenchModel):
+class ModelWithUserFormulas(MultiBenchModel):
     """A model that adds the user's named `formulas` to a circuit's responses.
 
     A formula is requested as a custom `Response` with the formula's name. Requests for other
@@ -132,7 +132,7 @@ class ModelWithFormulas(MultiBenchModel):
     usage: ModelEvaluationRanges = UNUSED
 
     @cached_property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         return super().stability if len(self.members) > 1 else self.members[MAIN].stability
 
     def contours_for_stability_proof(
@@ -171,7 +171,7 @@ class ModelWithFormulas(MultiBenchModel):
             return self.formulas[response.name].unit
         return super().unit_of(response)
 
-    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> ModelWithFormulas:
+    def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> ModelWithUserFormulas:
         of_circuit = tuple(r for r in evaluation_ranges.responses if not self._is_formula(r))
         members = super().prepare_for(evaluation_ranges._replace(responses=of_circuit)).members
         return replace(self, members=members, usage=evaluation_ranges)
@@ -270,7 +270,7 @@ class ModelWithFormulas(MultiBenchModel):
         else:
             bands = [(f, f) for f in self._typical_frequencies(compiled)]
             faces = [signs.fix_monotonic_parameters(low, high, band, sign) for band in bands]
-            expected = max(len(signs.unfixed_parameters(*face)) for face in faces)
+            expected = max(len(signs.unfixed_parameter_indices(*face)) for face in faces)
         return MonotoneVertexSearch(signs, compiled.compiled_value, sign, len(low), expected)
 
     def linear_system_for_proof(

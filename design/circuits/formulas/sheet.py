@@ -11,7 +11,7 @@ from design.circuits.formulas.terms import (
     NAME,
     NUMBER,
     Formula,
-    FormulaTerm,
+    ParsedFormulaNode,
     branch_boundary_formulas,
     enclosing_branches_per_term,
 )
@@ -74,7 +74,7 @@ class UserFormulaGraph:
         for name, formula in formulas.items():
             self.values[name] = self._add_formula(name, formula.terms)
 
-    def _add_formula(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
+    def _add_formula(self, name: str, terms: tuple[ParsedFormulaNode, ...]) -> Real:
         """Add one formula to the graph, note its domain restrictions, and return its node."""
         values: list[Real] = []
         for term, branches in zip(terms, enclosing_branches_per_term(terms), strict=True):
@@ -107,7 +107,7 @@ class UserFormulaGraph:
 
 
 def _domain_restrictions_of(
-    term: FormulaTerm, arguments: list[Real], texts: list[str]
+    term: ParsedFormulaNode, arguments: list[Real], texts: list[str]
 ) -> Iterator[tuple[Real, Requirement, str]]:
     """Yield the domain restrictions of one operation, such as that a divisor is not zero.
 
@@ -117,10 +117,10 @@ def _domain_restrictions_of(
     place = f"in '{term.text}',"
     domain = CATALOGUE[term.function].domain
     if domain == "divisor":
-        for factor in _split_product_into_factors(arguments[1]):
+        for factor in _factors_that_may_be_zero(arguments[1]):
             yield factor, "not zero", f"{place} the divisor '{texts[1]}' is zero"
-    elif domain == "not zero" or (domain == "power" and _is_negative_power(arguments[1])):
-        for factor in _split_product_into_factors(first):
+    elif domain == "not zero" or (domain == "power" and _is_negative_exponent(arguments[1])):
+        for factor in _factors_that_may_be_zero(first):
             yield factor, "not zero", f"{place} '{texts[0]}' is zero"
     elif domain == "sum":
         for count in range(1, len(arguments)):
@@ -143,11 +143,11 @@ def _domain_restrictions_of(
         yield first, "not negative", f"{place} '{texts[0]}' is negative"
 
 
-def _is_negative_power(exponent: Real) -> bool:
+def _is_negative_exponent(exponent: Real) -> bool:
     return isinstance(exponent, float) and exponent < 0
 
 
-def _split_product_into_factors(value: Real) -> list[Real]:
+def _factors_that_may_be_zero(value: Real) -> list[Real]:
     """Return the factors of the formula `value`, so that its zeros can be sought in each one.
 
     Wherever `value` is zero, at least one factor is. A square such as x * x only touches zero, so a

@@ -16,7 +16,7 @@ FREQUENCY = "f"
 Branch = tuple[tuple[int, bool], ...]  # the terms of some conditions, and the truth of each
 
 
-class FormulaTerm(NamedTuple):
+class ParsedFormulaNode(NamedTuple):
     """One node of a parsed formula: a number, a name, or an operation on earlier nodes."""
 
     function: str  # NUMBER, NAME, or a key of CATALOGUE
@@ -31,7 +31,9 @@ class Formula(NamedTuple):
     """One of the user's formulas: its text, its parsed terms and its unit."""
 
     text: str
-    terms: tuple[FormulaTerm, ...]  # each after its operands, so that the last is the whole formula
+    terms: tuple[
+        ParsedFormulaNode, ...
+    ]  # each after its operands, so that the last is the whole formula
     unit: str = ""
 
     @property
@@ -40,7 +42,7 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
 
 
-def enclosing_branches_per_term(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
+def enclosing_branches_per_term(terms: tuple[ParsedFormulaNode, ...]) -> list[Branch]:
     """For each term of a parsed formula, return the if/else branches that enclose the term.
 
     A branch is a pair: the index of the condition's term, and the truth value that selects the
@@ -57,7 +59,9 @@ def enclosing_branches_per_term(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
     return branches
 
 
-def branch_boundary_formulas(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
+def branch_boundary_formulas(
+    terms: tuple[ParsedFormulaNode, ...], values: list[Real]
+) -> Iterator[Real]:
     """Yield continuous formulas that change sign where a conditional changes its branch.
 
     Each condition gives two formulas: one is positive where the condition is true, and the other

@@ -14,8 +14,8 @@ from design.model import TooManyVertices, ValuesAndDerivatives
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph, Op, Real
 from design.symbolic.intervals import IntervalProgram
-from design.symbolic.tape import Tape
-from design.vertices import ExhaustiveVertexSearch, vertex_count
+from design.symbolic.tape import FormulaEvaluator
+from design.vertices import ExhaustiveVertexSearch, capped_corner_count
 
 # Another design may leave more parameters open than the first did. This many more are visited all
 # the same, and at least the second count, whose vertices take about a millisecond.
@@ -33,7 +33,9 @@ class MonotonicityAnalysis:
         slopes = gradient(value, [graph.parameters[index] for index in self.used])
         # A slope says nothing of a jump, so the place of each jump is bounded too.
         jumps = [
-            node for node in graph.dependencies_in_order([value]) if node.op in (Op.GATE, Op.FLOOR)
+            node
+            for node in graph.needed_nodes_in_evaluation_order([value])
+            if node.op in (Op.GATE, Op.FLOOR)
         ]
         self._program = IntervalProgram(graph, [*slopes, *(node.a for node in jumps)])
         self._is_floor = np.array([node.op is Op.FLOOR for node in jumps], bool)
@@ -68,7 +70,7 @@ class MonotonicityAnalysis:
             low[up] = high[up]
             high[down] = low[down]
 
-    def unfixed_parameters(self, low: Floats, high: Floats) -> Ints:
+    def unfixed_parameter_indices(self, low: Floats, high: Floats) -> Ints:
         """Return the indices of the formula's parameters that are not fixed (low < high)."""
         return self.used[low[self.used] < high[self.used]]
 
@@ -84,13 +86,20 @@ class MonotoneVertexSearch:
     slices = 1
 
     def __init__(
-        self, signs: MonotonicityAnalysis, tape: Tape, sign: int, size: int, expected: int
+        self,
+        signs: MonotonicityAnalysis,
+        tape: FormulaEvaluator,
+        sign: int,
+        size: int,
+        expected: int,
     ) -> None:
         self._signs = signs
         self._tape = tape
         self._sign = sign
         self._most_open = max(expected + _SPARE_PARAMETERS, _FEW_PARAMETERS)
-        self.cost = _PASS_SECONDS + (tape.cost + size * _COPY_SECONDS) * vertex_count(expected)
+        self.cost = _PASS_SECONDS + (tape.cost + size * _COPY_SECONDS) * capped_corner_count(
+            expected
+        )
 
     def find_worst_corners(
         self,
@@ -110,7 +119,7 @@ class MonotoneVertexSearch:
         face_low, face_high = self._signs.fix_monotonic_parameters(
             low, high, (frequency, frequency), self._sign
         )
-        undecided = self._signs.unfixed_parameters(face_low, face_high)
+        undecided = self._signs.unfixed_parameter_indices(face_low, face_high)
         if len(undecided) > self._most_open:
             raise TooManyVertices
         is_high = face_low > low

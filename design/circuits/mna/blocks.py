@@ -18,7 +18,7 @@ from design.circuits.mna.graphs import perfect_matching, strong_components
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph
 from design.symbolic.signs import infer_formula_signs
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 _ANY_FREQUENCY = np.zeros(1)  # a term's constant, reactive and delay do not depend on it
 # Perfectly coupled coils have an eigenvalue of 0, which rounding may make this negative.
@@ -50,7 +50,7 @@ class _SparsityPattern(NamedTuple):
         first_terms = entries.searchsorted(range(len(rows)))
         return _SparsityPattern(rows, columns, firsts, terms, stamps[entries, terms], first_terms)
 
-    def entries(self, stamp_values: Any) -> Any:
+    def nonzero_entries_from_stamps(self, stamp_values: Any) -> Any:
         """Return the nonzero entries (P, E) of the matrix for each row of stamp values."""
         return np.add.reduceat(stamp_values[:, self.terms] * self.signs, self.first_terms, axis=1)
 
@@ -135,7 +135,7 @@ class EquationBlock:
         singular matrix gives NaN.
         """
         pattern = self._sparsity_patterns[transposed]
-        entries = pattern.entries(stamp_values)
+        entries = pattern.nonzero_entries_from_stamps(stamp_values)
         # Siemens and gains share the matrix, so each row is scaled.
         scale = 1 / np.maximum.reduceat(np.abs(entries), pattern.firsts, axis=1)
         entries = np.nan_to_num(entries * scale[:, pattern.rows])
@@ -153,12 +153,14 @@ class EquationBlock:
             right_hand_sides[singular] = np.nan
             return np.linalg.solve(matrices, right_hand_sides)
 
-    def log_determinants(self, stamp_values: Any) -> tuple[Any, Floats]:
+    def determinant_signs_and_logs(self, stamp_values: Any) -> tuple[Any, Floats]:
         """Return the sign and log magnitude of the determinant for each row of stamp values."""
         pattern = self._sparsity_patterns[0]
         step = max(1, _MOST_NUMBERS // self.size**2)
         parts = [
-            np.linalg.slogdet(pattern.matrices(pattern.entries(stamp_values[i : i + step])))
+            np.linalg.slogdet(
+                pattern.matrices(pattern.nonzero_entries_from_stamps(stamp_values[i : i + step]))
+            )
             for i in range(0, len(stamp_values), step)
         ]
         signs, magnitudes = map(np.concatenate, zip(*parts, strict=True))
@@ -272,11 +274,11 @@ class EquationBlock:
         return [x for term in self.terms for x in (term.constant, term.reactive, term.delay)]
 
     @cached_property
-    def _compiled_stamp_coefficients(self) -> Tape:
-        return Tape(self._graph, self._coefficient_formulas)
+    def _compiled_stamp_coefficients(self) -> FormulaEvaluator:
+        return FormulaEvaluator(self._graph, self._coefficient_formulas)
 
     @cached_property
-    def _compiled_sparse_derivatives(self) -> tuple[Ints, Ints, Tape]:
+    def _compiled_sparse_derivatives(self) -> tuple[Ints, Ints, FormulaEvaluator]:
         places = []
         outputs = []
         for row, term in enumerate(self.terms):
@@ -285,7 +287,7 @@ class EquationBlock:
                 places.append((row, i))
                 outputs += [*gradient(term.constant, by), *gradient(term.reactive, by)]
         terms, parameters = np.array(places, dtype=np.int64).reshape(-1, 2).T
-        return terms, parameters, Tape(self._graph, outputs)
+        return terms, parameters, FormulaEvaluator(self._graph, outputs)
 
 
 def diagonal_blocks(graph: Graph, stamps: Sequence[RankOneStamp], size: int) -> list[EquationBlock]:

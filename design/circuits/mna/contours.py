@@ -85,7 +85,7 @@ def _stability_contours_of_block(
             for t in block.terms
         ]
     )
-    polynomial = _stable_characteristic_polynomial(block, graph, places, parameter_ranges)
+    polynomial = _centre_polynomial_if_stable(block, graph, places, parameter_ranges)
     if len(polynomial) == 1:
         smallest = largest = 1.0
     else:
@@ -110,7 +110,7 @@ def _stability_contours_of_block(
     ]
 
 
-def _stable_characteristic_polynomial(
+def _centre_polynomial_if_stable(
     block: EquationBlock,
     graph: Graph,
     stamp_positions: Ints,

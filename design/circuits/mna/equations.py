@@ -115,7 +115,7 @@ class Equations:
         """
         return self._current[name] + index, 0
 
-    def stamp_branch(self, node_pair: Pair, current: Pair) -> Pair:
+    def stamp_branch_current_and_voltage(self, node_pair: Pair, current: Pair) -> Pair:
         """Stamp a branch that carries the unknown `current` between the nodes of `node_pair`.
 
         The branch's equation is given the voltage between those nodes as its first term, and the

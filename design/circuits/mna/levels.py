@@ -1,6 +1,6 @@
 """Many voltages, currents and powers of one linear circuit at DC, from one set of equations.
 
-An `OperatingPointCircuit` adds an ammeter for its one current, so each level costs it a new order
+An `MeteredDcCircuit` adds an ammeter for its one current, so each level costs it a new order
 of elimination. Here a part's current is the sum of the terms that the part has stamped:
 
     I = sum of f (x[c] - x[d]),    dI = sum of df (x[c] - x[d]) + f (dx[c] - dx[d])
@@ -91,11 +91,11 @@ class DcProbeCircuit(MnaCircuit):
             level = x[probe.ends[0]] - x[probe.ends[1]]
         if probe.terms is not None:
             terms = list(probe.terms)
-            c, d = self._solver_ignoring_floating_nodes.places[terms, 2:].T
+            c, d = self._plain_sparse_solver.places[terms, 2:].T
             level = level * (factors[terms] * (x[c] - x[d])).sum(axis=0)
         return level
 
-    def evaluate_paired_probes_and_points(
+    def evaluate_one_probe_per_point(
         self, probes: Sequence[DcQuantityProbe], points: Floats
     ) -> tuple[Floats, Floats]:
         """Return the DC quantity `probes[i]` at the parameters `points[i]`, for every i.
@@ -118,15 +118,15 @@ class DcProbeCircuit(MnaCircuit):
     def _solve(self, points: Floats) -> tuple[Floats, Any]:
         """Solve the DC equations. Return the stamp values and unknowns, a column per point."""
         factors = self._compiled_stamp_values(points, _DC)[:, :, 0]
-        drive = np.zeros((1, self._solver_ignoring_floating_nodes.size), complex)
+        drive = np.zeros((1, self._plain_sparse_solver.size), complex)
         drive[0, self._equations.unit[0]] = 1
-        return factors, self._solver_ignoring_floating_nodes.solve(factors, drive)[0]
+        return factors, self._plain_sparse_solver.solve(factors, drive)[0]
 
     def _probe_values_and_gradients(
         self, probes: Sequence[DcQuantityProbe], points: Floats
     ) -> tuple[Floats, Floats]:
         table = self._pack_probes(probes)
-        places = self._solver_ignoring_floating_nodes.places
+        places = self._plain_sparse_solver.places
         lanes = np.arange(len(points))[:, None]
         factors, x = self._solve(points)
 
@@ -144,7 +144,7 @@ class DcProbeCircuit(MnaCircuit):
         np.add.at(observed, (places[table.terms, 2], lanes), voltage[:, None] * weights)
         np.add.at(observed, (places[table.terms, 3], lanes), -voltage[:, None] * weights)
         observed[0] = 0
-        adjoint = self._solver_ignoring_floating_nodes.solve_adjoints(factors, observed)
+        adjoint = self._plain_sparse_solver.solve_adjoints(factors, observed)
 
         tape, terms, slope_places, inputs = self._stamp_derivatives["all"]
         slopes = tape(points, _DC)[:, :, 0]

@@ -108,7 +108,7 @@ class LoopGainCircuit(MnaCircuit):
     @cached_property
     def _injection_right_hand_sides(self) -> Any:
         """The right-hand sides, direct and adjoint, for the test voltage and the test current."""
-        sides = np.zeros((2, 2, self._solver_ignoring_floating_nodes.size), complex)
+        sides = np.zeros((2, 2, self._plain_sparse_solver.size), complex)
         sides[0, :, self._equations.branch_current_index_pair(_SHORT)[0]] = 1
         sides[1, :, self.output[0]] = 1
         return sides

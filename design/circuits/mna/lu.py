@@ -87,7 +87,7 @@ class BatchedSparseSolver(NamedTuple):
             accurate,
         )
         if starts_with_adjoint and not accurate.all():
-            accurate |= self._has_small_residual(stamp_values, right_hand_sides[0], x[0])
+            accurate |= self._accurate_adjoint_mask(stamp_values, right_hand_sides[0], x[0])
         for lane in np.flatnonzero(~accurate):
             x[:, 1:, lane] = self._solve_with_pivoting(
                 stamp_values[::2, lane] + 1j * stamp_values[1::2, lane],
@@ -96,7 +96,7 @@ class BatchedSparseSolver(NamedTuple):
             )
         return x
 
-    def _has_small_residual(self, stamp_values: Floats, right_hand_sides: Any, x: Any) -> Bools:
+    def _accurate_adjoint_mask(self, stamp_values: Floats, right_hand_sides: Any, x: Any) -> Bools:
         """Return a mask of the DC adjoint solutions whose residual is small enough to accept.
 
         The residual is compared with the largest entry of the right-hand side. The usual check

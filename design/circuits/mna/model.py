@@ -42,18 +42,18 @@ from design.model import (
     ValuesAndDerivatives,
     WorstCornerSearch,
 )
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import TRANSMISSIONS
 from design.specs.ratios import (
+    all_ac_responses_for_port_count,
     response_derivatives,
     response_from_transfer_function,
-    responses_of_n_port,
     s_matrix_row_and_column,
 )
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph, Real
 from design.symbolic.systems import LinearSystem, SPlaneContour
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 _SAMPLES = 7  # frequencies at which the pivots are chosen. A poor choice costs only time
 # A band from 0 Hz is prepared for from this share of its top, or from this multiple of the
@@ -87,7 +87,7 @@ class Port(NamedTuple):
 class _StampDerivatives(NamedTuple):
     """The nonzero derivatives of the MNA stamps' values, by frequency and by parameter."""
 
-    tape: Tape
+    tape: FormulaEvaluator
     terms: Ints
     places: Ints  # of those terms
     inputs: Ints  # 0 for the frequency, and then the parameters
@@ -110,7 +110,7 @@ class MnaCircuit(Model):
     @property
     def responses(self) -> tuple[Response, ...]:
         if self.ports:
-            return responses_of_n_port(len(self.ports))
+            return all_ac_responses_for_port_count(len(self.ports))
         return TRANSMISSIONS
 
     def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> MnaCircuit:
@@ -119,7 +119,7 @@ class MnaCircuit(Model):
         return model
 
     @cached_property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         return build_stability_model(
             self._equations, self._expression_graph, self.parts, self.usage, bool(self.ports)
         )
@@ -154,9 +154,9 @@ class MnaCircuit(Model):
         return Equations(self.parts, self.ports, self._expression_graph)
 
     @cached_property
-    def _compiled_stamp_values(self) -> Tape:
+    def _compiled_stamp_values(self) -> FormulaEvaluator:
         terms = self._equations.terms
-        return Tape(
+        return FormulaEvaluator(
             self._expression_graph,
             [
                 x
@@ -166,7 +166,7 @@ class MnaCircuit(Model):
         )
 
     @cached_property
-    def _stamp_values_for_pivoting(self) -> Any:
+    def _stamp_samples_for_pivot_choice(self) -> Any:
         """The stamps' complex values at a few frequencies, from which the pivots are chosen.
 
         The parameters have their starting values.
@@ -183,12 +183,12 @@ class MnaCircuit(Model):
         return samples[::2] + 1j * samples[1::2]
 
     @cached_property
-    def _solver_ignoring_floating_nodes(self) -> BatchedSparseSolver:
+    def _plain_sparse_solver(self) -> BatchedSparseSolver:
         size = self._equations.size
         terms = self._equations.terms
         places = np.array([(*t.rows, *t.columns) for t in terms], np.int64).reshape(-1, 4)
         return BatchedSparseSolver(
-            size, places, plan_sparse_lu(size, places, self._stamp_values_for_pivoting)
+            size, places, plan_sparse_lu(size, places, self._stamp_samples_for_pivot_choice)
         )
 
     @cached_property
@@ -200,11 +200,11 @@ class MnaCircuit(Model):
             )
             if groups.any():
                 return FloatingNodeSolver.from_floating_groups(
-                    self._solver_ignoring_floating_nodes.places,
-                    self._stamp_values_for_pivoting,
+                    self._plain_sparse_solver.places,
+                    self._stamp_samples_for_pivot_choice,
                     groups,
                 )
-        return self._solver_ignoring_floating_nodes
+        return self._plain_sparse_solver
 
     @cached_property
     def parameter_indices_by_stamp(self) -> list[list[int]]:
@@ -228,10 +228,8 @@ class MnaCircuit(Model):
 
         def compile_slopes(entries: list[tuple[int, int, Real, Real]]) -> _StampDerivatives:
             rows, inputs = (np.array([entry[i] for entry in entries], np.int64) for i in (0, 1))
-            tape = Tape(graph, [part for entry in entries for part in entry[2:]])
-            return _StampDerivatives(
-                tape, rows, self._solver_ignoring_floating_nodes.places[rows], inputs
-            )
+            tape = FormulaEvaluator(graph, [part for entry in entries for part in entry[2:]])
+            return _StampDerivatives(tape, rows, self._plain_sparse_solver.places[rows], inputs)
 
         return {
             "frequency": compile_slopes([e for e in nonzero if not e[1]]),
@@ -243,8 +241,8 @@ class MnaCircuit(Model):
         return s_matrix_row_and_column(response)
 
     def seconds_per_evaluation(self, response: Response) -> float:
-        places = self._solver_ignoring_floating_nodes.places
-        order = self._solver_ignoring_floating_nodes.order
+        places = self._plain_sparse_solver.places
+        order = self._plain_sparse_solver.order
         once = _TERM_SECONDS * len(places) + _UPDATE_SECONDS * (len(order.targets) + order.slots)
         return (self._compiled_stamp_values.cost + once) * (
             _DELAY_COST if response.type.is_delay else 1
@@ -400,7 +398,7 @@ class MnaCircuit(Model):
             seen, driven = (self.ports[i] for i in port_pair)
             probes = [(seen.nodes, seen.z0**-0.5)]
             drives = [(driven.nodes, 2 * driven.z0**-0.5)]
-        sides = np.zeros((2, self._solver_ignoring_floating_nodes.size), complex)
+        sides = np.zeros((2, self._plain_sparse_solver.size), complex)
         for side, entries in zip(sides, (drives, probes), strict=True):
             for (plus, minus), amount in entries:
                 side[plus] += amount
@@ -417,9 +415,7 @@ class MnaCircuit(Model):
         frequencies.
         """
         frequencies = self._replace_zero_frequency(frequencies)
-        lanes = max(
-            _FEWEST_LANES, _MOST_NUMBERS // len(self._solver_ignoring_floating_nodes.places)
-        )
+        lanes = max(_FEWEST_LANES, _MOST_NUMBERS // len(self._plain_sparse_solver.places))
         count = frequencies.shape[-1]
         step = max(1, lanes // max(count, 1))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
@@ -531,12 +527,10 @@ class MnaCircuit(Model):
         the values and, if `with_slopes` is set, their derivatives by frequency.
         """
         at = self._replace_zero_frequency(frequencies)
-        places = self._solver_ignoring_floating_nodes.places
+        places = self._plain_sparse_solver.places
         table = self._compiled_stamp_values(points, at)
         rows = range(1, 1 + len(stamp_indices))
-        sides = np.zeros(
-            (1 + len(stamp_indices), 2, self._solver_ignoring_floating_nodes.size), complex
-        )
+        sides = np.zeros((1 + len(stamp_indices), 2, self._plain_sparse_solver.size), complex)
         sides[0] = self._source_and_output_vectors(port_pair)
         for column, (side, sign) in enumerate([(0, 1), (0, -1), (1, 1), (1, -1)]):
             sides[rows, side, places[stamp_indices, column]] += sign

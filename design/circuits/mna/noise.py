@@ -44,7 +44,7 @@ class _NoiseCurrents(Part):
             )
 
 
-class NoisyCircuit(MnaCircuit):
+class OutputNoiseCircuit(MnaCircuit):
     """A circuit whose response is the density of the noise at its output, in V/√Hz."""
 
     @classmethod
@@ -95,7 +95,7 @@ class NoisyCircuit(MnaCircuit):
 
     @cached_property
     def _noise_source_stamp_indices(self) -> Ints:
-        places = self._solver_ignoring_floating_nodes.places
+        places = self._plain_sparse_solver.places
         return np.flatnonzero(
             (places[:, 2] == self._index_of_unknown_fixed_at_one)
             & (places[:, 0] != self._index_of_unknown_fixed_at_one)
@@ -116,7 +116,7 @@ class NoisyCircuit(MnaCircuit):
         sides[0] = 0
         adjoint = self._solver.solve(factors, sides)[1]
         sources = self._noise_source_stamp_indices
-        plus, minus = self._solver_ignoring_floating_nodes.places[sources, :2].T
+        plus, minus = self._plain_sparse_solver.places[sources, :2].T
         transfers = adjoint[plus] - adjoint[minus]
         currents = factors[2 * sources] * transfers.conj()
         power = (currents * transfers).real.sum(axis=0)

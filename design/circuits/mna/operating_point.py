@@ -40,13 +40,13 @@ class Ammeter(Part):
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        equations.stamp_branch(
+        equations.stamp_branch_current_and_voltage(
             (self.nodes[0], self.nodes[1]), equations.branch_current_index_pair(self.name)
         )
 
 
 @dataclass(frozen=True)
-class OperatingPointCircuit(MnaCircuit):
+class MeteredDcCircuit(MnaCircuit):
     """A linear circuit at DC, set up to give one voltage, one current and their product.
 
     The voltage is that between the nodes `output`. The current is that in an added ammeter. The
@@ -56,7 +56,7 @@ class OperatingPointCircuit(MnaCircuit):
     @classmethod
     def from_circuit(
         cls, circuit: MnaCircuit, node_pair: Pair, metered_parts: Collection[str] = ()
-    ) -> OperatingPointCircuit:
+    ) -> MeteredDcCircuit:
         """Return `circuit` at DC, with the voltage across `node_pair` as its output.
 
         An ammeter is added for the current that flows from the first of those nodes into the
@@ -91,7 +91,7 @@ class OperatingPointCircuit(MnaCircuit):
         return (1 if response.type.reads_voltage else 2), 0
 
     def _source_and_output_vectors(self, port_pair: Pair) -> Any:
-        sides = np.zeros((2, self._solver_ignoring_floating_nodes.size), complex)
+        sides = np.zeros((2, self._plain_sparse_solver.size), complex)
         plus, minus = (
             self.output
             if port_pair[0] == 1
@@ -147,7 +147,7 @@ class OperatingPointCircuit(MnaCircuit):
             return (
                 super()
                 .linear_system_for_proof(_VOLTAGE, parameter_ranges)
-                .multiplied_by(super().linear_system_for_proof(_CURRENT, parameter_ranges))
+                .cascaded_with(super().linear_system_for_proof(_CURRENT, parameter_ranges))
             )
         return super().linear_system_for_proof(response, parameter_ranges)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock
-from design.circuits.mna.roots import DeterminantRoots
+from design.circuits.mna.roots import DeterminantRootFinder
 from design.circuits.mna.small_gain import is_stable_by_small_gain
 from design.poles import MARGINAL, SubcircuitPoles
 
@@ -45,7 +45,7 @@ class MatrixPencilPoles(SubcircuitPoles):
 
     `probes` holds a few random parameter vectors, so that no two parts cancel by having equal
     values. They are used to count the poles and to find each pole's typical magnitude. Raises
-    ValueError if rounding ruins the eigenvalues, and `DeterminantRoots` cannot find the poles
+    ValueError if rounding ruins the eigenvalues, and `DeterminantRootFinder` cannot find the poles
     either.
     """
 
@@ -59,14 +59,14 @@ class MatrixPencilPoles(SubcircuitPoles):
         # The shift that shows the most poles is moved to the middle of them.
         candidates = []
         for shift in _SHIFTS:
-            candidates.append(self._drop_spurious_eigenvalues(coefficients[:, 0], shift))
+            candidates.append(self._true_pole_slice_values_and_error(coefficients[:, 0], shift))
             if len(candidates[-1][1]) == len(self._reactive):  # no other shift can show more
                 break
         self._kept, poles, self._noise = max(candidates, key=lambda candidate: len(candidate[1]))
         self._shift = _SHIFTS[0]
         if len(poles):
             self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
-            self._kept, poles, self._noise = self._drop_spurious_eigenvalues(
+            self._kept, poles, self._noise = self._true_pole_slice_values_and_error(
                 coefficients[:, 0], self._shift
             )
         self._roots = None
@@ -74,7 +74,7 @@ class MatrixPencilPoles(SubcircuitPoles):
             coefficients[:, 0]
         ):
             [guesses] = self._eigenvalues(coefficients[0, :1], coefficients[1, :1], self._shift)
-            self._roots = DeterminantRoots(block, coefficients[:2, 0], guesses, self._shift)
+            self._roots = DeterminantRootFinder(block, coefficients[:2, 0], guesses, self._shift)
             self._noise = _ON_AXIS
             poles = self._roots.first
         self.count = len(poles)
@@ -192,7 +192,7 @@ class MatrixPencilPoles(SubcircuitPoles):
         return np.take_along_axis(poles, np.argsort(np.abs(poles), axis=1), 1)
 
     @np.errstate(all="ignore")
-    def _drop_spurious_eigenvalues(
+    def _true_pole_slice_values_and_error(
         self, stamp_coefficients: Floats, shift: float
     ) -> tuple[slice, Any, float]:
         """Separate the true poles from spurious eigenvalues that rounding has made.

@@ -22,7 +22,7 @@ from design.circuits.mna.branch_bounds import BranchBoundScratchArrays
 from design.circuits.mna.vertex_tree import CornerSearchQuantity, branch_and_bound_worst_corners
 from design.model import Response, TooManyVertices
 from design.specs.ratios import magnitude_from_response
-from design.vertices import corner_masks_from_numbers, vertex_count
+from design.vertices import capped_corner_count, corner_masks_from_numbers
 
 if TYPE_CHECKING:
     from design.circuits.mna.model import MnaCircuit
@@ -90,7 +90,7 @@ class RankOneVertexSearch:
             tree = layers * _PRUNED_SECONDS
             self._work = _OVERRUN * tree / _PRODUCT_SECONDS
         once = tree + model.seconds_per_evaluation(response) * (2 + len(self._exclusive))
-        self.cost = once * vertex_count(len(self._outer))
+        self.cost = once * capped_corner_count(len(self._outer))
 
     def find_worst_corners(
         self,

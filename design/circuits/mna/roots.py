@@ -33,7 +33,7 @@ _REMEMBERED = 64  # sets of roots. The stages of one search come back to the sam
 _SAMPLES = 7  # values of s at which the pivots are chosen
 
 
-class DeterminantRoots:
+class DeterminantRootFinder:
     """Finds a subcircuit's poles as the roots of its determinant, by Aberth's iteration.
 
     Every search starts from the roots of one reference circuit, whose stamp values are
@@ -136,7 +136,7 @@ def _count_roots_below_magnitude(block: EquationBlock, stamp_coefficients: Float
 
     Raises ValueError if the magnitude of some root is too close to `s` to tell.
     """
-    _, (low, high) = block.log_determinants(
+    _, (low, high) = block.determinant_signs_and_logs(
         stamp_coefficients[0] + np.outer([s, np.e * s], stamp_coefficients[1])
     )
     if not abs(high - low - np.round(high - low)) < _WHOLE:

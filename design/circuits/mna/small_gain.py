@@ -59,7 +59,7 @@ def is_stable_by_small_gain(
         solved = block.solve(centre[0] + 1j * omega * centre[1], driven)
         changes = np.hypot(radius[0, varying], omega * radius[1, varying])
         gains = changes[:, :, None] * np.abs(block.voltages_across_stamps(solved, varying))
-        if not _are_spectral_radii_small(gains):
+        if not _spectral_radii_below_gain_limit(gains):
             return False
     return True
 
@@ -74,7 +74,7 @@ def _frequency_grid_dense_near_poles(poles: Any) -> Floats:
     return np.concatenate([among, slowest / _OUTSIDE[1:], fastest * _OUTSIDE[1:]])
 
 
-def _are_spectral_radii_small(matrices: Floats) -> bool:
+def _spectral_radii_below_gain_limit(matrices: Floats) -> bool:
     """Say whether each of these nonnegative matrices has a spectral radius below `_MOST_GAIN`.
 
     A large matrix is tested block by block. It passes exactly if a leading block and that block's

@@ -13,7 +13,7 @@ from design.circuits.mna.equations import Equations, Part
 from design.circuits.mna.pencil import MatrixPencilPoles
 from design.circuits.winding import ON_AXIS, WindingNumberStability
 from design.model import ModelEvaluationRanges
-from design.poles import StabilityModel, SubcircuitPoles
+from design.poles import PolesBySubcircuit, SubcircuitPoles
 from design.symbolic.graph import Graph
 
 _LARGEST_BLOCK = 1000  # unknowns: one outcome then takes some 0.3 s, and a search minutes
@@ -38,8 +38,8 @@ def build_stability_model(
     parts: Sequence[Part],
     evaluation_ranges: ModelEvaluationRanges,
     ports: bool,
-) -> StabilityModel:
-    """Return a `StabilityModel` with the poles of each subcircuit that might oscillate.
+) -> PolesBySubcircuit:
+    """Return a `PolesBySubcircuit` with the poles of each subcircuit that might oscillate.
 
     Subcircuits that are surely passive are left out.
     """
@@ -48,7 +48,7 @@ def build_stability_model(
     if EquationBlock(graph, equations.terms, every, every).is_passive(
         nodes, evaluation_ranges.positive, evaluation_ranges.start
     ):
-        return StabilityModel(passive=ports)
+        return PolesBySubcircuit(passive=ports)
     reach = np.maximum(evaluation_ranges.spread, _PROBE_SHARE * np.abs(evaluation_ranges.start))
     probes = evaluation_ranges.start + reach * np.random.default_rng(0).uniform(
         -1, 1, (_PROBES, len(reach))
@@ -79,7 +79,7 @@ def build_stability_model(
         if lumped and lumped.count:
             groups.append(lumped)
         warnings += _positive_feedback_warnings(block, parts, probes[0], _BEYOND**2 * fastest)
-    return StabilityModel(tuple(groups), unknown, tuple(warnings))
+    return PolesBySubcircuit(tuple(groups), unknown, tuple(warnings))
 
 
 class TransmissionLinePoles(WindingNumberStability):
@@ -123,7 +123,7 @@ class TransmissionLinePoles(WindingNumberStability):
     def log_characteristic_function(self, points: Floats, s: Any) -> Any:
         constant, reactive, delay = self._block.stamp_coefficients(points)
         factors = (constant + s[:, None] * reactive) * np.exp(-s[:, None] * delay)
-        sign, magnitude = self._block.log_determinants(factors)
+        sign, magnitude = self._block.determinant_signs_and_logs(factors)
         return magnitude + 1j * np.angle(sign)
 
 
@@ -143,7 +143,7 @@ def _positive_feedback_warnings(
         return []
     factors = np.tile(values, (1 + len(gains), 1))
     factors[1 + np.arange(len(gains)), gains] = 0
-    sign, magnitude = block.log_determinants(factors)
+    sign, magnitude = block.determinant_signs_and_logs(factors)
     with np.errstate(all="ignore"):
         return_differences = sign[0] * sign[1:] * np.exp(magnitude[0] - magnitude[1:])
     sensing = {part.nodes[2:4]: part.name.upper() for part in parts}

@@ -23,7 +23,7 @@ from design.circuits.mna.ordering import SparseLuPlan
 from design.symbolic.complexes import ZERO, Complex
 from design.symbolic.functions import maximum
 from design.symbolic.graph import Graph, Op, Real
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 # The most stamps and elimination updates in a circuit that is unrolled. The formulas of that many
 # have more registers than fit the cache, and are hardly faster than the kernels.
@@ -36,7 +36,7 @@ class UnrolledLuSolver(NamedTuple):
     It gives one output of the circuit, for many part values and frequencies.
     """
 
-    tape: Tape  # of the output's real part, its imaginary part, and the excess of the residual
+    tape: FormulaEvaluator  # gives the output (real, imaginary) and the excess residual
 
     @staticmethod
     def from_stamp_formulas(
@@ -70,18 +70,18 @@ class UnrolledLuSolver(NamedTuple):
             ),
             ZERO,
         )
-        excess = _residual_over_tolerance_formula(stamp_formulas, sparse_solver.places, sources, x)
+        excess = _worst_residual_excess_formula(stamp_formulas, sparse_solver.places, sources, x)
 
         # A value that is not finite leaves the circuit without a solution, even where the formulas
         # multiply it by zero and so drop it. The sum of the dropped values times zero is then NaN.
-        checked = set(graph.dependencies_in_order([excess]))
+        checked = set(graph.needed_nodes_in_evaluation_order([excess]))
         values = [*stamp_formulas, *(slots[slot] for slot in order.pivots[:, 0])]
         dropped = [part for z in values for part in (z.re, z.im) if part not in checked]
         excess = maximum(excess, graph.get_or_add_node(Op.MUL, sum(dropped, 0.0), 0.0))
         # Adding zero clears the sign of a zero, which would turn a phase by 360°.
         real = graph.get_or_add_node(Op.ADD, output.re + output_offset, 0.0)
         imaginary = graph.get_or_add_node(Op.ADD, output.im, 0.0)
-        return UnrolledLuSolver(Tape(graph, [real, imaginary, excess]))
+        return UnrolledLuSolver(FormulaEvaluator(graph, [real, imaginary, excess]))
 
     def solve(self, points: Floats, frequencies: Floats) -> tuple[Any, Bools]:
         """Return the complex output (points, frequencies), and a mask of its accurate entries.
@@ -148,7 +148,7 @@ def _pivot_and_entries_per_lu_step(lu_plan: SparseLuPlan) -> list[tuple[Any, Any
     ]
 
 
-def _residual_over_tolerance_formula(
+def _worst_residual_excess_formula(
     stamp_formulas: Sequence[Complex],
     stamp_positions: Ints,
     right_hand_side: list[Complex],

@@ -105,7 +105,7 @@ class Measurement:
         return tuple(self.response._replace(name=name) for name in self.reads) or (self.response,)
 
     @property
-    def reference_frequencies(self) -> tuple[float, ...]:
+    def extra_required_frequencies(self) -> tuple[float, ...]:
         """Frequencies that the measurement needs besides the specified ones.
 
         One example is the reference frequency of a relative gain.
@@ -149,7 +149,8 @@ class Measurement:
         """Return the measured values at each stable operating point. Most circuits have one."""
         states = [self.evaluate(model, points, frequencies, derivatives)]
         for state in range(
-            1, model.bench_model_for_response(self.response).count_stable_operating_points(points)
+            1,
+            model.bench_model_for_response(self.response).max_stable_operating_point_count(points),
         ):
             states.append(
                 self.at_operating_point(state).evaluate(model, points, frequencies, derivatives)

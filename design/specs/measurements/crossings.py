@@ -22,19 +22,23 @@ from design.specs.measurements.base import measurement
 from design.specs.measurements.keys import declare_boolean_spec_key, declare_quantity_spec_key
 from design.specs.measurements.phase import (
     UnwrappedPhase,
-    phase_response_for_unwrapping,
+    phase_over_unwrapping_band,
     unwrap_phase,
     unwrapping_start_frequency,
 )
 from design.specs.measurements.script import (
     CONTINUOUS_PHASE,
     NgspiceMeasurementScript,
-    interpolation_expression,
     masked_max_expression,
     masked_min_expression,
     ngspice_number_text,
+    value_at_crossing_expression,
 )
-from design.specs.measurements.single import SingleNumber, Sweeper, ValuesWithGradientTerms
+from design.specs.measurements.single import (
+    SingleNumber,
+    Sweeper,
+    ValuesWithGradientTerms,
+)
 from design.specs.measurements.sweep import ResponseOverBand, Sweep
 
 
@@ -60,7 +64,7 @@ class CutoffMeasurement(SingleNumber):
         """Return the measurement computed from the `cutoffs`, and its derivative by each one."""
 
     @property
-    def reference_frequencies(self) -> tuple[float, ...]:
+    def extra_required_frequencies(self) -> tuple[float, ...]:
         return () if self.relative_to is None else (self.relative_to,)
 
     def missing_value_explanation(self) -> str:
@@ -176,7 +180,7 @@ class CenterFrequency(CutoffMeasurement):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoopPhase(UnwrappedPhase):
+class UnwrappedLoopPhase(UnwrappedPhase):
     """The unwrapped phase of a loop gain, offset by 360° steps to agree with the phase margin.
 
     It is NaN above the top of the `band`.
@@ -195,7 +199,7 @@ class LoopPhase(UnwrappedPhase):
     ) -> ValuesAndDerivatives:
         distinct, owner = np.unique(points, axis=0, return_inverse=True)
         sweep = Sweep.sample_adaptively(
-            phase_response_for_unwrapping(model, self.response, points, *self.band), distinct
+            phase_over_unwrapping_band(model, self.response, points, *self.band), distinct
         )
         at = np.broadcast_to(frequencies, values.value.shape).ravel()
         outcome = owner.repeat(values.value.shape[1])
@@ -242,7 +246,7 @@ class LoopGainMeasurement(SingleNumber):
     def missing_value_explanation(self) -> str:
         return "its gain does not cross 0 dB within the band"
 
-    def _sweep_for_unity_gain(
+    def _sweep_and_unity_gain_intervals(
         self, model: Model, make_sweep: Sweeper, threshold_shift_db: float
     ) -> tuple[Sweep, Ints]:
         """Sweep the gain, and return the sweep and the intervals in which it crosses 0 dB."""
@@ -263,9 +267,9 @@ class LoopGainMeasurement(SingleNumber):
         return self.response._replace(name="phase")
 
     @property
-    def loop_phase_measurement(self) -> LoopPhase:
+    def loop_phase_measurement(self) -> UnwrappedLoopPhase:
         """The measurement of the loop's phase, which a Bode plot shows beside the gain."""
-        return LoopPhase(self._phase_response, "deg", band=self.band, invert=self.invert)
+        return UnwrappedLoopPhase(self._phase_response, "deg", band=self.band, invert=self.invert)
 
 
 @measurement("crossover", "Hz", source_responses=("gain",))
@@ -275,7 +279,7 @@ class UnityGainFrequency(LoopGainMeasurement):
     def read(
         self, model: Model, points: Floats, make_sweep: Sweeper, threshold_shift_db: float = 0.0
     ) -> ValuesWithGradientTerms:
-        gain, cells = self._sweep_for_unity_gain(model, make_sweep, threshold_shift_db)
+        gain, cells = self._sweep_and_unity_gain_intervals(model, make_sweep, threshold_shift_db)
         highest = gain.argmax_per_curve(gain.frequency[cells], gain.outcome[cells])
         frequency, slope = _crossing_frequency_and_slope(
             gain, cells, highest, np.full(len(cells), threshold_shift_db)
@@ -300,7 +304,7 @@ class PhaseMargin(LoopGainMeasurement):
     def read(
         self, model: Model, points: Floats, make_sweep: Sweeper, threshold_shift_db: float = 0.0
     ) -> ValuesWithGradientTerms:
-        gain, cells = self._sweep_for_unity_gain(model, make_sweep, threshold_shift_db)
+        gain, cells = self._sweep_and_unity_gain_intervals(model, make_sweep, threshold_shift_db)
         if not len(cells):
             return ValuesWithGradientTerms(np.full(len(points), np.nan), [])
         outcome = gain.outcome[cells]
@@ -308,7 +312,7 @@ class PhaseMargin(LoopGainMeasurement):
             cells, np.full(len(cells), threshold_shift_db)
         )
         frequency = np.clip(np.nan_to_num(frequency), *self.band)
-        sweep = make_sweep(phase_response_for_unwrapping(model, self.response, points, *self.band))
+        sweep = make_sweep(phase_over_unwrapping_band(model, self.response, points, *self.band))
         value, phase_slope, _ = sweep.curves.evaluate_with_slopes(
             points[outcome], frequency[:, None]
         )
@@ -340,7 +344,9 @@ class PhaseMargin(LoopGainMeasurement):
         script.define_vectors(phase="phase + 360 * floor((expected - phase[0]) / 360 + 0.5)")
         script.define_adjacent_sample_vectors("phase")
         self._write_unity_gain_search(script)
-        return masked_min_expression(f"180 - abs({interpolation_expression('phase')})", "crosses")
+        return masked_min_expression(
+            f"180 - abs({value_at_crossing_expression('phase')})", "crosses"
+        )
 
 
 @measurement("gain_margin", "dB", source_responses=("gain", "phase"))
@@ -387,7 +393,7 @@ class GainMargin(LoopGainMeasurement):
         script.add_quit_if_mask_is_empty(
             "crosses", "The phase does not reach 180 degrees in the band"
         )
-        return masked_min_expression(f"-{interpolation_expression('gain')}", "crosses")
+        return masked_min_expression(f"-{value_at_crossing_expression('gain')}", "crosses")
 
 
 def _crossing_frequency_and_slope(

@@ -11,7 +11,11 @@ from design.model import Derivatives, Model, ResonanceIndicators, ValuesAndDeriv
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import declare_quantity_spec_key
 from design.specs.measurements.script import NgspiceMeasurementScript
-from design.specs.measurements.single import SingleNumber, Sweeper, ValuesWithGradientTerms
+from design.specs.measurements.single import (
+    SingleNumber,
+    Sweeper,
+    ValuesWithGradientTerms,
+)
 from design.specs.measurements.sweep import ResponseOverBand
 
 
@@ -29,7 +33,7 @@ class RelativeGain(Measurement):
         return f"{super().label}_relative_to_{self.relative_to:g}"
 
     @property
-    def reference_frequencies(self) -> tuple[float, ...]:
+    def extra_required_frequencies(self) -> tuple[float, ...]:
         return (self.relative_to,)
 
     def evaluate(
@@ -49,7 +53,7 @@ class RelativeGain(Measurement):
     ) -> tuple[ValuesAndDerivatives, ResonanceIndicators | None]:
         values, poles = model.values_and_resonance_indicators(self.response, points, frequencies)
         reference = model.evaluate(
-            self.response, points, np.array(self.reference_frequencies)
+            self.response, points, np.array(self.extra_required_frequencies)
         ).value
         return values._replace(value=values.value - reference), poles
 
@@ -61,7 +65,7 @@ class RelativeGain(Measurement):
 
 
 @measurement("loop_gain", "dB", source_responses=("gain",))
-class LoopGain(Measurement):
+class LoopGainInDecibels(Measurement):
     """The magnitude of the loop gain in dB, measured at the source that the key `loop` names."""
 
     takes_loop = True

@@ -8,7 +8,7 @@ from design.arrays import Floats
 from design.model import Derivatives, Model, ValuesAndDerivatives
 from design.responses import Response
 from design.specs.measurements.base import Measurement
-from design.specs.measurements.operating_point import Power, ScalarResponse
+from design.specs.measurements.operating_point import DirectScalarMeasurement, Power
 from design.specs.measurements.transient import Average
 from design.symbolic.expressions import ParameterReference
 
@@ -22,7 +22,7 @@ def mean_power_measurement(power: Response) -> Measurement:
 
 
 @dataclass(frozen=True)
-class PartTemperature(ScalarResponse):
+class PartTemperature(DirectScalarMeasurement):
     """A part's temperature in °C: `ambient` plus its mean power times a thermal resistance."""
 
     ambient: ParameterReference | float

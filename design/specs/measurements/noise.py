@@ -41,7 +41,7 @@ class NoiseMeasurement(Measurement):
         is_referred = keys.get("referred") == "input"
         if response.input and not is_referred:
             raise ValueError('has an input, which is only for noise that is referred = "input"')
-        level = model.look_up_source(response.input).unit if is_referred else "V"
+        level = model.look_up_netlist_source(response.input).unit if is_referred else "V"
         return cls(response, level + cls.registered_unit.removeprefix("V"), **keys)
 
     @property

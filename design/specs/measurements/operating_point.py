@@ -12,7 +12,7 @@ from design.specs.measurements.keys import SpecKeyDeclaration
 
 
 @dataclass(frozen=True)
-class ScalarResponse(Measurement):
+class DirectScalarMeasurement(Measurement):
     """A measurement that the model gives directly as one number, such as a DC voltage."""
 
     single = True
@@ -22,7 +22,7 @@ class ScalarResponse(Measurement):
         return None
 
 
-class OperatingPointMeasurement(ScalarResponse):
+class OperatingPointMeasurement(DirectScalarMeasurement):
     """A DC voltage, current or power, at the node or part that the key `of` names.
 
     If the specification has a `window` of time, a `Waveform` is made instead.
@@ -61,7 +61,7 @@ class Power(OperatingPointMeasurement):
 
 
 @measurement("measure", "", source_responses=("measure",))
-class MeasLineMeasurement(ScalarResponse):
+class MeasLineMeasurement(DirectScalarMeasurement):
     """The result of a SPICE .meas line, which the specification's key `of` names.
 
     The unit is taken from the circuit model.

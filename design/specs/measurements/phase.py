@@ -108,7 +108,7 @@ class UnwrappedPhase(Measurement):
             return values
         distinct, owner = np.unique(points, axis=0, return_inverse=True)
         sweep = Sweep.sample_adaptively(
-            phase_response_for_unwrapping(model, self.response, points, at.min(), at.max()),
+            phase_over_unwrapping_band(model, self.response, points, at.min(), at.max()),
             distinct,
         )
         phase = unwrap_phase(sweep, owner.repeat(at.shape[1]), at.ravel(), values.value.ravel())
@@ -120,7 +120,7 @@ def unwrapping_start_frequency(low: float, high: float) -> float:
     return min(low or high, _LOWEST * high)
 
 
-def phase_response_for_unwrapping(
+def phase_over_unwrapping_band(
     model: Model, response: Response, points: Floats, low: float, high: float
 ) -> ResponseOverBand:
     """Return the phase response, over the band that is needed to unwrap it up to `high`.

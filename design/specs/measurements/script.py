@@ -46,7 +46,7 @@ class NgspiceMeasurementScript(ABC):
         """
 
     @abstractmethod
-    def add_one_way_threshold_sweep(self, name_suffix: str, sweep: SourceSweep) -> str:
+    def add_dc_threshold_measurement(self, name_suffix: str, sweep: SourceSweep) -> str:
         """Add a DC sweep, and store the source's value where the signal first crosses a level.
 
         `sweep` gives the source, its range and the level. Returns the name of the ngspice variable,
@@ -99,7 +99,7 @@ class NgspiceMeasurementScript(ABC):
         self.define_vectors(
             crosses=crossing_mask,
             share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
-            place=interpolation_expression("x"),
+            place=value_at_crossing_expression("x"),
         )
 
     def add_quit_if_mask_is_empty(self, mask: str, error_message: str) -> None:
@@ -125,7 +125,7 @@ class NgspiceMeasurementScript(ABC):
         self.define_vectors(width="inside * (x1 - x0)")
 
 
-def interpolation_expression(name: str) -> str:
+def value_at_crossing_expression(name: str) -> str:
     """Return ngspice text for the value of the vector `name` at a crossing between samples.
 
     It interpolates linearly, by the fraction of each interval that the ngspice vector `share`

@@ -68,13 +68,13 @@ class ResponseOverBand:
         step = _STEP * np.where(at > 0, at, self.band[1])
         below, above = (np.clip(at + side, *self.band) for side in (-step, step))
         value, before, after = np.hsplit(
-            self._evaluate_once_per_distinct_point(points, np.hstack([at, below, above])), 3
+            self._evaluate_merging_equal_points(points, np.hstack([at, below, above])), 3
         )
         return ValuesAndDerivatives(
             value, wrap_to_half_period(after - before, self.wrap_period) / (above - below)
         )
 
-    def _evaluate_once_per_distinct_point(self, points: Floats, frequencies: Floats) -> Floats:
+    def _evaluate_merging_equal_points(self, points: Floats, frequencies: Floats) -> Floats:
         """Evaluate the response, merging rows with equal parameters into one simulator call."""
         distinct, owner = np.unique(points, axis=0, return_inverse=True)
         order = np.argsort(owner, kind="stable")

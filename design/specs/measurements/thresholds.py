@@ -19,7 +19,7 @@ from design.specs.measurements.traces import TraceMeasurement, interpolate_level
 
 @measurement("threshold", "", source_responses=("voltage",))
 @dataclass(frozen=True)
-class Threshold(TraceMeasurement):
+class DcSweepThreshold(TraceMeasurement):
     """The value of a swept DC source at which the observed signal first crosses a level.
 
     The specification's keys "sweep", "span", "of" and "level" give the source, its range, the
@@ -47,12 +47,12 @@ class Threshold(TraceMeasurement):
         return self.response.sweep
 
     @property
-    def forward_and_backward_thresholds(self) -> tuple[Threshold, Threshold]:
-        """Two `Threshold` measurements: one sweeps the source forwards, the other backwards."""
+    def forward_and_backward_thresholds(self) -> tuple[DcSweepThreshold, DcSweepThreshold]:
+        """The two thresholds: one with the source swept forwards, and one swept backwards."""
         back = self.source_sweep._replace(
             start=self.source_sweep.stop, stop=self.source_sweep.start
         )
-        along = Threshold(self.response, self.unit)
+        along = DcSweepThreshold(self.response, self.unit)
         return along, replace(along, response=self.response._replace(sweep=back))
 
     def measure_trace(self, axis: Floats, values: Floats) -> float:
@@ -67,14 +67,14 @@ class Threshold(TraceMeasurement):
         )
 
     def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
-        return script.add_one_way_threshold_sweep("first", self.source_sweep)
+        return script.add_dc_threshold_measurement("first", self.source_sweep)
 
     def missing_value_explanation(self) -> str:
         return f"{self.response.of} does not cross its level within the span"
 
 
 @measurement("hysteresis", "", source_responses=("voltage",))
-class Hysteresis(Threshold):
+class Hysteresis(DcSweepThreshold):
     """The difference between the switching thresholds of a rising and a falling DC sweep."""
 
     @property
@@ -85,8 +85,8 @@ class Hysteresis(Threshold):
 
     def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
         forwards, backwards = self.forward_and_backward_thresholds
-        there = script.add_one_way_threshold_sweep("first", forwards.source_sweep)
-        back = script.add_one_way_threshold_sweep("back", backwards.source_sweep)
+        there = script.add_dc_threshold_measurement("first", forwards.source_sweep)
+        back = script.add_dc_threshold_measurement("back", backwards.source_sweep)
         return f"abs({there} - {back})"
 
     def evaluate(

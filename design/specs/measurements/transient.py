@@ -70,11 +70,11 @@ class TimeWindowMeasurement(TraceMeasurement):
         return self.response.window
 
     @abstractmethod
-    def has_settled(self, times: Floats, values: Floats) -> bool:
+    def is_in_steady_state(self, times: Floats, values: Floats) -> bool:
         """Say whether the waveform has come to rest, or repeats, by the end of the window."""
 
     def reliability_warning(self, axis: Floats, values: Floats) -> str:
-        if self.has_settled(axis, values):
+        if self.is_in_steady_state(axis, values):
             return ""
         return (
             f"The window of the {self.name} of {self.response.of} ends before the waveform has "
@@ -92,7 +92,7 @@ class WaveformStatistic(TimeWindowMeasurement):
     def negligible_change(self, values: Floats) -> float:
         return max(_LEVEL_RESOLUTION * float(np.abs(values).max()), _ROUNDING)
 
-    def has_settled(self, times: Floats, values: Floats) -> bool:
+    def is_in_steady_state(self, times: Floats, values: Floats) -> bool:
         allowed = _REPEATS_WITHIN * np.ptp(values) + self._negligible_drift * np.abs(values).max()
         for pieces in _PIECES:
             length = (times[-1] - times[0]) / pieces
@@ -140,7 +140,7 @@ class PeakToPeak(WaveformStatistic):
         return float(np.ptp(values))
 
     def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
-        highest, lowest = _write_max_and_min_commands(script, self.window)
+        highest, lowest = _add_transient_and_get_extremes(script, self.window)
         return f"{highest} - {lowest}"
 
 
@@ -175,7 +175,7 @@ class StepResponseMeasurement(TimeWindowMeasurement):
         """Return how far a settled waveform may lie from its last value."""
         return self.within.absolute_amount(values[-1] - values[0])
 
-    def has_settled(self, times: Floats, values: Floats) -> bool:
+    def is_in_steady_state(self, times: Floats, values: Floats) -> bool:
         tail = _cut_waveform(times, values, times[-1] - _TAIL * (times[-1] - times[0]), times[-1])[
             1
         ]
@@ -276,18 +276,18 @@ class OscillationFrequency(TimeWindowMeasurement):
     _advice = "Move the window later, or measure a node that crosses its middle once a period."
 
     def measure_trace(self, axis: Floats, values: Floats) -> float:
-        starts = _period_start_times(axis, values)
+        starts = _rising_midlevel_crossing_times(axis, values)
         return (len(starts) - 1) / (starts[-1] - starts[0]) if len(starts) > 1 else math.nan
 
     def missing_value_explanation(self) -> str:
         return "the window holds no whole period of an oscillation that lasts"
 
-    def has_settled(self, times: Floats, values: Floats) -> bool:
-        periods = np.diff(_period_start_times(times, values))
+    def is_in_steady_state(self, times: Floats, values: Floats) -> bool:
+        periods = np.diff(_rising_midlevel_crossing_times(times, values))
         return not len(periods) or bool(np.ptp(periods) <= _REPEATS_WITHIN * periods.mean())
 
     def write_ngspice_measurement(self, script: NgspiceMeasurementScript) -> str:
-        highest, lowest = _write_max_and_min_commands(script, self.window)
+        highest, lowest = _add_transient_and_get_extremes(script, self.window)
         script.define_vectors(middle=f"({highest} + {lowest}) / 2")
         script.define_vectors(excess0="y0 - middle", excess1="y1 - middle")
         script.add_crossing_interpolation("inside * (excess0 lt 0) * (excess1 ge 0)")
@@ -374,7 +374,7 @@ class HarmonicDistortion(TimeWindowMeasurement):
     def negligible_change(self, values: Floats) -> float:
         return _THD_RESOLUTION
 
-    def has_settled(self, times: Floats, values: Floats) -> bool:
+    def is_in_steady_state(self, times: Floats, values: Floats) -> bool:
         period = 1 / self.fundamental
         last = self.measure_trace(times, values)
         last_times, last_values = _cut_waveform(times, values, times[-1] - period, times[-1])
@@ -401,7 +401,7 @@ def _normalised_step_expression(interval_end: int) -> str:
     return f"((y{interval_end} - first) / (last - first))"
 
 
-def _write_max_and_min_commands(
+def _add_transient_and_get_extremes(
     script: NgspiceMeasurementScript, window: tuple[float, float]
 ) -> tuple[str, str]:
     """Add commands that run a transient. Return ngspice text for its maximum and its minimum."""
@@ -412,7 +412,7 @@ def _write_max_and_min_commands(
     return masked_max_expression("higher", "inside"), masked_min_expression("lower", "inside")
 
 
-def _period_start_times(times: Floats, values: Floats) -> list[float]:
+def _rising_midlevel_crossing_times(times: Floats, values: Floats) -> list[float]:
     """Return the times at which an oscillation rises through the middle of its swing.
 
     There are none if it is only the simulator's noise, or if it dies away within the window.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.mna.small_gain import _MOST_GAIN, _are_spectral_radii_small
+from design.circuits.mna.small_gain import _MOST_GAIN, _spectral_radii_below_gain_limit
 from tests.active_filters import KINDS, active_filter, poles, problem_of
 from tolerance.worstcase.box import boxes_for_stability_limits
 
@@ -116,5 +116,5 @@ def test_the_small_gain_test_tells_the_spectral_radius(size):
     matrix *= _MOST_GAIN / np.abs(np.linalg.eigvals(matrix)).max()
     scales = 10 ** rng.uniform(-6, 6, size)  # as of volts and amperes, which keep the radius
     matrix *= scales[:, None] / scales
-    assert _are_spectral_radii_small(np.array([0.999 * matrix, 0.5 * matrix]))
-    assert not _are_spectral_radii_small(np.array([0.5 * matrix, 1.001 * matrix]))
+    assert _spectral_radii_below_gain_limit(np.array([0.999 * matrix, 0.5 * matrix]))
+    assert not _spectral_radii_below_gain_limit(np.array([0.5 * matrix, 1.001 * matrix]))

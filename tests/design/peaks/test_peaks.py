@@ -6,7 +6,7 @@ import pytest
 from design.model import ResonanceIndicators, ValuesAndDerivatives
 from design.peaks.cubic import find_peaks, mask_of_local_maxima, sample_curves_adaptively
 from design.peaks.groups import argmax_per_group
-from design.peaks.ripple import SampledCurve, sample_and_refine_peaks
+from design.peaks.ripple import SampledErrorCurve, sample_and_refine_peaks
 
 
 class Resonances:
@@ -54,7 +54,7 @@ def test_ripple_search_finds_every_maximum_without_slopes():
 
 def test_a_sample_without_a_value_is_not_overlooked():
     error = np.array([0.0, 1.0, np.inf, 1.0, 0.0])
-    assert SampledCurve(np.arange(5.0), error, True, 1.0).largest_error == np.inf
+    assert SampledErrorCurve(np.arange(5.0), error, True, 1.0).largest_error == np.inf
 
 
 def test_the_higher_sample_beside_a_kink_is_marked():

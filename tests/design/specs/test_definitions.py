@@ -19,7 +19,7 @@ from tests.examples import ROOT
 from tests.netlists import needs_ngspice
 from tests.tolerance.spice.test_corners import printed_number
 from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.proof.obligations import limit_obligations
+from tolerance.worstcase.proof.obligations import proof_obligations_for_limit
 
 # A high-pass and three low-pass sections around a gain of 20, so that every crossing exists.
 NETLIST = """An amplifier
@@ -122,10 +122,10 @@ def test_a_measurement_says_how_it_is_proven_and_how_ngspice_prints_it(name):
     problem = problem_with(**spec_of(name))
     arguments = problem.model, ToleranceBox(problem.tolerances, problem.start), problem.limits[0]
     if kind.provable:
-        assert limit_obligations(*arguments)
+        assert proof_obligations_for_limit(*arguments)
     else:
         with pytest.raises(NoProvableBounds, match=f"does not cover the measurement {name}"):
-            limit_obligations(*arguments)
+            proof_obligations_for_limit(*arguments)
 
 
 def test_a_subclass_inherits_no_proof():

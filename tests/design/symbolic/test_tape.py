@@ -4,7 +4,7 @@ import pytest
 from design.symbolic.adjoint import forward_mode_derivatives, gradient
 from design.symbolic.functions import cos, sin, sqrt
 from design.symbolic.graph import Graph
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 
 
 def test_sines_and_cosines_are_those_of_the_library_to_rounding():
@@ -12,7 +12,9 @@ def test_sines_and_cosines_are_those_of_the_library_to_rounding():
     angles = np.concatenate(
         [rng.normal(size=5000) * 10 ** rng.uniform(-9, 9, 5000), np.arange(-999, 999) * np.pi / 4]
     )
-    found = Tape(graph, [sin(graph.frequency), cos(graph.frequency)])(np.empty((1, 0)), angles)
+    found = FormulaEvaluator(graph, [sin(graph.frequency), cos(graph.frequency)])(
+        np.empty((1, 0)), angles
+    )
     truth = np.array([np.sin(angles), np.cos(angles)])
     assert np.all(np.abs(found[:, 0] - truth) <= 5e-16 * np.abs(truth))
 
@@ -45,7 +47,9 @@ def test_random_formulas_and_both_sweeps_agree_with_numpy_and_a_complex_step(see
     outputs = [formulas[i] for i in chosen]
     truth = np.array([numbers[i] + np.zeros((7, 45), complex) for i in chosen])
     backward = [gradient(output, [graph.frequency])[0] for output in outputs]
-    assert Tape(graph, outputs)(points, frequencies) == pytest.approx(truth.real, abs=1e-12)
+    assert FormulaEvaluator(graph, outputs)(points, frequencies) == pytest.approx(
+        truth.real, abs=1e-12
+    )
     for slopes in (forward_mode_derivatives(outputs, graph.frequency), backward):
-        found = Tape(graph, slopes)(points, frequencies)
+        found = FormulaEvaluator(graph, slopes)(points, frequencies)
         assert found == pytest.approx(truth.imag * 1e40, abs=1e-11)

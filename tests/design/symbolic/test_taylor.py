@@ -15,7 +15,7 @@ from design.symbolic.functions import (
     value_if_positive_else_zero,
 )
 from design.symbolic.graph import Graph
-from design.symbolic.tape import Tape
+from design.symbolic.tape import FormulaEvaluator
 from design.symbolic.taylor import (
     allocate_taylor_models,
     compile_taylor_program,
@@ -37,7 +37,7 @@ def test_a_model_encloses_its_formula_and_its_slopes(name):
     rng, graph = np.random.default_rng(1), Graph(2)
     inputs = [*graph.parameters, graph.frequency]
     formula = FORMULAS[name](*inputs)
-    tape = Tape(graph, [formula, *gradient(formula, inputs)])
+    tape = FormulaEvaluator(graph, [formula, *gradient(formula, inputs)])
     program = compile_taylor_program(graph, [[formula, sum(inputs)][::-1]])
     models, tight = allocate_taylor_models(program), 0
     for _ in range(150):

@@ -38,7 +38,9 @@ def test_centering_holds_against_random_outcomes(name):
     offsets = np.clip(np.random.default_rng(0).uniform(-2, 2, (1000, len(design.names))), -1, 1)
     points = design.start + design.tolerances.half_widths(design.start) * offsets
     sampled = max(
-        limit.evaluate_errors(design.model, points, np.linspace(*limit.spec.band, 301)).value.max()
+        limit.evaluate_weighted_violations(
+            design.model, points, np.linspace(*limit.spec.band, 301)
+        ).value.max()
         for limit in design.limits
     )
     assert result.worst_error - 1e-3 <= sampled <= result.worst_error + 1e-9

@@ -15,7 +15,7 @@ from design.poles import UNLOCATED
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice, operating_point, random_netlist
 from tests.tolerance.spice.test_operating_point import level, loaded, nominal
-from tolerance.external.ngspice.batches import Simulation, run_simulations
+from tolerance.external.ngspice.batches import NgspiceSimulationJob, run_simulations
 from tolerance.files.netlists.proposal import InitOptions, propose_problem_file_text
 from tolerance.spice.analyses.base import AnalysisCommand
 from tolerance.spice.analyses.operating_point import OP
@@ -274,8 +274,8 @@ def test_an_outcome_that_does_not_converge_fails_with_its_values(job):
 
 def test_a_job_that_hangs_loses_no_other():
     deck = "v1 a 0 sin(0 1 1k)\nr1 a 0 1\n.save v(a)\n"
-    quick = Simulation(deck, (OP,))
-    endless = Simulation(
+    quick = NgspiceSimulationJob(deck, (OP,))
+    endless = NgspiceSimulationJob(
         deck, (AnalysisCommand("tran 1e-9 10 9.99999 1e-9", "transient", "transient"),)
     )
     done = run_simulations([quick, endless, quick], 1.5)
@@ -357,7 +357,10 @@ def test_init_follows_the_netlists_analysis(analysis, keys):
     assert keys in problem.to_dict()["specs"][0]
     for limit in problem.limits:
         at = limit.spec.domain.sample_frequencies(50)
-        assert limit.evaluate_errors(problem.model, problem.start[None], at).value.max() < 0
+        assert (
+            limit.evaluate_weighted_violations(problem.model, problem.start[None], at).value.max()
+            < 0
+        )
 
 
 def test_a_command_gives_its_operating_point_and_its_transient():

@@ -16,7 +16,7 @@ import tolerance
 from design.model import Response
 from tests.examples import COMMAND, CONFIGS, command, written
 from tests.netlists import needs_ngspice, ngspice
-from tolerance.external.results import ResultFile
+from tolerance.external.results import SimulatorResultFileReader
 
 # An RC low-pass in awk, which starts in a millisecond.
 SCRIPT = """#!/bin/sh
@@ -146,7 +146,7 @@ def test_a_missing_program_is_named():
 )
 def test_result_files(name, content):
     Path(name).write_text(content)
-    result = ResultFile(name, "touchstone" if name.endswith("p") else "csv")
+    result = SimulatorResultFileReader(name, "touchstone" if name.endswith("p") else "csv")
     [(frequencies, ratio)] = result.read(Path(), [Response("gain")]).values()
     assert list(frequencies) == [1e6, 2e6]
     assert ratio == pytest.approx([0.5, 0.25j])
@@ -159,7 +159,7 @@ def test_result_files(name, content):
 def test_a_table_with_a_gap_is_refused(content):
     Path("a.csv").write_text(content)
     with pytest.raises(ValueError, match="cannot be used"):
-        ResultFile("a.csv", "csv").read(Path(), [Response("gain")])
+        SimulatorResultFileReader("a.csv", "csv").read(Path(), [Response("gain")])
 
 
 @needs_ngspice
@@ -170,7 +170,7 @@ def test_raw_files_with_several_plots(form):
         f"{body}.option filetype={form}\n.op\n.ac dec 5 1k 1meg\n.tran 1u 5u\n.end\n"
     )
     subprocess.run(["ngspice", "-b", "-r", "a.raw", "a.cir"], check=True, capture_output=True)
-    result = ResultFile("a.raw", "raw", "OUT", "v(in)")
+    result = SimulatorResultFileReader("a.raw", "raw", "OUT", "v(in)")
     [(frequencies, ratio)] = result.read(Path(), [Response("gain")]).values()
     assert ratio == pytest.approx(1 / (1 + 2j * np.pi * frequencies * 1e-6))
     data = Path("a.raw").read_bytes()

@@ -11,7 +11,7 @@ from tolerance.problem.quantities import (
     format_exact_quantity,
     format_quantity,
     parse_quantity_of_any_unit,
-    parse_value_in_unit,
+    parse_si_value_requiring_unit,
 )
 
 INPUTS = {
@@ -216,4 +216,4 @@ def test_any_si_unit_is_read_shown_and_saved(text, shown):
     value, unit = parse_quantity_of_any_unit(text)
     assert format_quantity(value, unit) == shown
     assert parse_quantity_of_any_unit(format_exact_quantity(value, unit)) == (value, unit)
-    assert parse_value_in_unit(text, unit) == value
+    assert parse_si_value_requiring_unit(text, unit) == value

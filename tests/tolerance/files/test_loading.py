@@ -5,7 +5,7 @@ import pytest
 
 import tolerance
 from tests.examples import CONFIGS, edited, example, written
-from tolerance.problem.quantities import format_exact_quantity, parse_value_in_unit
+from tolerance.problem.quantities import format_exact_quantity, parse_si_value_requiring_unit
 
 
 @pytest.mark.parametrize(
@@ -18,8 +18,8 @@ from tolerance.problem.quantities import format_exact_quantity, parse_value_in_u
     ],
 )  # fmt: skip
 def test_quantities(text, unit, value):
-    assert parse_value_in_unit(text, unit) == value
-    assert parse_value_in_unit(format_exact_quantity(value / 3, unit), unit) == value / 3
+    assert parse_si_value_requiring_unit(text, unit) == value
+    assert parse_si_value_requiring_unit(format_exact_quantity(value / 3, unit), unit) == value / 3
 
 
 LIMITS = (

@@ -3,7 +3,11 @@ import math
 import numpy as np
 import pytest
 
-from tolerance.problem.quantities import format_exact_quantity, format_quantity, parse_value_in_unit
+from tolerance.problem.quantities import (
+    format_exact_quantity,
+    format_quantity,
+    parse_si_value_requiring_unit,
+)
 
 
 @pytest.mark.parametrize(
@@ -33,12 +37,14 @@ from tolerance.problem.quantities import format_exact_quantity, format_quantity,
     ],
 )
 def test_spellings_give_the_nearest_float(given, unit, value):
-    assert parse_value_in_unit(given, unit) == value
+    assert parse_si_value_requiring_unit(given, unit) == value
 
 
 def test_angular_units_are_converted():
-    assert parse_value_in_unit("0.9 rad/s", "Hz") == pytest.approx(0.9 / (2 * math.pi), rel=1e-15)
-    assert parse_value_in_unit("1 rad", "deg") == pytest.approx(180 / math.pi, rel=1e-15)
+    assert parse_si_value_requiring_unit("0.9 rad/s", "Hz") == pytest.approx(
+        0.9 / (2 * math.pi), rel=1e-15
+    )
+    assert parse_si_value_requiring_unit("1 rad", "deg") == pytest.approx(180 / math.pi, rel=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +72,7 @@ def test_angular_units_are_converted():
 )
 def test_mistakes_are_named(given, unit, message):
     with pytest.raises(ValueError, match=message):
-        parse_value_in_unit(given, unit)
+        parse_si_value_requiring_unit(given, unit)
 
 
 @pytest.mark.parametrize(
@@ -93,4 +99,4 @@ def test_exact_quantities_read_back(unit):
     random = np.random.default_rng(0)
     values = random.normal(size=300) * 10.0 ** random.integers(-20, 20, 300)
     for value in [*values, 0.0, 1.0, 1e-300, 1e300]:
-        assert parse_value_in_unit(format_exact_quantity(value, unit), unit) == value
+        assert parse_si_value_requiring_unit(format_exact_quantity(value, unit), unit) == value

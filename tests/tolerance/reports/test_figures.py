@@ -15,7 +15,7 @@ from tolerance.reports.contents import ReportContents
 
 
 def drawn(result, name):
-    with style.report_style():
+    with style.matplotlib_style_context():
         return ReportContents(tolerance.load_run(result.run)).plot_functions_by_name[name]()
 
 

@@ -13,7 +13,7 @@ from tolerance.results.result import Result, with_nonfinite_as_none
 from tolerance.results.section import (
     Error,
     ResultSection,
-    StatementRole,
+    StatementTopic,
     SummaryStatement,
     TablePosition,
     TextTable,
@@ -37,7 +37,7 @@ class Heating(ResultSection):
     remark: str | None = None
 
     def summary_statements(self, result):
-        yield SummaryStatement(StatementRole.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
+        yield SummaryStatement(StatementTopic.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
 
     def tables(self, result):
         rows = [[part.name, f"{part.kelvin:g}"] for part in self.hot_parts]

@@ -9,7 +9,7 @@ from tests.tolerance.runs.samples import PROBLEM, SETTINGS, finished, step
 from tolerance import InputError, load_run, load_runs
 from tolerance.files.loading import read_stored_run_problem
 from tolerance.runs.folder import Folder
-from tolerance.runs.reader import list_runs
+from tolerance.runs.reader import summaries_of_runs_under
 from tolerance.runs.writer import RunWriter
 
 
@@ -48,7 +48,7 @@ def test_an_unreadable_run_does_not_hide_the_rest(changes, cause):
     amend("runs/bad", **changes)
     with pytest.raises(InputError, match=cause):
         load_run("runs/bad")
-    listed = {row["run"]: row["status"] for row in list_runs("runs")}
+    listed = {row["run"]: row["status"] for row in summaries_of_runs_under("runs")}
     assert listed == {"runs/bad": "unreadable", "runs/good": "converged"}
 
 
@@ -80,7 +80,9 @@ def test_an_unfinished_run_lists_its_best_error(steps, best):
     with RunWriter.create(None, PROBLEM, SETTINGS) as writer:
         for i, (worst, stage) in enumerate(steps):
             writer.append_iteration(step(i, worst, stage))
-    assert [(row["status"], row["worst_error"]) for row in list_runs()] == [("interrupted", best)]
+    assert [(row["status"], row["worst_error"]) for row in summaries_of_runs_under()] == [
+        ("interrupted", best)
+    ]
 
 
 def test_many_runs_in_one_frame():
@@ -101,7 +103,7 @@ def test_many_runs_in_one_frame():
 
 
 def test_no_runs():
-    assert list_runs() == []
+    assert summaries_of_runs_under() == []
     assert load_runs().worst_error.empty
 
 

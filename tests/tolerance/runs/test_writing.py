@@ -155,13 +155,13 @@ def test_runs_started_together_get_safe_folders_of_their_own():
 def test_writing_and_listing_do_without_pandas():
     code = (
         f"import sys; sys.path.insert(0, {str(FILE.parents[1])!r})\n"
-        "from tolerance.runs.reader import list_runs\n"
+        "from tolerance.runs.reader import summaries_of_runs_under\n"
         "from tolerance.runs.writer import RunWriter\n"
         "from tests.tolerance.runs.samples import PROBLEM, SETTINGS, finished, step\n"
         "finished(None)\n"
         "with RunWriter.create(None, PROBLEM, SETTINGS) as writer:\n"
         "    writer.append_iteration(step(0))\n"
-        "print([row['worst_error'] for row in list_runs()], 'pandas' in sys.modules)"
+        "print([row['worst_error'] for row in summaries_of_runs_under()], 'pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[0.25, 1.0] False\n"
 

@@ -8,7 +8,7 @@ from tests.examples import example
 from tolerance.problem import effort
 from tolerance.worstcase import methods
 from tolerance.worstcase.cases import WorstCaseTable
-from tolerance.worstcase.peaks import largest_errors
+from tolerance.worstcase.peaks import largest_errors_and_their_frequencies
 
 
 def worst_errors(problem):
@@ -46,6 +46,6 @@ def test_the_peaks_of_given_outcomes_match_a_dense_sweep(name):
     [limit] = problem.limits
     points = problem.start * np.random.default_rng(0).uniform(0.9, 1.1, (5, len(problem.start)))
     dense = np.linspace(*limit.spec.domain.continuous_range, 4001)
-    errors, _ = largest_errors(problem, problem.start, [0], points)
-    expected = limit.evaluate_errors(problem.model, points, dense).value.max(axis=1)
+    errors, _ = largest_errors_and_their_frequencies(problem, problem.start, [0], points)
+    expected = limit.evaluate_weighted_violations(problem.model, points, dense).value.max(axis=1)
     assert errors[:, 0] == pytest.approx(expected, rel=1e-4)

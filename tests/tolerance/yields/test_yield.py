@@ -34,8 +34,8 @@ def test_the_interval_covers_the_true_yield_in_about_95_of_100_trials(sampler, t
     judge = YieldEvaluator(problem, Backend(problem), 101)
     for seed in range(200):
         some = split_sample_into_batches(sampler, (seed, 1), 2048, judge.draw_size)
-        low, high = PassFailTally.add_together(
-            judge.evaluate_batches(problem.start, some, PassFailTally.from_batch)
+        low, high = PassFailTally.sum_into_first(
+            judge.iter_batch_summaries(problem.start, some, PassFailTally.from_batch)
         ).yield_interval
         covered += low <= truth <= high
     assert 183 <= covered <= 198  # a true 95% falls outside this once in a hundred times
@@ -96,7 +96,7 @@ def test_no_outcome_passes_on_a_peak_between_the_samples(seed):
     level = np.median(dense)
     spec["upper" if sign > 0 else "lower"] = float(sign * level)
     problem = written(text_of(content))
-    [judged] = YieldEvaluator(problem, Backend(problem), 21).evaluate_batches(
+    [judged] = YieldEvaluator(problem, Backend(problem), 21).iter_batch_summaries(
         problem.start, [draw], lambda _, j: j
     )
     assert np.all(judged.error[dense > level + 1e-9 * abs(level), 0] > 0)

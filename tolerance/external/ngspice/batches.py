@@ -34,7 +34,7 @@ SUPPLY_RAMP = "0 0 1 0 0 0"
 SETTLING = "1 1 1 100n 10u 0"
 
 
-class Simulation(NamedTuple):
+class NgspiceSimulationJob(NamedTuple):
     """One job for ngspice: a netlist without its title and .end lines, and analyses to run."""
 
     deck: str
@@ -59,7 +59,7 @@ class SimulationResult(NamedTuple):
 
 
 def run_simulations(
-    simulations: Sequence[Simulation], timeout_seconds: float
+    simulations: Sequence[NgspiceSimulationJob], timeout_seconds: float
 ) -> list[SimulationResult]:
     """Run the `simulations` in as few ngspice processes as possible, and return the results.
 
@@ -78,13 +78,13 @@ def run_simulations(
 
 
 def _run_simulations_on_worker(
-    timeout_seconds: float, shared_task_data: object, simulations: Sequence[Simulation]
+    timeout_seconds: float, shared_task_data: object, simulations: Sequence[NgspiceSimulationJob]
 ) -> list[SimulationResult]:
     return run_simulations(simulations, timeout_seconds)
 
 
 def _run_in_one_process(
-    simulations: Sequence[Simulation], folder: Path, timeout_seconds: float
+    simulations: Sequence[NgspiceSimulationJob], folder: Path, timeout_seconds: float
 ) -> list[SimulationResult]:
     """Run the `simulations` in one ngspice process, and return the results of those that finish.
 
@@ -117,7 +117,9 @@ def _run_in_one_process(
     ]
 
 
-def _write_decks_and_control_script(simulations: Sequence[Simulation], folder: Path) -> None:
+def _write_decks_and_control_script(
+    simulations: Sequence[NgspiceSimulationJob], folder: Path
+) -> None:
     """Write each simulation's netlist into `folder`, with an ngspice script that runs them all."""
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
     for number, simulation in enumerate(simulations):
@@ -129,7 +131,9 @@ def _write_decks_and_control_script(simulations: Sequence[Simulation], folder: P
     (folder / _SCRIPT).write_text("\n".join([*script, "quit", ".endc", ".end\n"]), "ascii")
 
 
-def _read_result(folder: Path, simulation_index: int, simulation: Simulation) -> SimulationResult:
+def _read_result(
+    folder: Path, simulation_index: int, simulation: NgspiceSimulationJob
+) -> SimulationResult:
     plots = []
     for step, command in enumerate(simulation.commands):
         try:

@@ -36,7 +36,7 @@ from tolerance.external.ngspice.sharing import (
     find_unstable_poles_on_workers,
 )
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, DcStartingGuess
-from tolerance.external.ngspice.time_steps import estimate_transient_cost, refine_time_steps
+from tolerance.external.ngspice.time_steps import estimate_time_steps_times_parts, refine_time_steps
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.probes import SimulationError
@@ -82,11 +82,11 @@ class NgspiceSettingsCalibrator:
     def nominal_calibration(self) -> CalibratedNgspiceRunner:
         """The ngspice settings with which the nominal circuit converges."""
         progress_log.debug("trying the circuit in ngspice")
-        work = estimate_transient_cost(self._runner, self._usage.responses)
+        work = estimate_time_steps_times_parts(self._runner, self._usage.responses)
         self._is_announced = warn_if_transients_are_slow(self._runner, self._usage, work)
-        runner, warnings, error, _ = _choose_convergence_strategies(self._runner, self._usage)
+        runner, warnings, error, _ = _calibrate_nominal_convergence(self._runner, self._usage)
         if not error:
-            warnings += _hysteresis_warnings(runner, self._usage.responses)
+            warnings += _switch_state_ambiguity_warnings(runner, self._usage.responses)
         return CalibratedNgspiceRunner(runner, warnings, error)
 
     def calibrate_over_tolerance_box(self, backend: Backend) -> CalibratedNgspiceRunner:
@@ -104,7 +104,7 @@ class NgspiceSettingsCalibrator:
         usage = self._usage
         runner = nominal.runner
         progress_log.debug("trying other starts and finer time steps in ngspice")
-        runner = _enable_multistability_if_found(
+        runner = _with_multistable_search_if_needed(
             backend, runner, _points_to_test_multistability(usage, len(runner.bench.parts))
         )
         runner = lengthen_time_step_if_accurate(backend, runner, usage.start, usage.responses)
@@ -132,7 +132,7 @@ def calibrate_on_worst_cases(
     """
     progress_log.debug("trying the worst cases from other starts and with finer time steps")
     runner = calibration.runner
-    searching = _enable_multistability_if_found(
+    searching = _with_multistable_search_if_needed(
         backend, runner, worst_parameter_vectors, _STATE_WORK // 4
     )
     if not runner.starts:  # Even a saddle counts, since the plain solver may have ended on it.
@@ -157,7 +157,9 @@ def calibrate_on_worst_cases(
     return calibration._replace(runner=steps.runner, step_warning=steps.warning)
 
 
-def _hysteresis_warnings(runner: NgspiceRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
+def _switch_state_ambiguity_warnings(
+    runner: NgspiceRunner, responses: tuple[Response, ...]
+) -> tuple[str, ...]:
     """Return a warning if an operating point depends on a switch with hysteresis.
 
     No node voltage determines such a switch's state, so only one of its states gets simulated.
@@ -176,7 +178,7 @@ def _hysteresis_warnings(runner: NgspiceRunner, responses: tuple[Response, ...])
     )
 
 
-def _choose_convergence_strategies(
+def _calibrate_nominal_convergence(
     runner: NgspiceRunner, evaluation_ranges: ModelEvaluationRanges
 ) -> CalibratedNgspiceRunner:
     """Simulate the nominal circuit, to choose the ngspice convergence strategies that it needs.
@@ -216,7 +218,7 @@ def _choose_convergence_strategies(
     return CalibratedNgspiceRunner(runner, warnings, error)
 
 
-def _enable_multistability_if_found(
+def _with_multistable_search_if_needed(
     backend: Backend, runner: NgspiceRunner, points: Floats, work_budget: int = _STATE_WORK
 ) -> NgspiceRunner:
     """Return `runner`, set to search for several DC operating points if that proves necessary.
@@ -242,7 +244,9 @@ def _enable_multistability_if_found(
     sides = [
         DcStartingGuess(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)
     ]
-    typical = finder.representative_dc_solutions(points, [list(each.values()) for each in reached])
+    typical = finder.pick_few_dissimilar_dc_solutions(
+        points, [list(each.values()) for each in reached]
+    )
     escapes = find_unstable_poles_on_workers(backend, runner, typical)
     stable = [
         solution for (_, solution), escape in zip(typical, escapes, strict=True) if not escape

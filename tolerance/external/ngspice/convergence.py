@@ -5,7 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tolerance.external.ngspice.batches import SETTLING, USUAL, Simulation, SimulationResult
+from tolerance.external.ngspice.batches import (
+    SETTLING,
+    USUAL,
+    NgspiceSimulationJob,
+    SimulationResult,
+)
 from tolerance.formats.raw import RawAnalysisResults
 from tolerance.spice.analyses.base import AnalysisCommand, Procedure
 from tolerance.spice.analyses.operating_point import OP
@@ -52,9 +57,9 @@ def simulate_with_fallback_strategies(
 ) -> Procedure[Sequence[RawAnalysisResults]]:
     """Run analyses on the netlist `deck`, trying each convergence strategy until one works.
 
-    This generator yields each `Simulation` and is sent its result. It returns the data of each
-    analysis, or raises SimulationError. `tight_options_line` is the netlist line that tightens the
-    solver's tolerances, for strategies that ask for that. Each attempt is appended to
+    This generator yields each `NgspiceSimulationJob` and is sent its result. It returns the data of
+    each analysis, or raises SimulationError. `tight_options_line` is the netlist line that tightens
+    the solver's tolerances, for strategies that ask for that. Each attempt is appended to
     `attempt_log`.
     """
     if deck is None:
@@ -63,14 +68,16 @@ def simulate_with_fallback_strategies(
         text = deck + extra_netlist_lines + (tight_options_line if strategy.tight else "")
         if strategy.warm_start:
             text += yield from _nodesets_from_short_transient(text)
-        result: SimulationResult = yield Simulation(text, commands, dc_solver_methods)
+        result: SimulationResult = yield NgspiceSimulationJob(text, commands, dc_solver_methods)
         attempt_log.append(SimulationAttempt(strategy, result._replace(plots=())))
         if not result.failure:
             return result.plots
         if result.timed_out:
             raise SimulationError(result.failure, result.error_message_lines)
     for option in _fallback_shunt_option_lines(deck, commands):
-        shunted: SimulationResult = yield Simulation(text + option, commands, dc_solver_methods)
+        shunted: SimulationResult = yield NgspiceSimulationJob(
+            text + option, commands, dc_solver_methods
+        )
         if not shunted.failure:
             return shunted.plots
         if shunted.timed_out:
@@ -100,7 +107,7 @@ def _nodesets_from_short_transient(deck: str) -> Procedure[str]:
     They hold the node voltages at the end of that transient. The text is empty if the transient
     fails.
     """
-    result: SimulationResult = yield Simulation(f"{deck}.save all\n", (OP,), SETTLING)
+    result: SimulationResult = yield NgspiceSimulationJob(f"{deck}.save all\n", (OP,), SETTLING)
     vectors = result.plots[0].vectors if result.plots else {}
     return "".join(
         f".nodeset {name}={float(values[0])!r}\n"

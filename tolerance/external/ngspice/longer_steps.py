@@ -14,11 +14,11 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedResponsesAndErrors
 from tolerance.external.ngspice.sharing import simulate_on_workers
 from tolerance.external.ngspice.time_steps import (
     TimeStepDependentResponses,
-    estimate_transient_cost,
+    estimate_time_steps_times_parts,
 )
 from tolerance.spice.setup import STEP_RATIO, TransientRefinement
 
@@ -37,7 +37,7 @@ def lengthen_time_step_if_accurate(
     successive candidates must give the same results as the netlist's own step, since one may do so
     by chance. The shorter of the two is taken. If none qualify, `runner` is returned.
     """
-    work = estimate_transient_cost(runner, responses)
+    work = estimate_time_steps_times_parts(runner, responses)
     if work < _SLOW_WORK:
         return runner
     most = math.floor(math.log(work / len(runner.bench.parts) / _FEWEST_STEPS, STEP_RATIO))
@@ -86,8 +86,8 @@ def restore_time_step_if_inaccurate(
 
 def _simulations_agree(
     compared_responses: TimeStepDependentResponses,
-    simulated: SimulatedOutcome,
-    reference: SimulatedOutcome,
+    simulated: SimulatedResponsesAndErrors,
+    reference: SimulatedResponsesAndErrors,
     tolerance_factor: float,
 ) -> bool:
     """Say whether two transients of one circuit, with different time steps, agree.

@@ -16,7 +16,7 @@ from design.arrays import Floats
 from design.circuits.fitted_poles import FittedPoles, merge_least_stable_poles
 from design.differences import finite_difference_steps, unperturbed_base_points
 from design.model import UNUSED, Capabilities, ModelError, ModelEvaluationRanges, Response
-from design.poles import StabilityModel
+from design.poles import PolesBySubcircuit
 from design.responses import NamedSource
 from design.specs.ratios import response_from_transfer_function
 from tolerance.external.calls import ExternalCallArguments, ExternalCallResult
@@ -31,7 +31,7 @@ from tolerance.external.ngspice.installation import (
     ngspice_version_if_runnable,
 )
 from tolerance.external.ngspice.remote import remote_backend_for_ngspice
-from tolerance.external.ngspice.runner import NgspiceRunner, RunnerSettings
+from tolerance.external.ngspice.runner import CalibratedNgspiceSettings, NgspiceRunner
 from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
 from tolerance.spice.analyses.frequencies import interpolate_frequency_response
 from tolerance.spice.analyses.noise import interpolate_noise_density
@@ -74,25 +74,25 @@ class NgspiceModel(ExternalModel):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return (*self.bench.names.available_responses, Response("measure"))
+        return (*self.bench.names.available_response_kinds, Response("measure"))
 
     @property
     def custom_response_units(self) -> Mapping[str, str]:
         return {Response("measure", of=name).label: m.unit for name, m in self.measures.items()}
 
     @property
-    def stability(self) -> StabilityModel:
+    def stability(self) -> PolesBySubcircuit:
         if self.unchecked:
-            return StabilityModel(unknown=self.unchecked)
+            return PolesBySubcircuit(unknown=self.unchecked)
         if self._is_passive:
-            return StabilityModel()
+            return PolesBySubcircuit()
         steps = partial(
             finite_difference_steps,
             self.step,
             starting_values=np.array(self.start),
             half_widths=0.0,
         )
-        return StabilityModel(groups=(FittedPoles(len(self.names), self._fitted_poles, steps),))
+        return PolesBySubcircuit(groups=(FittedPoles(len(self.names), self._fitted_poles, steps),))
 
     @property
     def required_external_programs(self) -> Programs:
@@ -123,7 +123,7 @@ class NgspiceModel(ExternalModel):
     def look_up_loop_gain_response(self, name: str, probe_name: str) -> Response:
         return self.bench.loop_gain_response(name, probe_name)
 
-    def look_up_source(self, name: str | int) -> NamedSource:
+    def look_up_netlist_source(self, name: str | int) -> NamedSource:
         return self.bench.source_name_and_unit(name)
 
     def prepare_for(self, evaluation_ranges: ModelEvaluationRanges) -> Self:
@@ -149,7 +149,7 @@ class NgspiceModel(ExternalModel):
             outputs.append(ExternalCallResult.from_traces(traces)._replace(failure=failure))
         return outputs
 
-    def count_stable_operating_points(self, parameter_vectors: Floats) -> int:
+    def max_stable_operating_point_count(self, parameter_vectors: Floats) -> int:
         if not self._simulation_runner.starts:
             return 1
         outputs = self._get_or_compute_results(
@@ -177,7 +177,7 @@ class NgspiceModel(ExternalModel):
         count = max(
             map(
                 _count_operating_points_in,
-                self._result_cache_for(self._responses_per_simulation[0]).cached_results,
+                self._result_cache_for(self._response_groups_by_simulation[0]).cached_results,
             ),
             default=1,
         )
@@ -269,7 +269,7 @@ class NgspiceModel(ExternalModel):
         return np.array(s).T.reshape(-1, len(ports), len(ports)), z0
 
     @cached_property
-    def _responses_per_simulation(self) -> Sequence[tuple[Response, ...]]:
+    def _response_groups_by_simulation(self) -> Sequence[tuple[Response, ...]]:
         """The specified responses, in groups that can be simulated independently.
 
         If several DC operating points must be searched for, all responses form one group. Repeating
@@ -311,7 +311,7 @@ class NgspiceModel(ExternalModel):
         return self.backend or Backend(None)
 
     @cached_property
-    def _simulator_settings_for_calls(self) -> RunnerSettings:
+    def _simulator_settings_for_calls(self) -> CalibratedNgspiceSettings:
         return self.calibration.runner.settings
 
     def _finite_difference_base_points(self, points: Floats) -> Floats | None:
@@ -328,7 +328,7 @@ class NgspiceModel(ExternalModel):
     def _simulation_runner(self) -> NgspiceRunner:
         return self._runner_with_settings(self._simulator_settings_for_calls)
 
-    def _runner_with_settings(self, settings: RunnerSettings) -> NgspiceRunner:
+    def _runner_with_settings(self, settings: CalibratedNgspiceSettings) -> NgspiceRunner:
         if settings not in self._runner_cache_by_settings:
             self._runner_cache_by_settings[settings] = self._uncalibrated_runner.with_settings(
                 settings
@@ -336,7 +336,7 @@ class NgspiceModel(ExternalModel):
         return self._runner_cache_by_settings[settings]
 
     @cached_property
-    def _runner_cache_by_settings(self) -> dict[RunnerSettings, NgspiceRunner]:
+    def _runner_cache_by_settings(self) -> dict[CalibratedNgspiceSettings, NgspiceRunner]:
         return {}
 
     def _get_or_compute_results(

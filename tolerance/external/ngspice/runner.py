@@ -32,7 +32,7 @@ from tolerance.spice.traces import Trace
 _SHUNT = ("rshunt", 1e12)  # ohms, which is the leakage that ngspice gives every junction anyway
 
 
-class SimulatedOutcome(NamedTuple):
+class SimulatedResponsesAndErrors(NamedTuple):
     """The simulated responses for one set of parameter values, and any simulation errors.
 
     A response is missing if an analysis that it needs has failed.
@@ -42,7 +42,7 @@ class SimulatedOutcome(NamedTuple):
     errors: list[SimulationError]
 
 
-class RunnerSettings(NamedTuple):
+class CalibratedNgspiceSettings(NamedTuple):
     """The ngspice settings that trial simulations have chosen for one circuit.
 
     They are sent with each call, because a worker holds only the circuit.
@@ -76,10 +76,10 @@ class NgspiceRunner:
     saddle_frequency: float = 0.0  # in hertz, of the unstable poles of those outcomes' saddles
 
     @property
-    def settings(self) -> RunnerSettings:
+    def settings(self) -> CalibratedNgspiceSettings:
         """The ngspice settings of this runner that trial simulations may have changed."""
         setup = self.bench.setup
-        return RunnerSettings(
+        return CalibratedNgspiceSettings(
             strategies=self.strategies,
             is_shunted=_SHUNT in setup.options,
             refinement=setup.refinement,
@@ -88,7 +88,7 @@ class NgspiceRunner:
             saddle_frequency=self.saddle_frequency,
         )
 
-    def with_settings(self, settings: RunnerSettings) -> Self:
+    def with_settings(self, settings: CalibratedNgspiceSettings) -> Self:
         """Return a copy of this ngspice runner that uses the simulator `settings`.
 
         They are those that trial simulations have chosen for another runner of the same circuit.
@@ -154,7 +154,7 @@ class NgspiceRunner:
         responses: tuple[Response, ...],
         attempt_log: list[SimulationAttempt] | None = None,
         base_points: Floats | None = None,
-    ) -> list[SimulatedOutcome]:
+    ) -> list[SimulatedResponsesAndErrors]:
         """Simulate the `responses` for each row of parameter values in `points`.
 
         If the list `attempt_log` is given, a record of each ngspice run is appended to it. Each row
@@ -205,7 +205,7 @@ class NgspiceRunner:
         decks: Sequence[str | None],
         nodesets: str,
         attempt_log: list[SimulationAttempt],
-    ) -> Procedure[SimulatedOutcome]:
+    ) -> Procedure[SimulatedResponsesAndErrors]:
         """Run each analysis of `plan` from the DC operating point that `nodesets` selects.
 
         If an analysis fails, only the responses that need that analysis are missing from the
@@ -227,7 +227,7 @@ class NgspiceRunner:
                 traces[analysis] = yield from analysis.run(probed, run_deck)
             except SimulationError as error:
                 errors.append(error)
-        return SimulatedOutcome(plan.responses_from_traces(point, traces), errors)
+        return SimulatedResponsesAndErrors(plan.responses_from_traces(point, traces), errors)
 
     @cached_property
     def _simulation_plan_cache(self) -> dict[tuple[Response, ...], SimulationPlan]:
@@ -239,8 +239,8 @@ class NgspiceRunner:
 
 
 def _merge_operating_point_results(
-    results_per_operating_point: Sequence[SimulatedOutcome],
-) -> SimulatedOutcome:
+    results_per_operating_point: Sequence[SimulatedResponsesAndErrors],
+) -> SimulatedResponsesAndErrors:
     """Merge the results at one circuit's several DC operating points into one result.
 
     Each response's `state` field is set to the index of its operating point. A response that is
@@ -254,6 +254,6 @@ def _merge_operating_point_results(
         for response, trace in state.traces.items()
         if all(response in other.traces for other in results_per_operating_point)
     }
-    return SimulatedOutcome(
+    return SimulatedResponsesAndErrors(
         traces, [error for state in results_per_operating_point for error in state.errors]
     )

@@ -14,7 +14,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedResponsesAndErrors
 from tolerance.external.ngspice.states import DcStartingGuess, Solution
 
 Item = TypeVar("Item")
@@ -23,7 +23,7 @@ Answer = TypeVar("Answer")
 
 def simulate_on_workers(
     backend: Backend, runner: NgspiceRunner, points: Floats, responses: tuple[Response, ...]
-) -> list[SimulatedOutcome]:
+) -> list[SimulatedResponsesAndErrors]:
     """Simulate the `responses` for each row of `points`, sharing the rows among the workers."""
     return _map_over_workers(backend, partial(_simulate_task, runner, responses), list(points))
 
@@ -89,7 +89,7 @@ def _call_task_function(problem: Any, task: tuple[Callable[[Any], Any], Any]) ->
 
 def _simulate_task(
     runner: NgspiceRunner, responses: tuple[Response, ...], points: Sequence[Floats]
-) -> list[SimulatedOutcome]:
+) -> list[SimulatedResponsesAndErrors]:
     return runner.run(np.array(points), responses)
 
 

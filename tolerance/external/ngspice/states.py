@@ -147,7 +147,7 @@ class OperatingPointFinder:
                 distinct[row][start] = solution
         return distinct
 
-    def representative_dc_solutions(
+    def pick_few_dissimilar_dc_solutions(
         self, points: Floats, candidates: list[list[Solution]]
     ) -> list[tuple[Floats, Solution]]:
         """Return a few clearly different DC solutions from among the `candidates`.

@@ -10,7 +10,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
-from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedOutcome
+from tolerance.external.ngspice.runner import NgspiceRunner, SimulatedResponsesAndErrors
 from tolerance.external.ngspice.sharing import simulate_on_workers
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.setup import TransientRefinement
@@ -71,7 +71,10 @@ class TimeStepDependentResponses(NamedTuple):
         return tuple(dict.fromkeys([*self.waveforms, *behind]))
 
     def describe_first_changed_result(
-        self, coarse: SimulatedOutcome, fine: SimulatedOutcome, tolerance_factor: float
+        self,
+        coarse: SimulatedResponsesAndErrors,
+        fine: SimulatedResponsesAndErrors,
+        tolerance_factor: float,
     ) -> str:
         """Describe the first result that differs between a `coarse` and a `fine` time step.
 
@@ -101,7 +104,7 @@ def refine_time_steps(
         return TimeStepRefinementResult(runner)
     outcomes = simulate_on_workers(backend, runner, points, wanted)
     coarse = {row: outcome for row, outcome in enumerate(outcomes) if not outcome.errors}
-    work = estimate_transient_cost(runner, wanted, coarse.values())
+    work = estimate_time_steps_times_parts(runner, wanted, coarse.values())
     change = ""
     for _ in range(max_refinements):
         if not coarse:
@@ -125,7 +128,7 @@ def refine_time_steps(
         change = next(filter(None, changes.values()))
         coarse = {row: pairs[row] for row in pairs if changes[row]}
         runner = finer
-        work = estimate_transient_cost(runner, wanted, fine)
+        work = estimate_time_steps_times_parts(runner, wanted, fine)
     return TimeStepRefinementResult(
         runner,
         work,
@@ -134,10 +137,10 @@ def refine_time_steps(
     )
 
 
-def estimate_transient_cost(
+def estimate_time_steps_times_parts(
     runner: NgspiceRunner,
     responses: tuple[Response, ...],
-    outcomes: Iterable[SimulatedOutcome] = (),
+    outcomes: Iterable[SimulatedResponsesAndErrors] = (),
 ) -> float:
     """Estimate the cost of one transient simulation, as time steps times the number of parts.
 
@@ -157,7 +160,7 @@ def _run_with_finer_time_steps(
     points: Floats,
     responses: tuple[Response, ...],
     time_steps_times_parts: float,
-) -> tuple[NgspiceRunner, list[SimulatedOutcome]]:
+) -> tuple[NgspiceRunner, list[SimulatedResponsesAndErrors]]:
     """Simulate with the next finer time step, and return that runner and its results.
 
     `time_steps_times_parts` is the previous run's cost, in time steps times parts. The solver's

@@ -78,7 +78,7 @@ def read_bom(data: bytes, file_name: str, sheet: str | None, warn: Callable[[str
     rows: list[BomRow] = []
     for each, layout in tables:
         place = f"{file_name} sheet {each.name!r}" if len(tables) > 1 else file_name
-        new = _join_continued_rows(_read_bom_rows(each, layout, place))
+        new = _merge_reference_only_rows(_read_bom_rows(each, layout, place))
         known = {reference for row in rows for reference in row.references}
         if any(is_designator(name) and name in known for row in new for name in row.references):
             warn(
@@ -123,7 +123,7 @@ def _read_bom_rows(
             )
 
 
-def _join_continued_rows(rows: Iterable[BomRow]) -> list[BomRow]:
+def _merge_reference_only_rows(rows: Iterable[BomRow]) -> list[BomRow]:
     """Join each row that holds only references to the row above, if that row's quantity has room.
 
     People continue a long list of references in this way.

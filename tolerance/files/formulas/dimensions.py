@@ -12,7 +12,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from design.circuits.formulas.terms import NAME, NUMBER, FormulaTerm
+from design.circuits.formulas.terms import NAME, NUMBER, ParsedFormulaNode
 from design.symbolic.catalogue import CATALOGUE
 from tolerance.problem.units import (
     CELSIUS,
@@ -123,7 +123,7 @@ class UnitChecker:
 
     def __init__(
         self,
-        terms: tuple[FormulaTerm, ...],
+        terms: tuple[ParsedFormulaNode, ...],
         inputs: Mapping[str, SubexpressionUnit],
         warn: Callable[[str], None],
     ) -> None:
@@ -152,7 +152,7 @@ class UnitChecker:
             self._units.append(unit)
         return self._units[-1]
 
-    def _unit_of_operation(self, term: FormulaTerm) -> SubexpressionUnit:
+    def _unit_of_operation(self, term: ParsedFormulaNode) -> SubexpressionUnit:
         """Return the unit of an operation's result, from the units of its operands."""
         function = CATALOGUE[term.function]
         operands = term.operands
@@ -202,7 +202,10 @@ class UnitChecker:
         return SubexpressionUnit(PLAIN, _RADIANS if function.units == "to an angle" else "")
 
     def _common_unit(
-        self, term: FormulaTerm, operands: tuple[int, ...], may_mix_celsius_kelvin: bool = False
+        self,
+        term: ParsedFormulaNode,
+        operands: tuple[int, ...],
+        may_mix_celsius_kelvin: bool = False,
     ) -> SubexpressionUnit:
         """Return the one unit that all `operands` of `term` have, or raise ValueError.
 
@@ -225,7 +228,7 @@ class UnitChecker:
             first.dimension, label, None, all(unit.has_bare_factor for unit in units)
         )
 
-    def _unit_of_sum(self, term: FormulaTerm) -> SubexpressionUnit:
+    def _unit_of_sum(self, term: ParsedFormulaNode) -> SubexpressionUnit:
         total = self._common_unit(term, term.operands, may_mix_celsius_kelvin=True)
         if total.label != CELSIUS:
             return total
@@ -237,7 +240,7 @@ class UnitChecker:
             return total._replace(label="")
         return total
 
-    def _unit_of_product(self, term: FormulaTerm, power: float) -> SubexpressionUnit:
+    def _unit_of_product(self, term: ParsedFormulaNode, power: float) -> SubexpressionUnit:
         first, second = (self._units[index] for index in term.operands)
         if first.dimension is None or second.dimension is None:
             return SubexpressionUnit()
@@ -261,7 +264,7 @@ class UnitChecker:
         is_doubtful = first.is_doubtful or second.is_doubtful
         return SubexpressionUnit(dimension, label, None, has_bare_factor, has_pi, is_doubtful)
 
-    def _unit_of_power(self, term: FormulaTerm, exponent: float | None) -> SubexpressionUnit:
+    def _unit_of_power(self, term: ParsedFormulaNode, exponent: float | None) -> SubexpressionUnit:
         base = self._units[term.operands[0]]
         if base.dimension is None:
             return SubexpressionUnit()
@@ -272,7 +275,7 @@ class UnitChecker:
         dimension = PLAIN.multiplied_by(base.dimension, exponent)
         return base._replace(dimension=dimension, label=_RISE if dimension == KELVIN else "")
 
-    def _warn_of_celsius(self, term: FormulaTerm) -> None:
+    def _warn_of_celsius(self, term: ParsedFormulaNode) -> None:
         """Warn if `term` multiplies a temperature in °C, where kelvin is probably meant."""
         for index in term.operands:
             operand = self.terms[index]
@@ -282,7 +285,7 @@ class UnitChecker:
                     f"temperature, write ({operand.text} + 273.15 K)."
                 )
 
-    def _require_dimensionless_operand(self, term: FormulaTerm, operand_index: int) -> None:
+    def _require_dimensionless_operand(self, term: ParsedFormulaNode, operand_index: int) -> None:
         unit = self._units[operand_index]
         if unit.is_known_for_certain and unit.dimension != PLAIN and not unit.has_bare_factor:
             raise ValueError(
@@ -292,7 +295,7 @@ class UnitChecker:
             )
 
     def _mismatch_error(
-        self, term: FormulaTerm, first_term_index: int, second_term_index: int
+        self, term: ParsedFormulaNode, first_term_index: int, second_term_index: int
     ) -> ValueError:
         first, second = (
             f"'{self.terms[index].text}' is {self._units[index].unit_phrase_for_messages}"

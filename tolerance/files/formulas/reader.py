@@ -8,7 +8,7 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from design.circuits.formulas.model import MeasurementAtFrequency, ModelWithFormulas, NoCircuit
+from design.circuits.formulas.model import MeasurementAtFrequency, ModelWithUserFormulas, NoCircuit
 from design.circuits.formulas.terms import FREQUENCY, NAME, NUMBER, Formula
 from design.combined import MultiBenchModel
 from design.model import Model
@@ -80,8 +80,8 @@ class FormulaReader:
             for used in self._formulas[name].referenced_names:
                 if used not in self._units:
                     self._units[used] = self._bind_name_and_get_unit(name, used, circuit)
-            formulas[name] = self._formula_with_checked_unit(name)
-        return ModelWithFormulas(
+            formulas[name] = self._check_and_attach_unit(name)
+        return ModelWithUserFormulas(
             members={bench: circuit.model_of_bench(bench) for bench in circuit.bench_names},
             unchecked=circuit.unchecked if isinstance(circuit, MultiBenchModel) else frozenset(),
             formulas=formulas,
@@ -102,7 +102,7 @@ class FormulaReader:
 
     def _parse_named_formula(self, formula_name: str, defined_names: set[str]) -> Formula:
         text = self._tables[formula_name].formula
-        with self._source.reporting_errors_at(f"formulas.{formula_name}"):
+        with self._source.raising_input_errors_for_key(f"formulas.{formula_name}"):
             terms = parse_formula(
                 text, defined_names, partial(self._warn_about_formula, formula_name)
             )
@@ -239,7 +239,7 @@ class FormulaReader:
             f"formulas.{formula}", f"at character {place}: unknown name {name!r}; {hint}"
         )
 
-    def _formula_with_checked_unit(self, name: str) -> Formula:
+    def _check_and_attach_unit(self, name: str) -> Formula:
         """Check the units within the formula `name`, and return it with its result's unit.
 
         A unit that is declared for it, or in which its limits are written, is preferred.
@@ -247,10 +247,10 @@ class FormulaReader:
         key = f"formulas.{name}"
         formula = self._formulas[name]
         checker = UnitChecker(formula.terms, self._units, partial(self._warn_about_formula, name))
-        with self._source.reporting_errors_at(key):
+        with self._source.raising_input_errors_for_key(key):
             derived = checker.derive_formula_unit()
         declared = self._tables[name].unit
-        with self._source.reporting_errors_at(f"{key}.unit"):
+        with self._source.raising_input_errors_for_key(f"{key}.unit"):
             unit = None if declared is None else unit_without_prefix(declared)
         if unit is not None and not derived.is_compatible_with(unit):
             raise self._source.error(
@@ -309,7 +309,7 @@ def default_spec_tables_for_formulas(model: Model) -> list[dict[str, Any]]:
 
     Each table reports the range of one formula's value, and has no limit.
     """
-    if not isinstance(model, ModelWithFormulas):
+    if not isinstance(model, ModelWithUserFormulas):
         return []
     names = [name for name in model.formulas if model.measurement_for_formula(name).single]
     return [{"response": name} for name in names[-MOST_SPECS:]]

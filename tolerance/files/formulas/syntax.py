@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Collection
 from itertools import pairwise
 
-from design.circuits.formulas.terms import NAME, NUMBER, FormulaTerm
+from design.circuits.formulas.terms import NAME, NUMBER, ParsedFormulaNode
 from design.symbolic.catalogue import CATALOGUE, SHEET_FUNCTIONS
 from design.symbolic.expressions import operator_name_and_operands
 from tolerance.errors import did_you_mean_hint
@@ -52,7 +52,7 @@ def shorten_for_message(text: str) -> str:
 
 def parse_formula(
     text: str, defined_names: Collection[str], warn: Callable[[str], None]
-) -> tuple[FormulaTerm, ...]:
+) -> tuple[ParsedFormulaNode, ...]:
     """Parse a formula into a flat list of terms, with each operation after its operands.
 
     A ValueError gives the position of any fault. `defined_names` are the names that the problem
@@ -73,12 +73,12 @@ class FormulaParser:
         self._python = ""
         self._spans: list[tuple[int, int]] = []  # of the text, for each character of `_python`
         self._leaves = {
-            "_two": FormulaTerm(NUMBER, "²", value=2.0),
-            "_three": FormulaTerm(NUMBER, "³", value=3.0),
+            "_two": ParsedFormulaNode(NUMBER, "²", value=2.0),
+            "_three": ParsedFormulaNode(NUMBER, "³", value=3.0),
         }
-        self._terms: list[FormulaTerm] = []
+        self._terms: list[ParsedFormulaNode] = []
 
-    def parse(self) -> tuple[FormulaTerm, ...]:
+    def parse(self) -> tuple[ParsedFormulaNode, ...]:
         """Parse the formula into a flat list of terms, with each operation after its operands."""
         self._rewrite_in_python_syntax()
         try:
@@ -125,17 +125,17 @@ class FormulaParser:
         reading = READING.match(text, start)
         if reading:
             name = f"{reading[1].upper()}({''.join(reading[2].split())})"
-            return self._register_placeholder(FormulaTerm(NAME, name)), reading.end()
+            return self._register_placeholder(ParsedFormulaNode(NAME, name)), reading.end()
         quoted = _QUOTED_NAME.match(text, start)
         if quoted:
             return self._register_placeholder(
-                FormulaTerm(NAME, quoted[1] or quoted[2])
+                ParsedFormulaNode(NAME, quoted[1] or quoted[2])
             ), quoted.end()
         word = _NAME.match(text, start)
         if word and follows_operand and word[0] in _KEYWORDS:
             return f" {word[0]} ", word.end()
         if word:
-            return self._register_placeholder(FormulaTerm(NAME, word[0])), word.end()
+            return self._register_placeholder(ParsedFormulaNode(NAME, word[0])), word.end()
         for sign, python in _SIGNS.items():
             if text.startswith(sign, start):
                 return python, start + len(sign)
@@ -175,7 +175,7 @@ class FormulaParser:
                 f"the value {symbol}, write * before it."
             )
 
-    def _parse_number_with_unit(self, start: int, end: int) -> FormulaTerm:
+    def _parse_number_with_unit(self, start: int, end: int) -> ParsedFormulaNode:
         written = self._text[start:end]
         if "rad/s" in written:
             raise self._error_at_position(
@@ -185,9 +185,9 @@ class FormulaParser:
             value, unit = parse_quantity_of_any_unit(written)
         except ValueError as error:
             raise self._error_at_position(start, str(error)) from None
-        return FormulaTerm(NUMBER, written, value=value, unit=unit)
+        return ParsedFormulaNode(NUMBER, written, value=value, unit=unit)
 
-    def _register_placeholder(self, term: FormulaTerm) -> str:
+    def _register_placeholder(self, term: ParsedFormulaNode) -> str:
         name = f"_{len(self._leaves)}"
         self._leaves[name] = term
         return name
@@ -202,7 +202,7 @@ class FormulaParser:
         name, operands = operator_name_and_operands(node)
         if isinstance(node, ast.Call) and name:
             if self._leaves[name].text.lower() == "pi" and not operands:
-                return self._append_term(FormulaTerm(NUMBER, "pi", value=math.pi))
+                return self._append_term(ParsedFormulaNode(NUMBER, "pi", value=math.pi))
             name = self._canonical_function_name(self._leaves[name].text, start)
         elif isinstance(node, ast.Tuple):
             raise self._error_at_position(
@@ -224,16 +224,16 @@ class FormulaParser:
         text = shorten_for_message(self._text[start : self._spans[node.end_col_offset - 1][1]])
         if name == "interp":
             self._require_rising_interp_x_values(indices, start)
-        return self._append_term(FormulaTerm(name, text, indices))
+        return self._append_term(ParsedFormulaNode(name, text, indices))
 
-    def _append_term(self, term: FormulaTerm) -> int:
+    def _append_term(self, term: ParsedFormulaNode) -> int:
         self._terms.append(term)
         return len(self._terms) - 1
 
-    def _term_of_placeholder(self, placeholder: str) -> FormulaTerm:
+    def _term_of_placeholder(self, placeholder: str) -> ParsedFormulaNode:
         term = self._leaves[placeholder]
         if term.text in ("pi", "π") and term.text not in self._names:
-            return FormulaTerm(NUMBER, "pi", value=math.pi)
+            return ParsedFormulaNode(NUMBER, "pi", value=math.pi)
         return term
 
     def _canonical_function_name(self, written_name: str, start: int) -> str:

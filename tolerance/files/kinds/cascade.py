@@ -12,7 +12,7 @@ from design.circuits.cascade.elements import ELEMENTS
 from design.circuits.cascade.elements.cavities import parse_coupling_name
 from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.model import Cascade, Element, Termination, TerminationImpedance
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.errors import did_you_mean_hint
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import read_deviation_range
@@ -201,7 +201,7 @@ def _read_touchstone_element(
         parameters.declare_parameter_from_entry(
             toml_key, name, {"value": 1.0, "tolerance": table.tolerance, "fixed": True}
         )
-        scale = apply_operation(
+        scale = build_or_fold_expression(
             "Mult",
             scale,
             parameters.use_parameter_and_get_reference(toml_key, name, "", must_be_positive=True),
@@ -213,5 +213,5 @@ def _load_touchstone_file(
     problem_file: ProblemReadingContext, toml_key: str, path: str, port_count: int
 ) -> MeasuredNetwork:
     text = problem_file.read_file_text(toml_key, path)
-    with problem_file.reporting_errors_at(f"{toml_key}: {path}"):
+    with problem_file.raising_input_errors_for_key(f"{toml_key}: {path}"):
         return MeasuredNetwork(path, *parse_touchstone(text, path, port_count))

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from tolerance.errors import did_you_mean_hint
-from tolerance.external.results import FORMATS, ResultFile, file_format_from_suffix
+from tolerance.external.results import FORMATS, SimulatorResultFileReader, file_format_from_suffix
 from tolerance.external.simulator import SimulatorCommandModel
 from tolerance.external.templates import PLACEHOLDER, InputFileTemplates
 from tolerance.files.kinds.external import (
@@ -64,14 +64,14 @@ def read(
         command=command,
         templates=templates,
         files=files,
-        result=ResultFile(result, form, table.output, table.input),
+        result=SimulatorResultFileReader(result, form, table.output, table.input),
         timeout=timeout,
         **external_model_arguments(problem_file, table, parameters, _STEP),
     )
 
 
 def _read_command(problem_file: ProblemReadingContext, toml_value: object) -> tuple[str, ...]:
-    with problem_file.reporting_errors_at("circuit.command"):
+    with problem_file.raising_input_errors_for_key("circuit.command"):
         words = shlex.split(toml_value) if isinstance(toml_value, str) else toml_value
     if not (isinstance(words, list) and words and all(isinstance(w, str) for w in words)):
         raise problem_file.error(
@@ -124,7 +124,7 @@ def _check_placeholders(
         )
     unused = [name for name in parameters.tables if name not in used]
     for name in unused:
-        if not parameters.may_be_unused(name):
+        if not parameters.is_allowed_to_be_unused(name):
             raise problem_file.error(
                 parameters.dotted_key_of(name),
                 f"is in no template; write {{{{{name}}}}} where its value goes",

@@ -59,7 +59,7 @@ def external_model_arguments(
 def _read_response_unit(problem_file: ProblemReadingContext, name: str, unit_text: str) -> str:
     """Read the unit of a custom response that the user's function or program returns."""
     key = f"circuit.responses.{name}"
-    with problem_file.reporting_errors_at(key):
+    with problem_file.raising_input_errors_for_key(key):
         unit = unit_without_prefix(unit_text)
     scaled = parse_unit(unit_text)
     if scaled and scaled.factor != 1 and unit not in SHARES:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from design.circuits.cascade.elements.cavities import parse_coupling_name
-from design.circuits.multiplexer import Multiplexer
+from design.circuits.multiplexer import WaveguideMultiplexer
 from design.symbolic.expressions import Value
 from tolerance.errors import did_you_mean_hint
 from tolerance.files.parameters import ParameterReader
@@ -32,14 +32,14 @@ class MultiplexerTable(TableSchema):
 
 def read(
     problem_file: ProblemReadingContext, circuit_table: dict[str, Any], parameters: ParameterReader
-) -> Multiplexer:
+) -> WaveguideMultiplexer:
     """Build a multiplexer's model from its [circuit] table, and declare its parameters."""
     table = problem_file.validate_table("circuit", MultiplexerTable, circuit_table)
     channels = tuple(
         _read_channel(problem_file, number, channel, table.defaults, parameters)
         for number, channel in enumerate(table.channels, 1)
     )
-    return Multiplexer(
+    return WaveguideMultiplexer(
         len(parameters),
         channels,
         parameters.read_quantity_or_expression("circuit.width", table.width, "m"),

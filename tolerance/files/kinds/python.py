@@ -12,8 +12,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from tolerance.errors import did_you_mean_hint
-from tolerance.external.functions import FunctionModel
-from tolerance.external.scripts import PythonScript
+from tolerance.external.functions import PythonFunctionModel
+from tolerance.external.scripts import PortableUserFunction
 from tolerance.files.kinds.external import (
     ExternalModelTable,
     external_model_arguments,
@@ -37,12 +37,12 @@ class PythonTable(ExternalModelTable):
 
 def read(
     problem_file: ProblemReadingContext, circuit_table: dict[str, Any], parameters: ParameterReader
-) -> FunctionModel:
+) -> PythonFunctionModel:
     """Return the model that calls the user's function."""
     table = problem_file.validate_table("circuit", PythonTable, circuit_table)
     if table.file is not None and problem_file.function:
         raise problem_file.error("circuit.file", "a function was passed in as well; leave one out")
-    return FunctionModel(
+    return PythonFunctionModel(
         function=problem_file.function
         if table.file is None
         else _read_script(problem_file, table, table.file),
@@ -55,7 +55,7 @@ def read(
 
 def _read_script(
     problem_file: ProblemReadingContext, table: PythonTable, script_path: str
-) -> PythonScript:
+) -> PortableUserFunction:
     path = validated_relative_path(
         problem_file, "circuit.file", script_path, allow_parent_folders=True
     )
@@ -84,7 +84,7 @@ def _read_script(
                 if beside not in files:
                     files[beside] = problem_file.read_and_store_file(beside)
                     waiting.append(beside)
-    return PythonScript(path, table.function, text, files, problem_file.folder)
+    return PortableUserFunction(path, table.function, text, files, problem_file.folder)
 
 
 def _imported_module_names(code: bytes) -> set[str]:

@@ -19,7 +19,7 @@ from design.model import Model
 from tolerance.files.kinds.external import read_timeout
 from tolerance.files.netlists.bench_values import BenchValueOverrides, part_id_across_netlists
 from tolerance.files.netlists.binding import ParameterBinder
-from tolerance.files.netlists.bom_check import record_mismatches_with_bom
+from tolerance.files.netlists.bom_check import warn_of_parts_not_covered_by_bom
 from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFileFinder
 from tolerance.files.netlists.limited_parts import PartsWithAutomaticSpecs
@@ -28,7 +28,7 @@ from tolerance.files.netlists.loop_doubts import (
     warn_of_loops_opened_by_huge_lc,
 )
 from tolerance.files.netlists.needs import NetlistRequirements
-from tolerance.files.netlists.rated_parts import collect_parts_with_ratings
+from tolerance.files.netlists.rated_parts import collect_rateable_parts
 from tolerance.files.netlists.sections import (
     read_lib_section_overrides,
     require_lib_sections_in_netlist,
@@ -53,7 +53,7 @@ from tolerance.problem.parameter import TEMPERATURE
 from tolerance.spice.analyses.dc import has_meas_over_temperature_sweep
 from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NetlistWarningReporter, UnsupportedByEngineError
-from tolerance.spice.connections import require_dc_solution, require_no_floating_nodes
+from tolerance.spice.connections import check_dangling_and_floating_nodes, require_dc_solution
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.formulas import identifiers_in_expression
@@ -159,7 +159,7 @@ def read(
             )
             members[name] = _build_model(problem_file, reading, parameters)
         differs = benches[name].set or benches[name].section
-        copies.append(_prepare_rewritable_netlist_copy(reading, folder=name if differs else ""))
+        copies.append(_plan_netlist_copy(reading, folder=name if differs else ""))
     problem_file.rewriter = NetlistRewriter(tuple(copies))
     if len(members) == 1:
         return members[MAIN]
@@ -284,14 +284,14 @@ def _read_bench(
     if needs.noise:
         warn_of_noiseless_opamp_models(problem_file, circuit, expansion.opamps)
     if TEMPERATURE in bench_overrides.overridden_names:
-        with problem_file.reporting_errors_at("circuit.file"):
+        with problem_file.raising_input_errors_for_key("circuit.file"):
             # Reading this applies the setting, even if no part follows it.
             _ = expansion.temperatures.simulation_temperature
     binder.use_netlist_temperatures_for_tempcos(expansion.temperatures)
     stressed = None
     if problem_file.stress and stress_specs:
-        with problem_file.reporting_errors_at("circuit.file"):
-            parts = collect_parts_with_ratings(
+        with problem_file.raising_input_errors_for_key("circuit.file"):
+            parts = collect_rateable_parts(
                 parameters.catalog, expansion, circuit, bench.names, table.subcircuits
             )
             stressed = PartStressChecks.from_rated_parts(
@@ -341,7 +341,7 @@ def _build_model(
     timeout = read_timeout(problem_file, table.timeout)
     binder.require_design_variables_rewritable()
     values.require_all_overrides_used(binder.values)
-    record_mismatches_with_bom(
+    warn_of_parts_not_covered_by_bom(
         parameters, parsed_bench.netlist.top, circuit, binder.values, table.subcircuits
     )
     values.warn_of_values_differing_by_bench(binder.values, binder.places)
@@ -351,9 +351,9 @@ def _build_model(
     )
     ports = [port.nodes for port in bench.ports]
     output = bench.names.node_numbers_of_voltage(bench.names.output or "0")
-    with problem_file.reporting_errors_at("circuit.file"):
+    with problem_file.raising_input_errors_for_key("circuit.file"):
         expansion.warn_of_ignored_and_replaced_items(circuit.reading.biased)
-        require_no_floating_nodes(
+        check_dangling_and_floating_nodes(
             circuit, ports, [*output, *_nodes_measured_by_specs(problem_file, bench.names)]
         )
         if (needs.bias or opamps) and not builder:
@@ -369,7 +369,7 @@ def _build_model(
     return LinearNetlistModel(linear, bench, tuple(parameters.tables), circuit.reading.biased)
 
 
-def _prepare_rewritable_netlist_copy(parsed_bench: _ParsedTestBench, folder: str) -> NetlistCopy:
+def _plan_netlist_copy(parsed_bench: _ParsedTestBench, folder: str) -> NetlistCopy:
     """Return a NetlistCopy: the files and edits for saving a netlist with new part values.
 
     `folder` is the subfolder of the results folder into which the copy is written.
@@ -429,8 +429,8 @@ def _flatten_and_bind_parameters(
             netlist,
             resolve,
             partial(binder.bind_temperature, is_swept=is_swept),
-            binder.is_random_param_drawn_once,
-            parameters.catalog.opamp_model_replacing,
+            binder.do_uses_share_one_random_draw,
+            parameters.catalog.opamp_model_for_subcircuit,
             is_large_signal=bool(requirements.why_ngspice_is_needed),
         )
         needs_bias = requirements.bias or bool(expansion.opamps)
@@ -446,7 +446,7 @@ def _flatten_and_bind_parameters(
         return binder, expansion, circuit
 
     why = requirements.why_ngspice_is_needed or 'the engine is "ngspice"'
-    with problem_file.reporting_errors_at("circuit.file"):
+    with problem_file.raising_input_errors_for_key("circuit.file"):
         if engine != "ngspice" and not requirements.why_ngspice_is_needed:
             undo = parameters.make_state_restorer()
             try:
@@ -509,7 +509,7 @@ def read_netlist(
     """
     problem_file.read_file_bytes(toml_key, path)
     files = NetlistFileFinder(problem_file, path, libraries)
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         return Netlist(
             path,
             files,

@@ -58,7 +58,7 @@ class BenchValueOverrides:
         key = f"circuit.set.{written}"
 
         def number(entry: object) -> float:
-            with self._source.reporting_errors_at(key):
+            with self._source.raising_input_errors_for_key(key):
                 stated = unit or parse_quantity(entry).unit or ""
             return self._source.parse_si_value(key, entry, stated, must_be_positive)
 

@@ -7,7 +7,12 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from design.symbolic.expressions import Expression, ParameterReference, Value, apply_operation
+from design.symbolic.expressions import (
+    Expression,
+    ParameterReference,
+    Value,
+    build_or_fold_expression,
+)
 from tolerance.errors import did_you_mean_hint
 from tolerance.files.bom.notation import dielectrics_in
 from tolerance.files.conditions import ABSOLUTE_ZERO, read_condition_range
@@ -199,7 +204,7 @@ class ParameterBinder:
             parameters.add_condition(name, override_value)
         else:
             if parameter_name:
-                figures = parameters.properties_of_parameter(parameter_name)
+                figures = parameters.parameter_keys_with_origins(parameter_name)
             else:
                 figures = self._collect_part_data(
                     part_or_param._replace(value=override_value), None
@@ -426,10 +431,14 @@ class ParameterBinder:
         shared = self._declare_deviation_parameter(
             lot_tolerance.name, part_or_param, _parameter_keys_for_tolerance(first)
         )
-        share = apply_operation("Mult", apply_operation("Sub", shared, 1.0), amount / first.amount)
-        return apply_operation("Mult", value, apply_operation("Add", factor, share))
+        share = build_or_fold_expression(
+            "Mult", build_or_fold_expression("Sub", shared, 1.0), amount / first.amount
+        )
+        return build_or_fold_expression(
+            "Mult", value, build_or_fold_expression("Add", factor, share)
+        )
 
-    def is_random_param_drawn_once(self, name: str) -> bool:
+    def do_uses_share_one_random_draw(self, name: str) -> bool:
         """Say whether all uses of the random .param `name` take the same random value.
 
         They do if the problem file replaces the .param's tolerance, or in an older stored run that
@@ -515,7 +524,7 @@ class ParameterBinder:
             )
         if not parameters.any_drifts_with_temperature or TEMPERATURE in parameters.conditions:
             return
-        with source.reporting_errors_at("circuit.file"):
+        with source.raising_input_errors_for_key("circuit.file"):
             stated = temperatures.stated_in_netlist
         if stated:
             parameters.add_condition(TEMPERATURE, [stated[0], stated[-1]])
@@ -609,7 +618,10 @@ class ParameterBinder:
                 )
             ):
                 self._parameters.mark_entry_as_not_a_parameter(name)
-            if self._parameters.may_be_unused(name) or name in self._parameters.formula_names:
+            if (
+                self._parameters.is_allowed_to_be_unused(name)
+                or name in self._parameters.formula_names
+            ):
                 continue
             known = [
                 named.name for binder in (self, *other_bench_binders) for named in binder.values

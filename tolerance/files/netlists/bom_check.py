@@ -61,7 +61,7 @@ def _is_credible_bom_value(value: float, netlist_value: float) -> bool:
     return value != 0 and not any(math.isclose(value, slip) for slip in slips)
 
 
-def record_mismatches_with_bom(
+def warn_of_parts_not_covered_by_bom(
     parameters: ParameterReader,
     main_circuit: CircuitDefinition,
     circuit: FlatCircuit,

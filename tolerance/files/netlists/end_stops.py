@@ -5,7 +5,12 @@ from __future__ import annotations
 from contextlib import suppress
 from itertools import product
 
-from design.symbolic.expressions import Expression, ParameterReference, Value, apply_operation
+from design.symbolic.expressions import (
+    Expression,
+    ParameterReference,
+    Value,
+    build_or_fold_expression,
+)
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.parts.figures import number_ignoring_unit
 
@@ -33,7 +38,7 @@ def keep_resistance_above_zero(parameters: ParameterReader, value: Value) -> Val
     except (ValueError, ArithmeticError):
         return value
     least = _END_STOP * max(resistances)
-    return apply_operation("Add", value, least) if abs(min(resistances)) < least else value
+    return build_or_fold_expression("Add", value, least) if abs(min(resistances)) < least else value
 
 
 def _parameter_references_in(value: Value) -> set[ParameterReference]:
@@ -56,7 +61,7 @@ def _range_ends_of_parameter(
 
 def _evaluate_at_corner(value: Value, corner: dict[ParameterReference, float]) -> float:
     if isinstance(value, Expression):
-        value = apply_operation(
+        value = build_or_fold_expression(
             value.function, *(_evaluate_at_corner(part, corner) for part in value.operands)
         )
     number = corner[value] if isinstance(value, ParameterReference) else value

@@ -38,7 +38,7 @@ def names_of_meas_lines(main_circuit: CircuitDefinition) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def voltages_of_supply_sources(circuit: FlatCircuit) -> dict[str, float]:
+def outermost_supply_voltages_by_name(circuit: FlatCircuit) -> dict[str, float]:
     """Return the DC value of each source that is the highest or the lowest supply, by name."""
     voltages = _grounded_dc_source_voltages(circuit)
     extremes = {min(voltages.values(), default=0.0), max(voltages.values(), default=0.0)} - {0.0}

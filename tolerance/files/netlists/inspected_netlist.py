@@ -64,7 +64,7 @@ class InspectedNetlist:
         )
         self.top = self._netlist.top
         self.plotted_nodes = nodes_plotted_by_netlist(self.top, Path(given_path))
-        with self.reading_context.reporting_errors_at(""):
+        with self.reading_context.raising_input_errors_for_key(""):
             self.pins_of_stand_in_opamps = pins_of_opamps_without_usable_model(self._netlist)
             try:
                 self.circuit = FlatCircuit(self._expand_subcircuits(record_value))
@@ -121,7 +121,7 @@ class InspectedNetlist:
 
         The `parsing_flags` say which aspects of the netlist are parsed.
         """
-        with self.reading_context.reporting_errors_at(""):
+        with self.reading_context.raising_input_errors_for_key(""):
             return FlatCircuit(self._expand_subcircuits(lambda named: named.value), parsing_flags)
 
     def _expand_subcircuits(

@@ -243,7 +243,7 @@ def _propose_aperiodic_voltage_specs(
     rise time of a step.
     """
     least_swing = wave.smallest_resolvable_volts
-    share = _settled_fraction_of_duration(wave, least_swing)
+    share = _shortest_steady_tail_fraction(wave, least_swing)
     tail = wave.slice_by_time_fractions(1 - (share or _TAILS[0]))
     average = tail.spec_without_limits("average", node)
     swing = tail.spec_without_limits("peak_to_peak", node)
@@ -273,7 +273,7 @@ def _propose_aperiodic_voltage_specs(
     return specs or [average.without_limits("it stays at 0 V")]
 
 
-def _settled_fraction_of_duration(wave: NominalWaveform, least_swing: float) -> float | None:
+def _shortest_steady_tail_fraction(wave: NominalWaveform, least_swing: float) -> float | None:
     """Return the fraction of the duration, at the end, in which a waveform is in steady state.
 
     It is the shortest of a few fractions that shows the whole steady behaviour, such as a period of

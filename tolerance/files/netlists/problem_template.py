@@ -82,7 +82,7 @@ def evaluate_limit_violations(
     problem: ToleranceProblem, limit: Limit, parameter_vectors: Floats
 ) -> Floats:
     """Return by how much a limit is violated, with a row for each of the `parameter_vectors`."""
-    return limit.evaluate_errors(
+    return limit.evaluate_weighted_violations(
         problem.model, parameter_vectors, limit.spec.domain.sample_frequencies(_BAND_POINTS)
     ).value
 

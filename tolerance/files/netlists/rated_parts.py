@@ -33,7 +33,7 @@ class RatedPart(NamedTuple):
     has_power: bool = False  # that part's power is its power, too
 
 
-def collect_parts_with_ratings(
+def collect_rateable_parts(
     catalog: PartCatalog,
     expanded_netlist: ExpandedNetlist,
     circuit: FlatCircuit,

@@ -15,7 +15,7 @@ def netlist_text_of_schematic(path: str, libraries: Sequence[str]) -> tuple[str,
     """Return a schematic's netlist and its warnings. Paths are relative to the working folder."""
     source = ProblemReadingContext("", file_reader_for(Path.cwd()), folder=Path.cwd())
     path = Path(path).as_posix()
-    with source.reporting_errors_at(""):
+    with source.raising_input_errors_for_key(""):
         files = NetlistFileFinder(source, path, libraries)
         files.read_schematic_or_symbol(path)
         schematic = files.netlist_if_schematic(

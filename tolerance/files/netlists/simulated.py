@@ -66,7 +66,7 @@ class NgspiceModelBuilder:
     ) -> None:
         self._source = source
         self._needs = needs
-        with source.reporting_errors_at("circuit.file"), adding_advice_to_ngspice_errors():
+        with source.raising_input_errors_for_key("circuit.file"), adding_advice_to_ngspice_errors():
             setup = read_simulation_settings(expansion, circuit.nodes, needs.may_need_transient)
         temperature = expansion.temperatures.simulation_temperature
         self._bench = replace(
@@ -81,7 +81,7 @@ class NgspiceModelBuilder:
         )
         reader = MeasReader(expansion.top, bench.names, lenient=source.stored)
         for number, name in needs.measures:
-            with source.reporting_errors_at(f"specs[{number}].of"):
+            with source.raising_input_errors_for_key(f"specs[{number}].of"):
                 reader.read(name)
         self._measures = reader.lines
 
@@ -122,7 +122,7 @@ class NgspiceModelBuilder:
         A tempco is applied before ngspice starts, so it could not follow the `.dc temp` sweep.
         """
         if self._sweeps_temperature and parameters.any_drifts_with_temperature:
-            with self._source.reporting_errors_at("circuit.file"):
+            with self._source.raising_input_errors_for_key("circuit.file"):
                 self._source.raise_or_warn_if_stored_run(
                     "a tempco in the problem file cannot follow the netlist's .dc temp. Write it "
                     "as tc1= in the netlist, or specify a level with temperature under [conditions]"

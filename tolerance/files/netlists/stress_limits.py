@@ -94,7 +94,7 @@ class PartStressChecks(NamedTuple):
         has_one_sign = quantity == "temperature" or (quantity == "power" and part.part_class)
         lower = None if is_reverse or has_one_sign else -allowed
         for window in dict.fromkeys([None, self.rules.window]):
-            measurements = self._stress_measurements(part, quantity, window, is_reverse)
+            measurements = self._measurements_limited_by_rating(part, quantity, window, is_reverse)
             for measurement in measurements:
                 name = f"{part.name} {'reverse voltage' if is_reverse else quantity}"
                 if len(measurements) > 1:
@@ -104,7 +104,7 @@ class PartStressChecks(NamedTuple):
                 limit = StressLimit(name, part.name, quantity, rating.value, allowed, rating.origin)
                 yield Specification(name, measurement, upper=allowed, lower=lower), limit
 
-    def _stress_measurements(
+    def _measurements_limited_by_rating(
         self, part: RatedPart, quantity: str, window: Window, is_reverse: bool
     ) -> list[Measurement]:
         """Return the measurements that must stay within a part's rating for `quantity`.

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from design.circuits.mna.model import Port
-from design.symbolic.expressions import apply_operation
+from design.symbolic.expressions import build_or_fold_expression
 from tolerance.files.netlists.needs import NetlistRequirements
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import ProblemReadingContext
@@ -47,7 +47,7 @@ def name_table_of_circuit(circuit: FlatCircuit) -> CircuitNameTable:
     )
 
 
-def input_source_name(
+def choose_input_source_name(
     problem_file: ProblemReadingContext, amplitudes: Mapping[str, complex], input_source: str | None
 ) -> str:
     """Return the name of the input source: `input_source`, or else the only one with an AC value.
@@ -81,7 +81,9 @@ def build_gain_test_bench(
     names = name_table_of_circuit(circuit)
     if requirements.source or input_source is not None:
         reference = sources[
-            input_source_name(problem_file, {n: p.drive for n, p in sources.items()}, input_source)
+            choose_input_source_name(
+                problem_file, {n: p.drive for n, p in sources.items()}, input_source
+            )
         ]
         for name, part in sources.items():
             drive = 1 if part is reference else part.drive / (reference.drive or 1)
@@ -91,7 +93,7 @@ def build_gain_test_bench(
             "circuit.output", "the netlist has ports, by portnum; leave this out"
         )
     if output is not None:
-        with problem_file.reporting_errors_at("circuit.output"):
+        with problem_file.raising_input_errors_for_key("circuit.output"):
             names = replace(names, output=names.normalise_voltage_name(output))
     return Bench(tuple(parts.values()), names)
 
@@ -120,7 +122,7 @@ def build_s_parameter_test_bench(
                 Port((a, b), problem_file.parse_si_value(f"{name}: z0", impedance, "ohm", True))
             )
             if old.values[0] != 0:  # behind the port's resistance, its DC value is this current
-                level = apply_operation("Div", old.values[0], float(impedance))
+                level = build_or_fold_expression("Div", old.values[0], float(impedance))
                 parts[f"{name} bias"] = CurrentSource(
                     f"bias {name}", (b, a), (level,), word=old.word
                 )
@@ -142,7 +144,7 @@ def build_s_parameter_test_bench(
         table = problem_file.validate_table(
             key, PortTable, entry if isinstance(entry, dict) else {"node": entry}
         )
-        with problem_file.reporting_errors_at(key):
+        with problem_file.raising_input_errors_for_key(key):
             ends = names.node_numbers_of_voltage(
                 names.normalise_voltage_name([table.node, table.reference])
             )

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from design.model import ModelError
-from tolerance.files.netlists.guesses import voltages_of_supply_sources
+from tolerance.files.netlists.guesses import outermost_supply_voltages_by_name
 from tolerance.files.netlists.outputs import nodes_fixed_by_voltage_sources
 from tolerance.files.netlists.problem_template import (
     ProblemFileTemplate,
@@ -68,7 +68,7 @@ def with_varying_supplies(template: ProblemFileTemplate, proposal: ProposedSpecs
     netlist = template.netlist
     swept = first_swept_source(netlist.top, netlist.circuit)
     lines = []
-    for name, level in voltages_of_supply_sources(
+    for name, level in outermost_supply_voltages_by_name(
         netlist.flatten_nominal_circuit(NetlistParsingFlags(True, True))
     ).items():
         ends = sorted(level * (1 + side * _SUPPLY_TOLERANCE) for side in (-1, 1))

@@ -108,7 +108,7 @@ def load_bom(problem_file: ProblemReadingContext, toml_value: object) -> Bom:
     )
     path = posixpath.normpath(table.file.replace("\\", "/"))
     data = problem_file.read_file_bytes("bom", path)
-    with problem_file.reporting_errors_at(f"bom: {path}"):
+    with problem_file.raising_input_errors_for_key(f"bom: {path}"):
         return read_bom(data, path, table.sheet, problem_file.warn)
 
 

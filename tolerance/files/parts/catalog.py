@@ -114,7 +114,7 @@ class PartCatalog:
         """
         self._namesakes.add(name)
 
-    def opamp_model_replacing(self, subcircuit: str) -> DatasheetOpAmp | None:
+    def opamp_model_for_subcircuit(self, subcircuit: str) -> DatasheetOpAmp | None:
         """Return the datasheet op-amp model that replaces the named `subcircuit`, or None.
 
         The model comes from the [parts.NAME] table of the same name, or else from one whose `match`

@@ -19,7 +19,7 @@ from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemReadingContext
 from tolerance.problem.drift import KEYED_TERMS, TEMPCO
 from tolerance.problem.problem import ParameterSettingProvenance
-from tolerance.problem.quantities import parse_quantity, parse_value_in_unit
+from tolerance.problem.quantities import parse_quantity, parse_si_value_requiring_unit
 
 NETLIST = "the netlist"  # as an origin
 _SAME = 1e-9  # Two figures that differ by less than this share are one, spelt in two ways.
@@ -148,7 +148,7 @@ def number_ignoring_unit(toml_value: object) -> float:
     """
     value, unit = parse_quantity(toml_value)
     is_milli = unit == "m" and re.fullmatch(r"[\d.\s]+m\d*\s*", str(toml_value))
-    return parse_value_in_unit(toml_value, "") if is_milli else value
+    return parse_si_value_requiring_unit(toml_value, "") if is_milli else value
 
 
 def property_values_are_equal(property_key: str, one: Any, other: Any) -> bool:

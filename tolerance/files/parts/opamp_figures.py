@@ -69,7 +69,7 @@ def read_opamp_datasheet_value(
     return part_properties_from_table(problem_file, toml_key, table)
 
 
-def max_magnitude_if_sign_is_fixed(
+def max_magnitude_or_zero_if_bipolar(
     problem_file: ProblemReadingContext, toml_key: str, datasheet_values: Figures, unit: str
 ) -> float:
     """Return an op-amp property's largest magnitude, or 0 if its range spans both signs.
@@ -132,7 +132,7 @@ def _parse_value_and_range(
     ends = property_table.get("range", [])
     written = [property_table["value"]] if "value" in property_table else []
     written += ends if isinstance(ends, list) else [ends]
-    with problem_file.reporting_errors_at(toml_key):
+    with problem_file.raising_input_errors_for_key(toml_key):
         return list(map(parse_quantity, written))
 
 

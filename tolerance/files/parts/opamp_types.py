@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tolerance.errors import did_you_mean_hint
 from tolerance.files.parts.figures import Figures
 from tolerance.files.parts.opamp_figures import (
-    max_magnitude_if_sign_is_fixed,
+    max_magnitude_or_zero_if_bipolar,
     read_opamp_datasheet_value,
 )
 from tolerance.files.source import ProblemReadingContext
@@ -94,7 +94,7 @@ def _opamp_datasheet_warnings(
         yield f'{toml_key} has headroom = "ignore", so its model may go beyond its supplies.'
     for figure in (figure for figure in _EITHER_SIGN if figure in datasheet_values):
         unit = MODEL_FIGURES[figure].unit
-        size = max_magnitude_if_sign_is_fixed(
+        size = max_magnitude_or_zero_if_bipolar(
             problem_file, f"{toml_key}.{figure}", datasheet_values[figure], unit
         )
         if size:

@@ -16,7 +16,7 @@ from tolerance.results.wording import format_name_list
 _TEMPCO = f"drift.{TEMPCO}"
 
 
-def with_temperature_drift(
+def adapt_parts_to_temperature_range(
     problem_file: ProblemReadingContext,
     properties_by_part: Mapping[str, Figures],
     temperature_range: Range | None,
@@ -27,7 +27,7 @@ def with_temperature_drift(
     dropped.
     """
     if temperature_range is None:
-        return _drop_tempcos_and_dielectrics(problem_file, properties_by_part)
+        return _drop_shared_temperature_drift(problem_file, properties_by_part)
     _warn_if_dielectric_range_exceeded(problem_file, properties_by_part, temperature_range)
     return {
         name: _with_dielectric_drift(figures, temperature_range)
@@ -47,7 +47,7 @@ def _with_dielectric_drift(part_properties: Figures, temperature_range: Range) -
     return part_properties | {key: part_properties.get(key, term)}
 
 
-def _drop_tempcos_and_dielectrics(
+def _drop_shared_temperature_drift(
     problem_file: ProblemReadingContext, properties_by_part: Mapping[str, Figures]
 ) -> dict[str, Figures]:
     """Return the parts' properties without tempcos and dielectrics, which need a temperature.

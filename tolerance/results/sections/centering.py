@@ -9,7 +9,7 @@ from typing import Annotated
 
 from tolerance.results.margins import describe_error_as_margin, limit_label
 from tolerance.results.result import Result
-from tolerance.results.section import Error, ResultSection, StatementRole, SummaryStatement
+from tolerance.results.section import Error, ResultSection, StatementTopic, SummaryStatement
 from tolerance.results.wording import format_name_list, format_with_unit
 
 
@@ -31,7 +31,7 @@ class StartingDesignMargin(ResultSection):
         )
         if math.isinf(self.start_margin):
             text = f"At the start, an outcome had no finite value for {label}."
-        yield SummaryStatement(StatementRole.WORST_CASE, text)
+        yield SummaryStatement(StatementTopic.WORST_CASE, text)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class PartsOptimizedToZero(ResultSection):
 
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         yield SummaryStatement(
-            StatementRole.ADVICE,
+            StatementTopic.ADVICE,
             f"{format_name_list(self.vanished)} went to zero in effect: "
             "leave that out of the circuit, "
             "or give it a min.",
@@ -61,7 +61,7 @@ class BestErrorNearStartValues(ResultSection):
 
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         yield SummaryStatement(
-            StatementRole.ADVICE,
+            StatementTopic.ADVICE,
             "With every part within a factor of ten of its start, the best design fails with "
             f"{describe_error_as_margin(result, self.buildable_error)}.",
         )
@@ -78,7 +78,7 @@ class PartsAtSearchBounds(ResultSection):
         if result.far:
             edge = "the edge of the range that was tried"
         yield SummaryStatement(
-            StatementRole.ADVICE,
+            StatementTopic.ADVICE,
             (
                 f"{format_name_list(self.at_edge)} stopped at {edge}. "
                 "Give a min or a max to allow more."
@@ -107,14 +107,14 @@ class DistinctOptima(ResultSection):
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if len(self.optima) == 1:
             yield SummaryStatement(
-                StatementRole.ADVICE, f"All {self.starts} starts led to this optimum."
+                StatementTopic.ADVICE, f"All {self.starts} starts led to this optimum."
             )
             return
         text = (
             f"{self.starts} starts led to {len(self.optima)} optima. "
             f"The next best has {describe_error_as_margin(result, self.optima[1].worst_error)}."
         )
-        yield SummaryStatement(StatementRole.ADVICE, text)
+        yield SummaryStatement(StatementTopic.ADVICE, text)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Annotated
 from tolerance.results.result import Result
 from tolerance.results.section import (
     ResultSection,
-    StatementRole,
+    StatementTopic,
     SummaryStatement,
     TablePosition,
     TextTable,
@@ -56,7 +56,7 @@ class OpAmpHeadroom(ResultSection):
         others = list(dict.fromkeys(row.part for row in failing if row.part != first.part))
         if others:
             text += f" The headroom of {format_name_list(others)} is not met either."
-        yield SummaryStatement(StatementRole.CAUSE, text)
+        yield SummaryStatement(StatementTopic.CAUSE, text)
 
     def tightest_headroom_per_pin(self) -> list[PinToSupplyHeadroom]:
         """Return the headroom of each op-amp pin to whichever supply leaves it less margin."""

@@ -9,7 +9,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.margins import limit_label
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import ResultSection, StatementRole, SummaryStatement
+from tolerance.results.section import ResultSection, StatementTopic, SummaryStatement
 from tolerance.results.sections.stability import StabilityCheck
 from tolerance.results.wording import format_count_with_noun
 
@@ -63,23 +63,24 @@ class ProvenBound(ResultSection):
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if self.bound is None:
             yield from (
-                SummaryStatement(StatementRole.EVIDENCE, text)
+                SummaryStatement(StatementTopic.EVIDENCE, text)
                 for text in self._why_unproven_sentences()
             )
             return
         yield from (
-            SummaryStatement(StatementRole.EVIDENCE, text)
+            SummaryStatement(StatementTopic.EVIDENCE, text)
             for text in self._proven_sentences(result, self.bound)
         )
         cells = format_count_with_noun(self.proof.cells, "cell")
         yield SummaryStatement(
-            StatementRole.BASIS, f"The proof covers {_describe_proof_coverage(result)}, in {cells}."
+            StatementTopic.BASIS,
+            f"The proof covers {_describe_proof_coverage(result)}, in {cells}.",
         )
 
     def extra_margin_table_cells(self, result: Result, margin: Margin) -> dict[str, str]:
-        return {"proven": self.format_margin(result, margin)}
+        return {"proven": self.format_proven_margin(result, margin)}
 
-    def format_margin(self, result: Result, margin: Margin) -> str:
+    def format_proven_margin(self, result: Result, margin: Margin) -> str:
         """Format a limit's proven margin, or a goal's proven worst value, for a table cell."""
         limits = {(limit.spec, limit.side): limit for limit in self.proof.limits}
         limit = limits.get((margin.spec, margin.side))
@@ -106,7 +107,7 @@ class ProvenBound(ResultSection):
             yield from self._proven_margin_sentences(result, bound)
         else:
             for goal in result.margins:
-                value = self.format_margin(result, goal)
+                value = self.format_proven_margin(result, goal)
                 yield f"Proven: for every outcome, '{goal.spec}' is {value}."
         if self.proof.stopped == "tuning":
             yield "That bound holds even without tuning, so it is not a close one."
@@ -123,7 +124,7 @@ class ProvenBound(ResultSection):
             return
         weakest = max(bounded, key=lambda limit: limit.bound or 0.0)
         [margin] = [m for m in result.margins if (m.spec, m.side) == (weakest.spec, weakest.side)]
-        least = self.format_margin(result, margin)
+        least = self.format_proven_margin(result, margin)
         yield f"Proven: no outcome has a margin below {least} on {limit_label(result, margin)}."
         if result.passed:
             yield "That is below zero, so PASS itself is not proven."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.results.result import Result
-from tolerance.results.section import ResultSection, StatementRole, SummaryStatement
+from tolerance.results.section import ResultSection, StatementTopic, SummaryStatement
 from tolerance.results.wording import format_name_list
 
 
@@ -19,7 +19,7 @@ class CenteredNetlist(ResultSection):
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if result.has_new_design:
             text = f"The netlist with these values is {result.run}/{self.netlist}"
-            yield SummaryStatement(StatementRole.FILES, text)
+            yield SummaryStatement(StatementTopic.FILES, text)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SearchMethodBySpec(ResultSection):
             text = (
                 "The gradients predicted the simulated corners badly, so the full search was used."
             )
-        yield SummaryStatement(StatementRole.BASIS, text)
+        yield SummaryStatement(StatementTopic.BASIS, text)
 
 
 @dataclass(frozen=True)

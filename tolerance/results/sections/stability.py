@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Result
-from tolerance.results.section import FloatOrNan, ResultSection, StatementRole, SummaryStatement
+from tolerance.results.section import FloatOrNan, ResultSection, StatementTopic, SummaryStatement
 from tolerance.results.wording import describe_corner
 
 # A pole whose imaginary part is under this share of its real part is real but for rounding.
@@ -45,9 +45,9 @@ class StabilityCheck(ResultSection):
 
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if result.stable is False:
-            yield SummaryStatement(StatementRole.CAUSE, _describe_instability(self.poles))
+            yield SummaryStatement(StatementTopic.CAUSE, _describe_instability(self.poles))
         elif result.stable and result.bound is None:  # a proof says that it covers stability
-            yield SummaryStatement(StatementRole.BASIS, self._describe_search(result))
+            yield SummaryStatement(StatementTopic.BASIS, self._describe_search(result))
 
     def _describe_search(self, result: Result) -> str:
         if not result.varied:

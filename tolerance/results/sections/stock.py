@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from tolerance.results.margins import describe_error_as_margin
 from tolerance.results.result import Result
-from tolerance.results.section import Error, ResultSection, StatementRole, SummaryStatement
+from tolerance.results.section import Error, ResultSection, StatementTopic, SummaryStatement
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class ToleranceCost(ResultSection):
         text = f"The tolerances cost {self.cost:.6g}"
         if self.continuous_cost:
             text += f", against {self.continuous_cost:.6g} with any values and tolerances"
-        yield SummaryStatement(StatementRole.COST, f"{text}.")
+        yield SummaryStatement(StatementTopic.COST, f"{text}.")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class ContinuousOptimum(ResultSection):
 
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         yield SummaryStatement(
-            StatementRole.COMPARISON,
+            StatementTopic.COMPARISON,
             f"Exact values would give {describe_error_as_margin(result, self.continuous_error)}. "
             f"Rounding those would give {describe_error_as_margin(result, self.rounded_error)}.",
         )
@@ -52,4 +52,4 @@ class StockSearchCompleteness(ResultSection):
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         if self.stock_search == "limited":
             text = "The search among stock choices was cut short, so a better one may exist."
-            yield SummaryStatement(StatementRole.ADVICE, text)
+            yield SummaryStatement(StatementTopic.ADVICE, text)

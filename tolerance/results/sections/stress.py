@@ -10,7 +10,7 @@ from tolerance.results.result import Result
 from tolerance.results.section import (
     Error,
     ResultSection,
-    StatementRole,
+    StatementTopic,
     SummaryStatement,
     TablePosition,
     TextTable,
@@ -55,7 +55,7 @@ class StressTable(ResultSection):
                 "These have no rating, so their stress is not judged: "
                 f"{format_name_list(self.unrated)}."
             )
-            yield SummaryStatement(StatementRole.BASIS, text)
+            yield SummaryStatement(StatementTopic.BASIS, text)
         if not self.stress or math.isinf(self.stress[0].used):
             return
         first = self.stress[0]
@@ -73,7 +73,7 @@ class StressTable(ResultSection):
         overstressed = list(dict.fromkeys(row.part for row in self.stress if row.used > 1))
         if len(overstressed) > 1:
             text += f" {format_count_with_noun(len(overstressed), 'part')} are overstressed."
-        yield SummaryStatement(StatementRole.CAUSE if overstressed else StatementRole.COST, text)
+        yield SummaryStatement(StatementTopic.CAUSE if overstressed else StatementTopic.COST, text)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
         margins = {(margin.spec, margin.side): margin for margin in result.margins}

@@ -12,7 +12,7 @@ from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.section import (
     Error,
     ResultSection,
-    StatementRole,
+    StatementTopic,
     SummaryStatement,
     TextTable,
 )
@@ -49,7 +49,7 @@ class TuningRanges(ResultSection):
 
     def summary_statements(self, result: Result) -> Iterator[SummaryStatement]:
         yield SummaryStatement(
-            StatementRole.EVIDENCE,
+            StatementTopic.EVIDENCE,
             "That is after each board is tuned. Without tuning, "
             f"the design has {describe_error_as_margin(result, self.untuned_error)}.",
         )

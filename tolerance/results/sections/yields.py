@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from tolerance.results.result import Result
 from tolerance.results.section import (
     ResultSection,
-    StatementRole,
+    StatementTopic,
     SummaryStatement,
     TablePosition,
     TextTable,
@@ -20,7 +20,7 @@ _SIDE_WORDS = {"high": "high", "low": "low", "both": "either way"}
 _FINEST_YIELD = 1e-12  # A smaller rate is lost among the nines of a percentage.
 
 
-def _none_default_always_serialised() -> None:
+def _default_none_kept_in_json() -> None:
     """Return None, as the default of a field that earlier releases did not store.
 
     A result section leaves a field out of its JSON if both its value and its plain default are
@@ -48,13 +48,13 @@ class SpecFailures:
     share: float
     drivers: list[FailureContributor]
     # The same as `share`.
-    rate: float | None = field(default_factory=_none_default_always_serialised)
+    rate: float | None = field(default_factory=_default_none_kept_in_json)
     interval: list[float] | None = None  # of a rate by importance sampling
     # In sigma; negative to a pass.
-    distance: float | None = field(default_factory=_none_default_always_serialised)
-    cpk: float | None = field(default_factory=_none_default_always_serialised)
+    distance: float | None = field(default_factory=_default_none_kept_in_json)
+    cpk: float | None = field(default_factory=_default_none_kept_in_json)
     # Of the likeliest failure.
-    values: dict[str, float] | None = field(default_factory=_none_default_always_serialised)
+    values: dict[str, float] | None = field(default_factory=_default_none_kept_in_json)
     side: str | None = None  # the limit that this outcome misses, and where
     frequency: float | None = None
     time: float | None = None
@@ -102,7 +102,7 @@ class FailureRate(ResultSection):
                 f"interval is {low} to {high}, by importance sampling of "
                 f"{self.outcomes:,} outcomes."
             )
-        yield SummaryStatement(StatementRole.RATE, text)
+        yield SummaryStatement(StatementTopic.RATE, text)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class AllowedFailureRate(ResultSection):
                 "These tolerances keep the failures under "
                 f"{format_failure_rate(self.max_ppm / 1e6)}."
             )
-            yield SummaryStatement(StatementRole.HEADLINE, text)
+            yield SummaryStatement(StatementTopic.HEADLINE, text)
 
 
 @dataclass(frozen=True)
@@ -140,17 +140,17 @@ class YieldEstimate(ResultSection):
         if self.start_yield is not None and self.start_interval and result.moved:
             was_certain = rate is not None and rate.start_failure_interval == [0, 0]
             text += f", from {_yield_text(self.start_yield, self.start_interval, was_certain)}"
-        yield SummaryStatement(StatementRole.HEADLINE, f"Yield {text}.")
+        yield SummaryStatement(StatementTopic.HEADLINE, f"Yield {text}.")
         if self.sampler in _SAMPLER_NAMES and not is_certain:
             low, high = map(format_percentage, self.interval)
             yield SummaryStatement(
-                StatementRole.HEADLINE,
+                StatementTopic.HEADLINE,
                 f"Its {self.confidence:.0%} interval is {low} to {high}, by "
                 f"{self.samples:,} {_SAMPLER_NAMES[self.sampler]} outcomes.",
             )
         if self.start_yield is not None and not result.moved:
             # The message says why the start was kept.
-            yield SummaryStatement(StatementRole.COMPARISON, result.message)
+            yield SummaryStatement(StatementTopic.COMPARISON, result.message)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
         share_text = format_percentage if self.sampler in _SAMPLER_NAMES else format_failure_rate

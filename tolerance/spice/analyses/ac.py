@@ -17,7 +17,7 @@ from tolerance.spice.analyses.base import Analysis, AnalysisCommand, Procedure, 
 from tolerance.spice.analyses.frequencies import (
     coarse_ac_command_text,
     interpolate_frequency_response,
-    interpolation_errors,
+    interpolation_error_ratios,
     merge_sweeps,
     refining_ac_command_texts,
 )
@@ -113,7 +113,7 @@ class AcSweep(Analysis):
             response_deck, simulate, plots[-1]
         )
         if self.input is None:
-            frequencies, data = self._interpolate_extra_samples(frequencies, data)
+            frequencies, data = self._upsample_and_crop_to_band(frequencies, data)
         ratios = {r: Trace(frequencies, row) for r, row in zip(swept, data, strict=True)}
         return read_dc_values(plots[0], response_deck, levels) | ratios
 
@@ -157,7 +157,7 @@ class AcSweep(Analysis):
         data = self._extract_curve_per_response(response_deck, coarse_results)
         if frequencies[-1] < self.band[1]:
             raise SimulationError(f"ended its AC analysis at {frequencies[-1]:g} Hz")
-        errors = interpolation_errors(frequencies, data)
+        errors = interpolation_error_ratios(frequencies, data)
         for _ in range(_MOST_ROUNDS):
             if errors.max() <= 1 or len(frequencies) > _MOST_SAMPLES:
                 break
@@ -170,13 +170,13 @@ class AcSweep(Analysis):
                 frequencies, data = merge_sweeps(
                     frequencies, data, plot.sweep_variable_values, finer
                 )
-            errors = interpolation_errors(frequencies, data)
+            errors = interpolation_error_ratios(frequencies, data)
         if errors.max() > _UNRESOLVED:
             place = frequencies[errors.argmax()]
             raise SimulationError(f"gave a response that is only noise near {place:g} Hz")
         return frequencies, data
 
-    def _interpolate_extra_samples(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
+    def _upsample_and_crop_to_band(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
         """Interpolate extra samples between the simulated frequencies, and crop to the band."""
         rows = np.arange(len(frequencies))
         positions = np.arange(0, rows[-1], 1 / _DENSER)

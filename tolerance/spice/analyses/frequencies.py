@@ -40,7 +40,7 @@ def coarse_ac_command_text(low: float, high: float) -> str:
     return f"ac lin {_FEWEST + 1} {low - room!r} {high + room!r}"
 
 
-def interpolation_errors(frequencies: Floats, data: Any) -> Floats:
+def interpolation_error_ratios(frequencies: Floats, data: Any) -> Floats:
     """Estimate the interpolation error between each pair of neighbouring frequencies.
 
     `data` is shaped (responses, frequencies). Each error is divided by the allowed error, so a

@@ -76,7 +76,7 @@ class DeckWithSavedResponses:
             raise SimulationError("gave a value that is not finite")
         if not response.type.is_from_transfer_function:
             return total
-        _, factor, offset = self.bench.output_nodes_and_scale(response)
+        _, factor, offset = self.bench.output_nodes_factor_and_offset(response)
         return factor * total + offset
 
     def ngspice_expression_for(self, response: Response) -> str:
@@ -88,7 +88,7 @@ class DeckWithSavedResponses:
         total = "+".join(terms)
         if not response.type.is_from_transfer_function:
             return total
-        _, factor, offset = self.bench.output_nodes_and_scale(response)
+        _, factor, offset = self.bench.output_nodes_factor_and_offset(response)
         return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
 
     @property
@@ -117,7 +117,7 @@ class DeckWithSavedResponses:
                 for m in meters
             ]
         if response.type.is_from_transfer_function:
-            plus, minus = self.bench.output_nodes_and_scale(response)[0]
+            plus, minus = self.bench.output_nodes_factor_and_offset(response)[0]
         else:
             plus, minus = self.bench.names.node_numbers_of_voltage(response.of)
         return [

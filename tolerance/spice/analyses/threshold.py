@@ -49,7 +49,7 @@ _OWNER = (
 )
 
 
-class _EqualStepSegment(NamedTuple):
+class _UniformSweepSegment(NamedTuple):
     """A segment of a DC sweep with steps of equal size.
 
     `cells` is the number of steps, and each is solved `repeats` times.
@@ -64,7 +64,7 @@ class _UnevenSweep(NamedTuple):
     """A DC sweep whose step size changes: a start value, and segments of equal steps."""
 
     start: float
-    legs: tuple[_EqualStepSegment, ...]
+    legs: tuple[_UniformSweepSegment, ...]
 
     @property
     def values(self) -> Floats:
@@ -91,11 +91,11 @@ class _UnevenSweep(NamedTuple):
             begun += cells * repeats
         return "+".join(terms)
 
-    def is_first_step_of_segment(self, step_index: int) -> bool:
+    def is_first_step_of_finer_segment(self, step_index: int) -> bool:
         """Say whether the step at `step_index` is the first of a segment with finer steps."""
         return step_index > 0 and step_index in accumulate(leg.cells for leg in self.legs)
 
-    def with_step_subdivided(self, step_index: int) -> _UnevenSweep:
+    def truncated_and_refined_at_step(self, step_index: int) -> _UnevenSweep:
         """Return a sweep that ends with step number `step_index`, divided into finer steps.
 
         The fine steps begin one step early. The reason is that ngspice extrapolates its first guess
@@ -106,9 +106,9 @@ class _UnevenSweep(NamedTuple):
         values = self.values
         begin = max(step_index - 1, 0)
         step = float(values[step_index + 1] - values[step_index]) / (
-            1 if self.is_first_step_of_segment(step_index) else _FINER
+            1 if self.is_first_step_of_finer_segment(step_index) else _FINER
         )
-        fine = _EqualStepSegment(
+        fine = _UniformSweepSegment(
             step, round((values[step_index + 1] - values[begin]) / step), _REPEATS
         )
         approach = []
@@ -201,8 +201,8 @@ class ThresholdSweep(Analysis):
         if cell is None:
             return coarse_curve
         precision = _PRECISION * abs(self.stop - self.start)
-        even_leg = _EqualStepSegment((self.stop - self.start) / _CELLS, _CELLS, 1)
-        route = _UnevenSweep(self.start, (even_leg,)).with_step_subdivided(cell)
+        even_leg = _UniformSweepSegment((self.stop - self.start) / _CELLS, _CELLS, 1)
+        route = _UnevenSweep(self.start, (even_leg,)).truncated_and_refined_at_step(cell)
         side = np.sign(coarse_curve.values[cell] - level)
         before, beyond = coarse_curve.values[cell : cell + 2]  # the nearest values on the two sides
         estimate = np.nan
@@ -231,11 +231,11 @@ class ThresholdSweep(Analysis):
                 beyond = values[row + 1]
             before = values[row]
             width = abs(axis[row + 1] - axis[row])
-            is_narrow = width <= precision and not route.is_first_step_of_segment(row)
+            is_narrow = width <= precision and not route.is_first_step_of_finer_segment(row)
             if is_narrow or abs(estimate - previous) <= precision:
                 located = Trace(axis[: row + 2], np.append(values[: row + 1], beyond))
                 return _insert_fine_samples(coarse_curve, cell, located)
-            route = route.with_step_subdivided(row)
+            route = route.truncated_and_refined_at_step(row)
         raise SimulationError(f"did not converge where {response.of} crosses its level")
 
 

@@ -70,7 +70,7 @@ class TransientAnalysis(Analysis):
         stop = _time_span_of_all_windows(probed)[1]
         if (
             self.timing
-            and stop / self.timing.longest_step(stop, TransientRefinement()) > _MOST_STEPS
+            and stop / self.timing.max_time_step(stop, TransientRefinement()) > _MOST_STEPS
         ):
             raise ValueError(
                 f"the transient takes more than the limit of {_MOST_STEPS:,} steps; lengthen the "
@@ -114,7 +114,7 @@ class TransientAnalysis(Analysis):
         )
 
     def _longest_step(self, response_deck: DeckWithSavedResponses) -> float:
-        return self._stated_or_default_timing(response_deck).longest_step(
+        return self._stated_or_default_timing(response_deck).max_time_step(
             _time_span_of_all_windows(response_deck)[1], response_deck.bench.setup.refinement
         )
 

@@ -11,10 +11,10 @@ from design.model import ModelError
 from design.responses import SourceSweep
 from design.specs.measurements.script import (
     NgspiceMeasurementScript,
-    interpolation_expression,
     masked_max_expression,
     masked_min_expression,
     ngspice_number_text,
+    value_at_crossing_expression,
 )
 from tolerance.spice.analyses.ac import DENSE_POINTS, ac_command_text
 from tolerance.spice.analyses.probes import DeckWithSavedResponses
@@ -71,7 +71,7 @@ class ControlScriptBuilder(NgspiceMeasurementScript):
         self.define_vectors(y=probed.ngspice_expression_for(probed.responses[0]), x="time")
         self.add_clipping_to_window(start, stop)
 
-    def add_one_way_threshold_sweep(self, name_suffix: str, sweep: SourceSweep) -> str:
+    def add_dc_threshold_measurement(self, name_suffix: str, sweep: SourceSweep) -> str:
         source, start, stop, level = sweep
         analysis = ThresholdSweep(source, start, stop).dense_sweep_for_export
         [ramp] = analysis.ramps
@@ -87,7 +87,7 @@ class ControlScriptBuilder(NgspiceMeasurementScript):
             jumps=f"(length(y) lt {ramp.length}) * (x1 eq x[length(x)-1]) * (1 - crosses)"
         )
         self.define_vectors(
-            place=f"{interpolation_expression('x')} + jumps * 1.5 * (x1 - x0)",
+            place=f"{value_at_crossing_expression('x')} + jumps * 1.5 * (x1 - x0)",
             crosses="crosses + jumps",
         )
         self.add_quit_if_mask_is_empty("crosses", "The level is not crossed within the span")

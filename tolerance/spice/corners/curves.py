@@ -6,7 +6,7 @@ import numpy as np
 
 from design.specs.masks import PiecewiseLinearLimit
 from design.specs.measurements import Measurement, PhaseAround, UnwrappedPhase
-from design.specs.measurements.gain import LoopGain, RelativeGain
+from design.specs.measurements.gain import LoopGainInDecibels, RelativeGain
 from design.specs.measurements.phase import unwrapping_start_frequency
 from design.specs.measurements.script import CONTINUOUS_PHASE, ngspice_number_text
 from tolerance.spice.corners.commands import GAIN, ControlScriptBuilder
@@ -31,7 +31,7 @@ def add_ac_response_printout(
     """Add the commands that print a response at one `frequency`, or else over the band."""
     if frequency is None and band[0] == band[1]:
         frequency = band[0]
-    is_named = isinstance(measurement, UnwrappedPhase | LoopGain)
+    is_named = isinstance(measurement, UnwrappedPhase | LoopGainInDecibels)
     name = measurement.name if is_named else measurement.response.name
     reference = ""
     if isinstance(measurement, RelativeGain):
@@ -91,7 +91,7 @@ def _add_single_frequency_analysis(
 
 def _gain_or_phase_expression(measurement: Measurement) -> str:
     kind = measurement.response.type
-    return f"-{_BY_SCALE[kind.scale]}" if kind.is_loss else _BY_SCALE[kind.scale]
+    return f"-{_BY_SCALE[kind.scale]}" if kind.is_loss_in_db else _BY_SCALE[kind.scale]
 
 
 def _unwrapped_phase_expression(phase: str, target: str) -> str:

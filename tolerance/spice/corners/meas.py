@@ -9,10 +9,10 @@ import numpy as np
 from design.model import Response
 from design.specs.measurements.script import (
     HUGE,
-    interpolation_expression,
     masked_max_expression,
     masked_min_expression,
     ngspice_number_text,
+    value_at_crossing_expression,
 )
 from design.symbolic.expressions import Expression, Value
 from tolerance.spice.analyses.probes import DeckWithSavedResponses
@@ -94,9 +94,9 @@ class _MeasCommandWriter:
         if line.voltages_and_currents:
             self._add_analysis_commands()
         if line.is_plain_expression:
-            return self._real_valued_expression(line.formula)
+            return self._expression_or_its_magnitude(line.formula)
         block.define_vectors(x=line.analysis.axis_ngspice_expression)
-        block.define_vectors(y=f"{self._real_valued_expression(line.formula)} + 0 * x")
+        block.define_vectors(y=f"{self._expression_or_its_magnitude(line.formula)} + 0 * x")
         block.define_adjacent_sample_vectors("x", "y")
         block.define_vectors(is_segment="(x1 - x0) * (x[1] - x[0]) gt 0")
         self._add_from_to_bounds()
@@ -110,7 +110,7 @@ class _MeasCommandWriter:
         if line.kind == "deriv":
             return self._add_derivative_commands()
         return masked_min_expression(
-            "place" if line.kind == "when" else interpolation_expression("y"), "chosen"
+            "place" if line.kind == "when" else value_at_crossing_expression("y"), "chosen"
         )
 
     def _add_analysis_commands(self) -> None:
@@ -131,7 +131,7 @@ class _MeasCommandWriter:
                 **{self._vectors[level]: block.probed.ngspice_expression_for(level)}
             )
 
-    def _real_valued_expression(self, formula: Value) -> str:
+    def _expression_or_its_magnitude(self, formula: Value) -> str:
         """Return the ngspice expression of a formula, taking the magnitude if it is complex."""
         text = self._ngspice_expression(formula)
         return f"mag({text})" if self._line.is_complex_valued(formula) else text
@@ -152,8 +152,10 @@ class _MeasCommandWriter:
         self._block.define_vectors(
             low=ngspice_number_text(first)
             if start is None
-            else self._real_valued_expression(start),
-            high=ngspice_number_text(last) if stop is None else self._real_valued_expression(stop),
+            else self._expression_or_its_magnitude(start),
+            high=ngspice_number_text(last)
+            if stop is None
+            else self._expression_or_its_magnitude(stop),
         )
         if start is not None and stop is not None:
             self._block.define_vectors(ends="vector(2) * (high - low) + low")
@@ -170,20 +172,20 @@ class _MeasCommandWriter:
         if event.edge:
             block.add_comment("Find the crossings, and choose the one that is asked for")
             excess = (
-                f"{self._real_valued_expression(event.formula)} - "
-                f"{self._real_valued_expression(event.level)} + 0 * x"
+                f"{self._expression_or_its_magnitude(event.formula)} - "
+                f"{self._expression_or_its_magnitude(event.level)} + 0 * x"
             )
             block.add_zero_crossing_search(excess, event.edge)
             block.define_vectors(counts="crosses * is_segment * (place ge low) * (place le high)")
             if event.delay is not None:
                 block.define_vectors(
-                    counts=f"counts * (place ge {self._real_valued_expression(event.delay)})"
+                    counts=f"counts * (place ge {self._expression_or_its_magnitude(event.delay)})"
                 )
-            which = self._real_valued_expression(event.which)
+            which = self._expression_or_its_magnitude(event.which)
         else:
             block.add_comment("Choose the segment that holds the place")
             block.define_vectors(
-                place=f"{self._real_valued_expression(event.formula)} + 0 * x0",
+                place=f"{self._expression_or_its_magnitude(event.formula)} + 0 * x0",
                 share="(place - x0) / (x1 - x0 + 1 - is_segment)",
                 room=f"{EDGE} * (vecmax(x) - vecmin(x))",
                 counts="is_segment * (abs(place - (x0 + x1) / 2) le abs(x1 - x0) / 2 + room)",
@@ -222,7 +224,7 @@ class _MeasCommandWriter:
             inside = f"{x} * ({x} ge low) * ({x} le high)"
             block.add_commands(f"let x{cut} = {inside} + low * ({x} lt low) + high * ({x} gt high)")
             block.define_vectors(share=f"(x{cut} - x0) / (x1 - x0 + 1 - is_segment)")
-            block.add_commands(f"let y{cut} = {interpolation_expression('y')}")
+            block.add_commands(f"let y{cut} = {value_at_crossing_expression('y')}")
         block.define_vectors(counts="is_segment * (xa ne xb)", width="(xb - xa) * counts")
 
     def _add_statistic_commands(self) -> str:

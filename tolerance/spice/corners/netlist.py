@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 from design.specs.measurements import Measurement
 from design.specs.measurements.script import (
-    interpolation_expression,
     masked_min_expression,
     ngspice_number_text,
+    value_at_crossing_expression,
 )
 from tolerance.spice.analyses.choice import analysis_for_response
 from tolerance.spice.bench import Bench
@@ -56,7 +56,7 @@ def export_netlist_for_measurement(
             block.define_vectors(
                 **{
                     name: masked_min_expression(
-                        interpolation_expression("y"), "(miss eq vecmin(miss))"
+                        value_at_crossing_expression("y"), "(miss eq vecmin(miss))"
                     )
                 }
             )

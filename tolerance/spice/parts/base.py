@@ -117,5 +117,5 @@ def read_parts(card: CardReader) -> list[SpicePart]:
         laplace = any(word.lowercase.startswith("laplace") for word in card.all_words)
         if laplace or not (card.reading.simulated and letter in _SIMULATED):
             raise
-    card.reset_words_and_settings()
+    card.rewind_for_rereading()
     return list(_SIMULATED[letter].read(card))

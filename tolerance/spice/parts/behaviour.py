@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from design.circuits.mna.equations import Pair
-from design.symbolic.expressions import Expression, Value, apply_operation
+from design.symbolic.expressions import Expression, Value, build_or_fold_expression
 from tolerance.spice.cards import Card, NetlistWord, join_words, split_at_brackets
 from tolerance.spice.formulas import has_signal_placeholder, signal_placeholder
 from tolerance.spice.parts.reader import CardReader
@@ -78,7 +78,7 @@ def read_poly_value_or_laplace_form(card: CardReader, senses_voltage: bool) -> L
 def read_linear_source_formula(card: CardReader, keyword: str) -> LinearSourceFormula:
     """Parse a source's linear formula after `keyword`, such as "value", and any laplace=."""
     behaviour = _parse_weighted_sum_of_signals(
-        card, extract_formula_from_source_line(card, card.words_after(keyword))
+        card, extract_formula_from_source_line(card, card.words_without_leading_keyword(keyword))
     )
     if "laplace" in card.settings:
         behaviour.transfer = _read_laplace_transfer_function(card, card.settings.pop("laplace"))
@@ -103,7 +103,7 @@ def extract_formula_from_source_line(card: CardReader, words: Card) -> NetlistWo
     if not end:
         raise card.head.error(f"{card.head.text} has no formula; give it one")
     card.words = words[end:]
-    card.extract_named_settings()
+    card.take_settings_return_positionals()
     card.settings = {k: w for k, w in card.settings.items() if k not in _TRANSIENT_ONLY}
     return join_words(words[:end])
 
@@ -179,24 +179,27 @@ def _parse_weighted_sum_of_signals(card: CardReader, word: NetlistWord) -> Linea
 
     def add(value: Value, weight: Value) -> None:
         if not isinstance(value, Expression) or not has_signal_placeholder(value):
-            behaviour.offset = apply_operation(
-                "Add", behaviour.offset, apply_operation("Mult", weight, value)
+            behaviour.offset = build_or_fold_expression(
+                "Add", behaviour.offset, build_or_fold_expression("Mult", weight, value)
             )
             return
         match value.function, value.operands:
             case "symbol", (float(index),):
                 signal = signals[int(index)]
-                behaviour.gains[signal] = apply_operation(
+                behaviour.gains[signal] = build_or_fold_expression(
                     "Add", behaviour.gains.get(signal, 0.0), weight
                 )
             case (("Add" | "Sub" | "UAdd" | "USub") as name, (*others, last)):
                 for other in others:
                     add(other, weight)
-                add(last, apply_operation("USub", weight) if name.endswith("Sub") else weight)
+                add(
+                    last,
+                    build_or_fold_expression("USub", weight) if name.endswith("Sub") else weight,
+                )
             case "Mult", (factor, other) if not has_signal_placeholder(factor):
-                add(other, apply_operation("Mult", weight, factor))
+                add(other, build_or_fold_expression("Mult", weight, factor))
             case (("Mult" | "Div") as name, (other, factor)) if not has_signal_placeholder(factor):
-                add(other, apply_operation(name, weight, factor))
+                add(other, build_or_fold_expression(name, weight, factor))
             case _:
                 raise card.head.unsupported_by_engine_error(
                     f"{card.head.text} is not a linear gain"
@@ -215,7 +218,7 @@ def read_poly_signals_and_coefficients(
     Return its controlling signals and its coefficients.
     """
     card.words = split_at_brackets(card.words)[2:]
-    words = card.extract_named_settings()
+    words = card.take_settings_return_positionals()
     width = 2 if senses_voltage else 1
     controls = words[: input_count * width]
     values = [card.scope.evaluate_expression(w) for w in words[input_count * width :]]
@@ -241,5 +244,7 @@ def _read_linear_poly_source(
         raise card.head.unsupported_by_engine_error(f"{card.head.text} is not a linear gain")
     behaviour = LinearSourceFormula(offset=values[0])
     for signal, gain in zip(signals, values[1:], strict=False):
-        behaviour.gains[signal] = apply_operation("Add", behaviour.gains.get(signal, 0.0), gain)
+        behaviour.gains[signal] = build_or_fold_expression(
+            "Add", behaviour.gains.get(signal, 0.0), gain
+        )
     return behaviour

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import ClassVar
 
 from design.circuits.mna.equations import Equations, Pair
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from design.symbolic.graph import Real
 from tolerance.spice.cards import NetlistWord
 from tolerance.spice.deck import Deck
@@ -63,10 +63,10 @@ class ControlledSource(SpicePart):
             nodes = card.take_node_numbers(2, "two nodes, a voltage source and a gain")
             others = tuple(map(card.hierarchical_part_name, card.words[:1]))
             card.words = card.words[1:]
-        value = card.evaluate_part_value(card.extract_named_settings(), cls.role)
+        value = card.evaluate_part_value(card.take_settings_return_positionals(), cls.role)
         copies = 1.0 if cls.currents else card.take_parallel_multiplier()
         if copies != 1:
-            value = apply_operation("Mult", value, copies)
+            value = build_or_fold_expression("Mult", value, copies)
         card.refuse_unread_settings()
         yield cls(card.name, nodes, (value,), word=card.head, others=others)
 
@@ -79,7 +79,7 @@ class ControlledSource(SpicePart):
         rows = self.first_two_nodes
         gain = equations.part_value_formula(self.name)
         if self.currents:
-            rows = equations.stamp_branch(
+            rows = equations.stamp_branch_current_and_voltage(
                 self.first_two_nodes, equations.branch_current_index_pair(self.name)
             )
             gain = -gain
@@ -169,7 +169,7 @@ class BehaviouralSource(ControlledSource, letter="B"):
         rows = self.first_two_nodes
         sign = 1.0
         if self.currents:
-            rows = equations.stamp_branch(
+            rows = equations.stamp_branch_current_and_voltage(
                 self.first_two_nodes, equations.branch_current_index_pair(self.name)
             )
             sign = -1.0
@@ -250,8 +250,10 @@ def _build_behavioural_source(
         )
     copies = 1.0 if branch_current_count else card.take_parallel_multiplier()
     if copies != 1:
-        gains = {signal: apply_operation("Mult", gain, copies) for signal, gain in gains.items()}
-        linear_formula.offset = apply_operation("Mult", linear_formula.offset, copies)
+        gains = {
+            signal: build_or_fold_expression("Mult", gain, copies) for signal, gain in gains.items()
+        }
+        linear_formula.offset = build_or_fold_expression("Mult", linear_formula.offset, copies)
     card.refuse_unread_settings()
     try:
         nominal = expand_transfer_function(formula, card.scope.evaluate_at_netlist_values)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from design.symbolic.expressions import Expression, Value, apply_operation
+from design.symbolic.expressions import Expression, Value, build_or_fold_expression
 from tolerance.spice.cards import Card, NetlistWord, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.formulas import signal_placeholder
@@ -59,7 +59,7 @@ class ModelledDevice(NgspiceOnlyPart, letters="DQJZMSWOYPURCL"):
         if card.head.lowercase[0] not in "rcl" and re.search(r" \( ?\w+ =", text):
             card.words = split_at_brackets(card.words)  # as in (W=1u L=1u)
         letter = card.head.lowercase[0]
-        words = card.extract_named_settings()
+        words = card.take_settings_return_positionals()
         models = [
             i for i, word in enumerate(words) if card.scope.scope_defining_model(word.lowercase)
         ]
@@ -173,24 +173,32 @@ def _convert_pspice_switch(card: CardReader, switch: ModelledDevice) -> SpicePar
     on = numbers[f"{sensed}on"]
     off = numbers[f"{sensed}off"]
     with card.head.adding_location_to_errors():
-        ratio = apply_operation("log", apply_operation("Div", numbers["ron"], numbers["roff"]))
-    share = apply_operation(
-        "Div", apply_operation("Sub", signal_placeholder(1), off), apply_operation("Sub", on, off)
+        ratio = build_or_fold_expression(
+            "log", build_or_fold_expression("Div", numbers["ron"], numbers["roff"])
+        )
+    share = build_or_fold_expression(
+        "Div",
+        build_or_fold_expression("Sub", signal_placeholder(1), off),
+        build_or_fold_expression("Sub", on, off),
     )
     x = Expression("min", (Expression("max", (share, 0.0)), 1.0))
-    cubic = _product_expression(x, x, apply_operation("Sub", 3.0, _product_expression(2.0, x)))
+    cubic = _product_expression(
+        x, x, build_or_fold_expression("Sub", 3.0, _product_expression(2.0, x))
+    )
     resistance = _product_expression(
-        numbers["roff"], apply_operation("exp", _product_expression(ratio, cubic))
+        numbers["roff"], build_or_fold_expression("exp", _product_expression(ratio, cubic))
     )
     control: Signal = switch.others[0] if switch.others else (switch.nodes[2], switch.nodes[3])
-    current = apply_operation("Div", signal_placeholder(0), resistance)
+    current = build_or_fold_expression("Div", signal_placeholder(0), resistance)
     return NonlinearFormulaPart.from_formula(
         card, switch.first_two_nodes, "i", current, [switch.first_two_nodes, control]
     )
 
 
 def _product_expression(first: Value, *others: Value) -> Value:
-    return apply_operation("Mult", first, _product_expression(*others)) if others else first
+    return (
+        build_or_fold_expression("Mult", first, _product_expression(*others)) if others else first
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -271,15 +279,23 @@ def _potentiometer_halves(
         numbers[key] = value
     lower = numbers["position"]
     if given.get("log") not in (None, "false", 0.0):
-        lower = apply_operation("Pow", 0.1, _product_expression(lower, numbers["log_multiplier"]))
-    for half, share in enumerate((lower, apply_operation("Sub", 1.0, lower))):
-        positive = _product_expression(
-            0.5, apply_operation("Add", share, apply_operation("abs", share))
+        lower = build_or_fold_expression(
+            "Pow", 0.1, _product_expression(lower, numbers["log_multiplier"])
         )
-        resistance = _product_expression(numbers["r"], apply_operation("Add", positive, _END_STOP))
+    for half, share in enumerate((lower, build_or_fold_expression("Sub", 1.0, lower))):
+        positive = _product_expression(
+            0.5, build_or_fold_expression("Add", share, build_or_fold_expression("abs", share))
+        )
+        resistance = _product_expression(
+            numbers["r"], build_or_fold_expression("Add", positive, _END_STOP)
+        )
         ends = nodes[half], nodes[half + 1]
         part = NonlinearFormulaPart.from_formula(
-            card, ends, "i", apply_operation("Div", signal_placeholder(0), resistance), [ends]
+            card,
+            ends,
+            "i",
+            build_or_fold_expression("Div", signal_placeholder(0), resistance),
+            [ends],
         )
         yield part if half else replace(part, name=f"{card.name} lower")
 

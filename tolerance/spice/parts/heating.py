@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.parts.reader import CardReader
 
 _LISTED = re.compile(r"\{[^{}]*\}|'[^']*'|[^\s,()]+")  # each value in tc=a,b
@@ -32,23 +32,25 @@ def apply_temperature_coefficients(card: CardReader, value: Value) -> Value:
         else card.temperatures.simulation_temperature
     )
     if "dtemp" in settings and "temp" not in settings:
-        temperature = apply_operation(
+        temperature = build_or_fold_expression(
             "Add", temperature, scope.evaluate_expression(settings["dtemp"])
         )
     tnom = card.tnom if card.tnom is not None else card.temperatures.nominal_temperature
-    rise = apply_operation("Sub", temperature, tnom)
+    rise = build_or_fold_expression("Sub", temperature, tnom)
     if rise == 0:
         return value
     factor: Value = 1.0
     for power, word in words.items():
-        change = apply_operation(
-            "Mult", scope.evaluate_expression(word), apply_operation("Pow", rise, float(power or 1))
+        change = build_or_fold_expression(
+            "Mult",
+            scope.evaluate_expression(word),
+            build_or_fold_expression("Pow", rise, float(power or 1)),
         )
         factor = (
-            apply_operation("Add", factor, change)
+            build_or_fold_expression("Add", factor, change)
             if power
-            else apply_operation("Pow", _PER_CENT, change)
+            else build_or_fold_expression("Pow", _PER_CENT, change)
         )
     if isinstance(factor, float) and factor <= 0:
         raise card.head.error(f"its temperature coefficients take {card.head.text} through zero")
-    return apply_operation("Mult", value, factor)
+    return build_or_fold_expression("Mult", value, factor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Set
 
 from design.circuits.mna.equations import Equations, Pair
-from design.symbolic.expressions import apply_operation
+from design.symbolic.expressions import build_or_fold_expression
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
 from tolerance.spice.parts.reader import CardReader
@@ -22,7 +22,7 @@ class TransmissionLine(SpicePart, letter="T"):
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         nodes = card.take_node_numbers(4, "four nodes, Z0= and TD=")
         head = card.head
-        words = card.extract_named_settings()
+        words = card.take_settings_return_positionals()
         settings = card.settings
         if "zo" in settings and "z0" not in settings:
             settings["z0"] = settings.pop("zo")
@@ -39,7 +39,7 @@ class TransmissionLine(SpicePart, letter="T"):
             frequency = card.consume_named_setting("f", PartValueKind("Hz", True))
             if frequency == 0:
                 raise head.error("F= must be above 0")
-            delay = apply_operation("Div", waves, frequency)
+            delay = build_or_fold_expression("Div", waves, frequency)
         if "tol" in settings:
             raise head.error("tol= does not say what scatters; write Z0={mc(50, 0.05)}")
         impedance = card.consume_named_setting("z0", PartValueKind("ohm", True))
@@ -51,7 +51,9 @@ class TransmissionLine(SpicePart, letter="T"):
         z0, delay = (equations.part_value_formula(self.name, i) for i in (0, 1))
         ends = self.connected_node_pairs(set())
         currents = [
-            equations.stamp_branch(ends[i], equations.branch_current_index_pair(self.name, i))
+            equations.stamp_branch_current_and_voltage(
+                ends[i], equations.branch_current_index_pair(self.name, i)
+            )
             for i in (0, 1)
         ]
         for here, there, voltage in zip(currents, currents[::-1], ends[::-1], strict=True):

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
 
@@ -37,14 +37,16 @@ class ModulatedSine(NamedTuple):
         given = self.arguments
         deviation: Value = 0.0
         if self.shape == "sffm":
-            deviation = apply_operation(
-                "Mult", given["index"], apply_operation("sin", self._phase_in_radians("signal"))
+            deviation = build_or_fold_expression(
+                "Mult",
+                given["index"],
+                build_or_fold_expression("sin", self._phase_in_radians("signal")),
             )
-        share = apply_operation(
-            "sin", apply_operation("Add", self._phase_in_radians("carrier"), deviation)
+        share = build_or_fold_expression(
+            "sin", build_or_fold_expression("Add", self._phase_in_radians("carrier"), deviation)
         )
-        return apply_operation(
-            "Add", given["offset"], apply_operation("Mult", given["amplitude"], share)
+        return build_or_fold_expression(
+            "Add", given["offset"], build_or_fold_expression("Mult", given["amplitude"], share)
         )
 
     def expression_less_initial_value(self, deck: Deck) -> str:
@@ -81,7 +83,9 @@ class ModulatedSine(NamedTuple):
 
     def _phase_in_radians(self, carrier_or_signal: str) -> Value:
         """Return the phase in radians of the "carrier", or of the modulating "signal"."""
-        return apply_operation("Mult", math.pi / 180, self.arguments[f"{carrier_or_signal} phase"])
+        return build_or_fold_expression(
+            "Mult", math.pi / 180, self.arguments[f"{carrier_or_signal} phase"]
+        )
 
 
 def make_sine_burst_waveform(values: Sequence[Value]) -> ModulatedSine:

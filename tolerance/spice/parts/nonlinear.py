@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, combinations_with_replacement, count
 
-from design.symbolic.expressions import Expression, Value, apply_operation
+from design.symbolic.expressions import Expression, Value, build_or_fold_expression
 from tolerance.spice.cards import Card, join_words, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.formulas import has_signal_placeholder, signal_placeholder
@@ -49,24 +49,30 @@ class NonlinearFormulaPart(NgspiceOnlyPart, letters="BEFGH"):
                 *read_poly_signals_and_coefficients(card, int(match[1]), letter in "eg")
             )
         elif keyword and keyword[0] == "table":
-            value, signals = _read_pspice_table_source(card, card.words_after("table"))
+            value, signals = _read_pspice_table_source(
+                card, card.words_without_leading_keyword("table")
+            )
         elif keyword and (letter == "b") == (len(keyword[0]) == 1):
             dialect = "pspice" if keyword[0] == "value" else dialect
             value, signals = read_formula_and_its_signals(
                 card,
-                extract_formula_from_source_line(card, card.words_after(keyword[0])),
+                extract_formula_from_source_line(
+                    card, card.words_without_leading_keyword(keyword[0])
+                ),
                 allow_time_and_hertz=True,
             )
         elif letter in "eg" and keys[2].startswith("table"):
             signals = [card.register_controlling_nodes(keys[0], keys[1])]
             card.words = card.words[2:]
-            value = _table_lookup_expression(card, signal_placeholder(0), card.words_after("table"))
+            value = _table_lookup_expression(
+                card, signal_placeholder(0), card.words_without_leading_keyword("table")
+            )
         else:
             raise card.head.unsupported_by_engine_error(f"the form of {card.head.text} is not read")
         value = apply_temperature_coefficients(card, value)
         copies = card.take_parallel_multiplier() if quantity == "i" else 1.0
         if copies != 1:
-            value = apply_operation("Mult", value, copies)
+            value = build_or_fold_expression("Mult", value, copies)
         card.refuse_unread_settings()
         yield cls.from_formula(card, ends, quantity, value, signals, dialect)
 
@@ -123,7 +129,7 @@ def read_nonlinear_passive(card: CardReader) -> NonlinearFormulaPart:
     """Parse an R, C or L whose value depends on a voltage, a current or the time."""
     letter = card.head.lowercase[0]
     ends = card.take_node_numbers(2, "two nodes and a value")
-    words = card.extract_named_settings()
+    words = card.take_settings_return_positionals()
     quantity = "q" if letter == "c" and "q" in card.settings else letter
     if not (words or quantity in card.settings):
         raise card.head.unsupported_by_engine_error(f"the form of {card.head.text} is not read")
@@ -141,7 +147,7 @@ def read_nonlinear_passive(card: CardReader) -> NonlinearFormulaPart:
     value = apply_temperature_coefficients(card, value)
     copies = card.take_parallel_multiplier()
     if copies != 1:
-        value = apply_operation("Mult" if letter == "c" else "Div", value, copies)
+        value = build_or_fold_expression("Mult" if letter == "c" else "Div", value, copies)
     if "ic" in card.settings and card.reading.timed:
         card.notices.warn(card.head, f"ic= on {card.head.text} is not read. Use .ic in its place.")
     card.refuse_unread_settings()
@@ -162,7 +168,7 @@ def _poly_source_expression(
         for coefficient, factors in zip(coefficients, products, strict=False)
         if coefficient != 0
     ]
-    return reduce(lambda total, term: apply_operation("Add", total, term), terms), signals
+    return reduce(lambda total, term: build_or_fold_expression("Add", total, term), terms), signals
 
 
 def _read_pspice_table_source(card: CardReader, words: Card) -> tuple[Value, list[Signal]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.cards import Card
 from tolerance.spice.models import ModelCard, find_model
 from tolerance.spice.parts.reader import CardReader
@@ -31,7 +31,7 @@ def read_value_with_model(card: CardReader, words: Card, value_kind: PartValueKi
     if model.kind not in (letter, long_name):
         raise card.head.error(f"{model.word.text} must be a model of type {long_name.upper()}")
     key = long_name if long_name in model.values else letter
-    _apply_non_value_model_parameters(card, model, key)
+    _copy_model_temperature_settings(card, model, key)
     model_value = model.values.get(key)
     if model_value and not words:  # ngspice takes the model's value for a part that has none
         return card.evaluate_part_value(
@@ -48,10 +48,10 @@ def read_value_with_model(card: CardReader, words: Card, value_kind: PartValueKi
     if factor == 0:
         raise model.word.error(f"{key}= of {model.word.text} multiplies values, so it cannot be 0")
     value = card.evaluate_part_value(words, value_kind, *model.dev_and_lot_tolerances(key))
-    return value if factor == 1 else apply_operation("Mult", value, factor)
+    return value if factor == 1 else build_or_fold_expression("Mult", value, factor)
 
 
-def _apply_non_value_model_parameters(card: CardReader, model: ModelCard, value_key: str) -> None:
+def _copy_model_temperature_settings(card: CardReader, model: ModelCard, value_key: str) -> None:
     """Copy a model's temperature settings to the card, and refuse parameters that are not read."""
     for key, word in model.values.items():
         scatters = any(key == toleranced for toleranced, _ in model.tolerances)

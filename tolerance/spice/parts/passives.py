@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import ClassVar
 
 from design.circuits.mna.equations import Equations, Pair
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from design.symbolic.functions import sqrt
 from tolerance.spice.cards import Card
 from tolerance.spice.deck import Deck
@@ -34,7 +34,7 @@ class PassivePart(SpicePart):
         ends = card.take_node_numbers(2, "two nodes and a value")
         is_noiseless = any(word.lowercase == "noiseless" for word in card.words)
         card.words = [word for word in card.words if word.lowercase != "noiseless"]
-        words = card.extract_named_settings()
+        words = card.take_settings_return_positionals()
         settings = card.settings
         on_reactance = "ac" in settings and cls is not Resistor
         at_dc: Card = []  # the words of its DC value, if ac= gives it another above DC
@@ -71,7 +71,7 @@ class PassivePart(SpicePart):
         if copies != 1.0:
             if settings.keys() - NO_EFFECT or copies == 0:
                 raise card.head.error("m= must be above 0, and without parasitics")
-            values = [apply_operation(cls.in_parallel, value, copies) for value in values]
+            values = [build_or_fold_expression(cls.in_parallel, value, copies) for value in values]
         value = values[0]
         if cls is Resistor and value == 0 and not NUMBER.fullmatch((given[:1] or words)[-1].text):
             card.notices.warn(card.head, f"{card.head.text} works out to 0 ohm, so it is a short.")
@@ -126,7 +126,7 @@ class ZeroOhmResistor(PassivePart):
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        branch = equations.stamp_branch(
+        branch = equations.stamp_branch_current_and_voltage(
             self.first_two_nodes, equations.branch_current_index_pair(self.name)
         )
         resistance = equations.part_value_formula(self.name, -equations.at_dc)
@@ -158,7 +158,7 @@ class Inductor(PassivePart, letter="L"):
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        branch = equations.stamp_branch(
+        branch = equations.stamp_branch_current_and_voltage(
             self.first_two_nodes, equations.branch_current_index_pair(self.name)
         )
         equations.add_stamp(branch, branch, reactive=-equations.part_value_formula(self.name))
@@ -171,7 +171,7 @@ class InductorCoupling(SpicePart, letter="K"):
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        words = card.extract_named_settings()
+        words = card.take_settings_return_positionals()
         if any(card.scope.scope_defining_model(word.lowercase) for word in words[2:]):
             raise card.head.unsupported_by_engine_error(f"{card.head.text} has a magnetic core")
         if len(words) < 3 or len(words) > 33:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.parts.pwl import MOST_POINTS
 from tolerance.spice.parts.reader import CardReader
 
@@ -22,19 +22,19 @@ def convert_ltspice_pulse_for_ngspice(
     """
     first, second, delay, rise, fall, width, period, count = [*values, *[0.0] * _ARGUMENTS][:8]
     nominal = card.scope.evaluate_at_netlist_values
-    time_off = apply_operation("Sub", period, width)
+    time_off = build_or_fold_expression("Sub", period, width)
     spans = [span for span in (width, time_off) if nominal(span) > 0]
     if not spans:
         return "pulse", list(values[: _ARGUMENTS - 1])
-    edge = apply_operation("Mult", _DEFAULT_EDGE, min(spans, key=nominal))
+    edge = build_or_fold_expression("Mult", _DEFAULT_EDGE, min(spans, key=nominal))
     rise = rise if nominal(rise) else edge
     fall = fall if nominal(fall) else edge
-    width = width if nominal(width) else apply_operation("Mult", _NO_WIDTH, period)
+    width = width if nominal(width) else build_or_fold_expression("Mult", _NO_WIDTH, period)
     if not (nominal(count) and nominal(period)):
         return "pulse", [first, second, delay, rise, fall, width, period]
 
-    top = apply_operation("Add", rise, width)
-    end = apply_operation("Add", top, fall)
+    top = build_or_fold_expression("Add", rise, width)
+    end = build_or_fold_expression("Add", top, fall)
     pulses = round(nominal(count))
     if 4 * pulses > MOST_POINTS or nominal(end) > (1 + 2 * _NO_WIDTH) * nominal(period):
         card.notices.warn(
@@ -45,9 +45,11 @@ def convert_ltspice_pulse_for_ngspice(
     fills_period = nominal(end) > (1 - _NO_WIDTH) * nominal(period)
     points: list[Value] = []
     for number in range(pulses):
-        start = apply_operation("Add", delay, apply_operation("Mult", float(number), period))
-        points += [start, first, apply_operation("Add", start, rise), second]
-        points += [apply_operation("Add", start, top), second]
+        start = build_or_fold_expression(
+            "Add", delay, build_or_fold_expression("Mult", float(number), period)
+        )
+        points += [start, first, build_or_fold_expression("Add", start, rise), second]
+        points += [build_or_fold_expression("Add", start, top), second]
         if not fills_period or number == pulses - 1:
-            points += [apply_operation("Add", start, end), first]
+            points += [build_or_fold_expression("Add", start, end), first]
     return "pwl", points

@@ -83,14 +83,14 @@ class CardReader:
         self.tnom: Value | None = None  # that of the part's model, if it has its own
         self.flicker: dict[str, Value] = {}  # likewise, the parameters of its flicker noise
         self.name = self.hierarchical_part_name(self.head)
-        self.reset_words_and_settings()
+        self.rewind_for_rereading()
 
-    def reset_words_and_settings(self) -> None:
+    def rewind_for_rereading(self) -> None:
         """Restore the words and settings, so that the card can be read again."""
         self.words = list(self.all_words)
         self.settings: dict[str, NetlistWord] = {}
 
-    def words_after(self, keyword: str) -> Card:
+    def words_without_leading_keyword(self, keyword: str) -> Card:
         """Return the line's remaining words, without the `keyword` with which they start.
 
         The keyword may be joined to what follows, as in "value(...)".
@@ -128,7 +128,7 @@ class CardReader:
             raise self.head.error(f"{self.head.text} needs {expected_nodes_text}")
         return tuple(self.node_number(word.lowercase) for word in names)
 
-    def extract_named_settings(self) -> Card:
+    def take_settings_return_positionals(self) -> Card:
         """Move each `name = value` to `settings`, and return the words before them."""
         words, self.settings, _ = split_positional_and_named(self.words)
         return words

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value, apply_operation
+from design.symbolic.expressions import Value, build_or_fold_expression
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
 
@@ -33,7 +33,7 @@ class ResistorNoise(NamedTuple):
         temperature = card.temperatures.simulation_temperature
         warming = scope.evaluate_expression(settings["dtemp"]) if "dtemp" in settings else 0.0
         if "temp" in settings:
-            warming = apply_operation(
+            warming = build_or_fold_expression(
                 "Sub", scope.evaluate_expression(settings["temp"]), temperature
             )
         has_flicker = is_on and card.flicker.get("kf", 0.0) != 0
@@ -46,13 +46,13 @@ class ResistorNoise(NamedTuple):
 
     def thermal_current_noise_psd(self, resistance: Value) -> Value:
         """Return the power of the thermal noise current, 4kT/R, in A²/Hz."""
-        kelvin = apply_operation(
-            "Add", apply_operation("Add", self.temperature, self.warming), _ZERO_CELSIUS
+        kelvin = build_or_fold_expression(
+            "Add", build_or_fold_expression("Add", self.temperature, self.warming), _ZERO_CELSIUS
         )
-        return apply_operation(
+        return build_or_fold_expression(
             "Div",
-            apply_operation("Mult", 4 * _BOLTZMANN, kelvin),
-            apply_operation("abs", resistance),
+            build_or_fold_expression("Mult", 4 * _BOLTZMANN, kelvin),
+            build_or_fold_expression("abs", resistance),
         )
 
     def spice_noise_settings(self, deck: Deck, part: str) -> list[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from design.circuits.mna.equations import Equations, Pair
-from design.symbolic.expressions import Value, apply_operation, referenced_parameters
+from design.symbolic.expressions import Value, build_or_fold_expression, referenced_parameters
 from tolerance.spice.cards import Card, NetlistWord, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
@@ -141,7 +141,7 @@ class VoltageSource(IndependentSource, letter="V"):
     is_ammeter = True
 
     def stamp(self, equations: Equations) -> None:
-        branch = equations.stamp_branch(
+        branch = equations.stamp_branch_current_and_voltage(
             self.first_two_nodes, equations.branch_current_index_pair(self.name)
         )
         equations.drives.append((branch, self.drive))
@@ -193,8 +193,8 @@ def _read_dc_value(card: CardReader, words_by_keyword: Groups, value_kind: PartV
             "operating point, as in DC 0"
         )
     offset = card.evaluate_part_value(first, value_kind)
-    lead = _sine_start_offset(card, shape, words)
-    return offset if lead == 0 else apply_operation("Add", offset, lead)
+    lead = _amplitude_times_sine_of_phase(card, shape, words)
+    return offset if lead == 0 else build_or_fold_expression("Add", offset, lead)
 
 
 def _read_waveform(
@@ -223,7 +223,9 @@ def _read_waveform(
             "Use a .param in both.",
         )
     elif not words_by_keyword["dc"] and shape not in _WITHOUT_OFFSET:
-        offset = apply_operation("Sub", dc_value, _sine_start_offset(card, shape, words))
+        offset = build_or_fold_expression(
+            "Sub", dc_value, _amplitude_times_sine_of_phase(card, shape, words)
+        )
         values[1 if shape == "pwl" else 0] = offset
     if shape == "pulse" and card.scope.is_ltspice_netlist:
         shape, values = convert_ltspice_pulse_for_ngspice(card, values)
@@ -243,12 +245,12 @@ def _read_waveform(
     return waveform, None
 
 
-def _sine_start_offset(card: CardReader, shape: str, words: Card) -> Value:
+def _amplitude_times_sine_of_phase(card: CardReader, shape: str, words: Card) -> Value:
     """Return amplitude * sin(phase) for a SIN source: its value at time zero less its offset."""
     if not shape.startswith("sin") or len(words) < 6:
         return 0.0
     share = math.sin(math.radians(card.scope.evaluate_constant(words[5])))
-    return apply_operation("Mult", share, card.scope.evaluate_expression(words[1]))
+    return build_or_fold_expression("Mult", share, card.scope.evaluate_expression(words[1]))
 
 
 def _words_by_keyword(card: CardReader) -> Groups:

@@ -117,7 +117,7 @@ class _Netlister:
             for point, excerpt in sheet.directives
             if excerpt.text.split()[0].lower() != ".end"
         ]
-        self._check_net_names(lines, nets)
+        self._check_net_names_in_spice_text(lines, nets)
         return lines
 
     def _symbol_of(self, part: PlacedPart, path: str) -> SchematicSymbol:
@@ -279,7 +279,9 @@ class _Netlister:
             if port.lower() not in nets.labels:
                 self._notices.warn(head, f"no label here is named like the block's pin {port}.")
 
-    def _check_net_names(self, lines: list[SchematicNetlistLine], nets: SheetNets) -> None:
+    def _check_net_names_in_spice_text(
+        self, lines: list[SchematicNetlistLine], nets: SheetNets
+    ) -> None:
         """Refuse or warn of SPICE text in a schematic that uses a net name absent from the netlist.
 
         Such a name is one of LTspice's automatic numbers, like N001, or the second label of a net

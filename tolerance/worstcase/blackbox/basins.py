@@ -46,8 +46,8 @@ def common_mode_vertices(
     that move all parts of one kind together. `cases_per_start` holds the gradients of each outcome
     in `start_outcomes`.
     """
-    shift = _frequency_scaling_direction(outcome_store, start_outcomes, cases_per_start)
-    up, down = np.split(vertices_by_part_type(outcome_store), 2)
+    shift = _offsets_imitating_frequency_shift(outcome_store, start_outcomes, cases_per_start)
+    up, down = np.split(vertices_moving_like_parts_together(outcome_store), 2)
     return np.vstack(
         [
             outcome_store.box.corner_offsets_from_signs(shift),
@@ -58,7 +58,7 @@ def common_mode_vertices(
     )
 
 
-def vertices_by_part_type(outcome_store: SimulatedOutcomeStore) -> Floats:
+def vertices_moving_like_parts_together(outcome_store: SimulatedOutcomeStore) -> Floats:
     """Return vertices at which all parts of one kind, such as the capacitors, move together.
 
     The first has every part high, and each of the next has one kind low. Their opposites follow.
@@ -75,7 +75,7 @@ def vertices_by_part_type(outcome_store: SimulatedOutcomeStore) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _frequency_scaling_direction(
+def _offsets_imitating_frequency_shift(
     outcome_store: SimulatedOutcomeStore,
     start_outcomes: Sequence[OutcomeErrorCurves],
     cases_per_start: Sequence[WorstCaseTable],
@@ -85,7 +85,9 @@ def _frequency_scaling_direction(
     The fit uses the gradients of several outcomes. The centre alone would not do: there, the
     mirrored parts of a symmetric filter act alike.
     """
-    pull = outcome_store.gradient_by_offset(WorstCaseTable.concatenate(cases_per_start).gradient)
+    pull = outcome_store.scale_gradient_by_half_ranges(
+        WorstCaseTable.concatenate(cases_per_start).gradient
+    )
     wanted = [
         _error_slopes_by_log_frequency(outcome_store, *start)
         for start in zip(start_outcomes, cases_per_start, strict=True)
@@ -126,14 +128,14 @@ def flip_search_from_local_maxima(outcome_store: SimulatedOutcomeStore) -> None:
             for top in _locally_worst_vertices(outcome_store, limit)
         ]
         new = [summit for summit in summits if summit not in climbed]
-        if not new or outcome_store.has_failed_outcome:
+        if not new or outcome_store.has_infinite_error:
             return
         climbed.update(new)
         corners = np.array([outcome.offsets for outcome, _ in new])
         alone = offsets_with_one_sign_flipped(corners, np.tile(varied, (len(new), 1)))
         # In one batch, for many workers.
         outcome_store.simulate_and_keep(alone.reshape(-1, corners.shape[1]))
-        if outcome_store.has_failed_outcome:
+        if outcome_store.has_infinite_error:
             return
         trials = []
         for (outcome, limit), flips in zip(new, alone, strict=True):

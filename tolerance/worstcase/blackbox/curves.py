@@ -11,7 +11,7 @@ import numpy as np
 from design.arrays import Bools, Floats
 from design.differences import finite_difference_points, finite_difference_steps, finite_differences
 from design.model import Capabilities, Derivatives, Model, Response, ValuesAndDerivatives
-from design.peaks.ripple import MOST_ZOOMS, SampledCurve
+from design.peaks.ripple import MOST_ZOOMS, SampledErrorCurve
 from design.specs.limits import Limit, specified_frequency_range
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import LimitToleranceBox, nan_to_infinity
@@ -54,14 +54,17 @@ class ErrorCurveSampler:
         # A single number adds no frequency, as the model may not work at the one that it stands at.
         self._adds_frequencies = [not limit.spec.measurement.single for limit in self.limits]
         self._marks = [
-            mark for m in self._measurements if not m.single for mark in m.reference_frequencies
+            mark
+            for m in self._measurements
+            if not m.single
+            for mark in m.extra_required_frequencies
         ]
         self._highest_frequency = np.array(specified_frequency_range(problem.specs)[1:])
         self._grids_by_sweep: dict[bytes, list[Floats]] = {}
 
     def sample_error_curves(
         self, parameter_vectors: Floats, with_finite_differences: bool = False
-    ) -> list[list[SampledCurve]]:
+    ) -> list[list[SampledErrorCurve]]:
         """Return the error against frequency for each parameter point and each limit.
 
         The peaks are located just well enough to rank the points. If `with_finite_differences` is
@@ -78,8 +81,8 @@ class ErrorCurveSampler:
         return self.refine_peaks(parameter_vectors, curves, RANKING_PRECISION)
 
     def refine_peaks(
-        self, parameter_vectors: Floats, curves: Sequence[list[SampledCurve]], precision: float
-    ) -> list[list[SampledCurve]]:
+        self, parameter_vectors: Floats, curves: Sequence[list[SampledErrorCurve]], precision: float
+    ) -> list[list[SampledErrorCurve]]:
         """Return the curves with added frequencies, so each peak's height has this `precision`.
 
         The precision is relative to the response.
@@ -98,7 +101,7 @@ class ErrorCurveSampler:
             for row, errors in zip(rows, added, strict=True):
                 values = [error.value for error in errors]
                 curves[row] = list(
-                    map(SampledCurve.with_added_samples, curves[row], wanted[row], values)
+                    map(SampledErrorCurve.with_added_samples, curves[row], wanted[row], values)
                 )
         return curves
 
@@ -194,7 +197,7 @@ class ErrorCurveSampler:
         """
         key = sweep.tobytes()
         if key not in self._grids_by_sweep:
-            marks = _subdivide_in_four(sweep)
+            marks = _split_sweep_intervals_in_four(sweep)
             self._grids_by_sweep[key] = [
                 _initial_frequency_grid(limit, 2, marks) for limit in self.limits
             ]
@@ -289,17 +292,17 @@ def _initial_frequency_grid(
 
 def _errors_as_sampled_curve(
     limit: Limit, grid: Floats, errors: ValuesAndDerivatives
-) -> SampledCurve:
+) -> SampledErrorCurve:
     continuous = limit.spec.domain.continuous_range is not None
-    return SampledCurve(
+    return SampledErrorCurve(
         grid,
         errors.value,
         continuous,
-        limit.weighted_limit_magnitude,
+        limit.largest_weighted_level,
         tuple(limit.breakpoint_frequencies),
     )
 
 
-def _subdivide_in_four(frequencies: Floats) -> Floats:
+def _split_sweep_intervals_in_four(frequencies: Floats) -> Floats:
     """Split each interval of a simulator's frequency sweep in four, for interpolation."""
     return (frequencies[:-1, None] + np.diff(frequencies)[:, None] * (np.arange(4) / 4)).ravel()

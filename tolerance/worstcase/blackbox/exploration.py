@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, distinct_row_indices
-from design.peaks.ripple import SampledCurve
+from design.peaks.ripple import SampledErrorCurve
 from design.vertices import all_corner_masks
 from tolerance.worstcase.ascent import AscentStarts, maximise_error_locally
 from tolerance.worstcase.blackbox.basins import common_mode_vertices
@@ -86,7 +86,7 @@ class BlackBoxExplorer:
         self._refined: set[tuple[int, float, OutcomeErrorCurves]] = set()
         # The active cases of each limit, and the curves from which they were found.
         self._active: list[list[WorstOutcomeAtFrequency]] = []
-        self._compared: list[SampledCurve] = []
+        self._compared: list[SampledErrorCurve] = []
 
     def all_vertex_offsets(self) -> Floats:
         """Return the offsets of all the box's vertices."""
@@ -117,7 +117,7 @@ class BlackBoxExplorer:
         starts = outcomes.simulate_and_keep(np.vstack([np.zeros(self._size), drawn, -drawn]))
         used = set(starts)
         for turn in range(_GUESS_ROUNDS):
-            if outcomes.has_failed_outcome or not starts:
+            if outcomes.has_infinite_error or not starts:
                 return
             outcomes.compute_gradients(starts)
             slopes = [outcome.slopes for outcome in starts if outcome.slopes]
@@ -138,7 +138,7 @@ class BlackBoxExplorer:
         Vertices for frequencies at which the predicted error has a peak come first.
         """
         gradient = np.nan_to_num(cases.gradient)
-        pull = self._outcomes.gradient_by_offset(gradient)
+        pull = self._outcomes.scale_gradient_by_half_ranges(gradient)
         prediction = cases.error + (np.abs(pull) - pull * cases.offsets).sum(axis=1)
         padded = np.pad(prediction, 1, constant_values=-np.inf)
         peaks = (prediction >= padded[:-2]) & (prediction >= padded[2:])
@@ -152,7 +152,7 @@ class BlackBoxExplorer:
         may already show that no interior maximum can be worse.
         """
         outcomes = self._outcomes
-        if outcomes.has_failed_outcome:
+        if outcomes.has_infinite_error:
             return
         probes = np.vstack(
             [np.zeros(self._size), self._box.random_offsets(self._rng, 2 + self._ranges)]
@@ -167,7 +167,7 @@ class BlackBoxExplorer:
             limits = [
                 i
                 for i in limits
-                if self._rises[i].interior_error_may_reach(
+                if self._rises[i].interior_error_may_exceed(
                     outcomes.worst_outcome_for_limit(i).worst_error_of_limit(i)
                 )
             ]
@@ -193,7 +193,7 @@ class BlackBoxExplorer:
                 )
             )
 
-    def refine_parts_and_conditions(
+    def alternate_part_and_condition_search(
         self, try_neighbouring_vertices: bool, try_other_part_values: bool = True
     ) -> None:
         """Search the part values and the operating conditions in turn, while the error rises.
@@ -204,7 +204,7 @@ class BlackBoxExplorer:
         """
         self.search_worst_conditions(try_other_part_values)
         for _ in range(_CONDITION_ROUNDS):
-            self.refine_worst_cases(self._outcomes.places if try_neighbouring_vertices else ())
+            self.climb_from_worst_cases(self._outcomes.places if try_neighbouring_vertices else ())
             if not self.search_worst_conditions(try_other_part_values=False):
                 return
 
@@ -214,7 +214,7 @@ class BlackBoxExplorer:
         Sets that were searched before are skipped. Return whether any was new.
         """
         outcomes = self._outcomes
-        if outcomes.has_failed_outcome or not len(self._box.condition_ranges.parameters):
+        if outcomes.has_infinite_error or not len(self._box.condition_ranges.parameters):
             return False
         starts = []
         for limit in self.pursued:
@@ -247,7 +247,7 @@ class BlackBoxExplorer:
     ) -> tuple[int, bytes]:
         return limit_index, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
 
-    def update_interior_worst_conditions(self) -> None:
+    def redo_search_of_mid_range_conditions(self) -> None:
         """Search the operating conditions again, for limits whose worst ones may have moved.
 
         Those are the limits whose worst case lies strictly inside a condition's range that spans
@@ -256,12 +256,12 @@ class BlackBoxExplorer:
         starts = []
         for limit in self._outcomes.places:
             worst = self._outcomes.worst_outcome_for_limit(limit)
-            if (worst.interior_parameter_mask & self._box.log_scale_condition_mask).any():
+            if (worst.neither_end_nor_middle_mask & self._box.log_scale_condition_mask).any():
                 starts.append(ConditionSearchStart(limit, np.nan, worst.offsets))
         if starts:
             maximise_error_over_conditions(self._outcomes, starts)
 
-    def refine_worst_cases(self, limits_to_try_neighbours: Collection[int]) -> None:
+    def climb_from_worst_cases(self, limits_to_try_neighbours: Collection[int]) -> None:
         """Look for worse outcomes near the current worst cases, by local ascent.
 
         The neighbouring vertices are simulated too, for the cases of the
@@ -269,7 +269,7 @@ class BlackBoxExplorer:
         """
         for _ in range(self._budget.rounds):
             self.compute_gradients_of_near_worst()
-            if self._outcomes.has_failed_outcome:
+            if self._outcomes.has_infinite_error:
                 return
             new = [case for case in self.cases_worth_refining() if case[1:] not in self._refined]
             if not new:
@@ -282,7 +282,7 @@ class BlackBoxExplorer:
             ]
             if neighbours:
                 self._outcomes.simulate_and_keep(np.vstack(neighbours))
-            if self._outcomes.has_failed_outcome:
+            if self._outcomes.has_infinite_error:
                 return
             leading = {case.outcome for case in self.cases_worth_refining() if case.outcome.slopes}
             climbers = [c for c in new if c.outcome in leading and self._is_worth_local_ascent(c)]
@@ -292,7 +292,7 @@ class BlackBoxExplorer:
     def compute_gradients_of_near_worst(self) -> None:
         """Get the gradients of each limit's worst case, and of any case that might overtake it."""
         while (
-            not self._outcomes.has_failed_outcome
+            not self._outcomes.has_infinite_error
         ):  # measuring refines the peaks, which may reorder them
             worst = self._worst_case_by_limit()
             contenders = [
@@ -315,7 +315,9 @@ class BlackBoxExplorer:
         levels = {}
         for limit, worst in self._worst_case_by_limit().items():
             scatter = np.abs(
-                self._outcomes.gradient_by_offset(self._case_with_gradient(worst).gradient)
+                self._outcomes.scale_gradient_by_half_ranges(
+                    self._case_with_gradient(worst).gradient
+                )
             ).sum()
             levels[limit] = worst.error - _NEAR * scatter
         return [
@@ -364,7 +366,7 @@ class BlackBoxExplorer:
         box = self._box
         offsets = case.outcome.offsets
         gradient = self._case_with_gradient(case).gradient
-        kept = case.outcome.interior_parameter_mask & box.tolerances.conditions
+        kept = case.outcome.neither_end_nor_middle_mask & box.tolerances.conditions
         corner = np.where(kept, offsets, box.corner_offsets_from_signs(offsets[None]))
         singles = self._budget.singles if self._outcomes.derivatives else self._ranges
         alone = offsets_with_one_sign_flipped(
@@ -392,7 +394,9 @@ class BlackBoxExplorer:
             case.outcome
         ):  # an old slope may point inwards by mistake
             return False
-        pull = self._outcomes.gradient_by_offset(self._case_with_gradient(case).gradient[0])
+        pull = self._outcomes.scale_gradient_by_half_ranges(
+            self._case_with_gradient(case).gradient[0]
+        )
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
         limit = self._outcomes.limits[case.limit]
         if limit.spec.measurement.response.window:
@@ -403,16 +407,18 @@ class BlackBoxExplorer:
                 return False
         if self._budget.spares_damped and case.error + _OPTIMISM * gain.sum() < case.error / 2:
             return False
-        size = abs(case.error) + limit.weighted_limit_magnitude
+        size = abs(case.error) + limit.largest_weighted_level
         return bool(gain.sum() > np.sqrt(self._outcomes.capabilities.noise) * size / 10)
 
     def _run_local_ascent(self, limit_index: int, cases: list[WorstOutcomeAtFrequency]) -> None:
         outcomes = self._outcomes
         free = ~self._box.log_scale_condition_mask
         climbed = sum(
-            outcome.interior_parameter_mask[free].any() for outcome in outcomes if outcome.slopes
+            outcome.neither_end_nor_middle_mask[free].any()
+            for outcome in outcomes
+            if outcome.slopes
         )
-        if outcomes.has_failed_outcome or not outcomes.derivatives or climbed > _MOST_CLIMBED:
+        if outcomes.has_infinite_error or not outcomes.derivatives or climbed > _MOST_CLIMBED:
             return
         count = len(cases)
         starts = AscentStarts(
@@ -503,5 +509,5 @@ class _BlackBoxAscentAdapter(LimitToleranceBox):
         return (
             cases.error,
             np.zeros(len(cases)),
-            self.gradient_by_parameter_value(offsets, cases.gradient),
+            self.nominal_to_value_gradient(offsets, cases.gradient),
         )

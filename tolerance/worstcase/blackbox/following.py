@@ -44,7 +44,7 @@ def reevaluate_cases(
     return replace(cases[np.argsort(order)], key=previous_cases.key, peak=previous_cases.peak)
 
 
-def error_change_relative_to_spread(
+def error_change_over_tolerance_spread(
     outcome_store: SimulatedOutcomeStore,
     resimulated_outcomes: list[OutcomeErrorCurves],
     previous_cases: WorstCaseTable,
@@ -66,7 +66,7 @@ def error_change_relative_to_spread(
         changes = np.abs(errors - previous_cases.error)
         for limit in np.unique(previous_cases.limit):
             scatter = np.abs(
-                outcome_store.gradient_by_offset(
+                outcome_store.scale_gradient_by_half_ranges(
                     previous_cases.gradient[previous_cases.worst_case_index_of_limit(limit)]
                 )
             ).sum()

@@ -100,8 +100,8 @@ class GradientSearch:
     def run(self) -> None:
         """Linearise at the nominal design, test the predictions, and climb to the worst vertex."""
         self._linearize_at_worst_conditions()
-        if not self._outcomes.has_failed_outcome:
-            self._check_linear_models_by_simulation()
+        if not self._outcomes.has_infinite_error:
+            self._flag_badly_predicted_limits()
         self.climb_to_worst_vertices()
 
     def _linearize_at_worst_conditions(self) -> None:
@@ -110,13 +110,13 @@ class GradientSearch:
         worst_conditions = self._nominal_at_worst_conditions()
         self._add_linear_models(list(enumerate(worst_conditions)))
         ranges = self._box.condition_ranges
-        if outcomes.has_failed_outcome or not len(ranges.parameters):
+        if outcomes.has_infinite_error or not len(ranges.parameters):
             return
         grid = ranges.coarse_condition_grid()
         corners = np.zeros((len(grid), len(self._conditions)))
         corners[:, ranges.parameters] = grid
         corners = corners[(np.abs(grid) == 1).all(axis=1)]
-        tried = outcomes.simulate_without_keeping(corners)
+        tried = outcomes.simulate_as_cached_trials(corners)
         rivals = []
         for model in self._models:
             heights = np.array([trial.worst_error_of_limit(model.limit) for trial in tried])
@@ -143,7 +143,7 @@ class GradientSearch:
             return offsets
 
         def errors(boards: Ints, conditions: Floats) -> Floats:
-            tried = outcomes.simulate_without_keeping(under(conditions))
+            tried = outcomes.simulate_as_cached_trials(under(conditions))
             return np.array([[curve.largest_error for curve in trial.curves] for trial in tried])
 
         if not len(ranges.parameters):
@@ -158,7 +158,7 @@ class GradientSearch:
         if not limits_and_offsets:
             return
         swept = outcomes.simulate_and_keep(np.array([offsets for _, offsets in limits_and_offsets]))
-        if outcomes.has_failed_outcome:
+        if outcomes.has_infinite_error:
             return
         outcomes.compute_gradients(swept)
         for (limit, _), outcome in zip(limits_and_offsets, swept, strict=True):
@@ -169,7 +169,7 @@ class GradientSearch:
             else:
                 self.doubted.add(limit)
 
-    def _check_linear_models_by_simulation(self) -> None:
+    def _flag_badly_predicted_limits(self) -> None:
         """Test the linear error models by simulation, and note the limits they predict badly.
 
         Those limits are added to the set `doubted`.
@@ -183,16 +183,17 @@ class GradientSearch:
         if not pointed:
             return
         probes = {
-            centre: self._prediction_test_offsets(centre, pointed[centre]) for centre in by_centre
+            centre: self._offsets_for_testing_linear_models(centre, pointed[centre])
+            for centre in by_centre
         }
         every_probe = np.vstack(list(probes.values()))
         valueless = [
             x.offsets
-            for x in self._outcomes.simulate_without_keeping(every_probe)
+            for x in self._outcomes.simulate_as_cached_trials(every_probe)
             if x.worst_error == np.inf
         ]
         self._outcomes.simulate_and_keep(np.vstack([*pointed.values(), *valueless]))
-        if self._outcomes.has_failed_outcome:
+        if self._outcomes.has_infinite_error:
             return
         curved = [m for m in self._models if self._measure_linear_misfit(m, probes) > _MOST_MISFIT]
         self._measure_part_curvatures(curved)
@@ -217,7 +218,7 @@ class GradientSearch:
             for model, rows in zip(models, everywhere, strict=True)
         )
 
-    def _prediction_test_offsets(
+    def _offsets_for_testing_linear_models(
         self, centre: OutcomeErrorCurves, predicted_worst_offsets: Floats
     ) -> Floats:
         """Return the offsets of the outcomes that test the linear models built at `centre`.
@@ -248,7 +249,7 @@ class GradientSearch:
         centre = model.centre
         probes = test_offsets_by_centre[centre.outcome]
         curves = [
-            trial.curves[model.limit] for trial in self._outcomes.simulate_without_keeping(probes)
+            trial.curves[model.limit] for trial in self._outcomes.simulate_as_cached_trials(probes)
         ]
         model.misfit = np.abs(
             centre.interpolate_curves_on_grid(curves) - centre.predict_errors(probes)
@@ -285,11 +286,11 @@ class GradientSearch:
         ends = [model.centre.dominant_part_extreme_offsets() for model in models]
         if not ends:
             return
-        self._outcomes.simulate_without_keeping(np.vstack(ends))  # in one batch, for many workers
+        self._outcomes.simulate_as_cached_trials(np.vstack(ends))  # in one batch, for many workers
         for model, boards in zip(models, ends, strict=True):
             curves = [
                 trial.curves[model.limit]
-                for trial in self._outcomes.simulate_without_keeping(boards)
+                for trial in self._outcomes.simulate_as_cached_trials(boards)
             ]
             model.centre.fit_quadratic_terms(boards, curves)
 
@@ -324,7 +325,7 @@ class GradientSearch:
                         gaussian_process_training_offsets(centre, self._rng),
                     ]
                 )
-            trials = outcomes.simulate_without_keeping(boards[key])
+            trials = outcomes.simulate_as_cached_trials(boards[key])
             highest = max(trial.worst_error_of_limit(model.limit) for trial in trials)
             if highest == np.inf:
                 self.doubted.add(model.limit)
@@ -352,7 +353,9 @@ class GradientSearch:
             ) + self._smallest_significant_change(model):
                 self._outcomes.simulate_and_keep(trial.offsets[None])
         for turn in range(_ROUNDS + 1):
-            starts = [] if self._outcomes.has_failed_outcome else self._new_starting_vertices()
+            starts = (
+                [] if self._outcomes.has_infinite_error else self._unsearched_near_worst_outcomes()
+            )
             if turn == _ROUNDS:
                 self.doubted.update(model.limit for model, _ in starts)
             if turn == _ROUNDS or not starts:
@@ -388,7 +391,7 @@ class GradientSearch:
             drift <= 2 * model.most_misfit * spread + self._smallest_significant_change(model)
         )
 
-    def _new_starting_vertices(self) -> list[tuple[_LinearErrorModel, OutcomeErrorCurves]]:
+    def _unsearched_near_worst_outcomes(self) -> list[tuple[_LinearErrorModel, OutcomeErrorCurves]]:
         """Return (model, outcome) for each worst or nearly worst outcome not yet searched from."""
         swept = list(self._outcomes)
         starts = []
@@ -451,13 +454,13 @@ class GradientSearch:
             self._flips_that_may_raise_error(model, summit) for model, summit in models_and_vertices
         ]
         # In one batch, for many workers.
-        self._outcomes.simulate_without_keeping(np.vstack(singles))
+        self._outcomes.simulate_as_cached_trials(np.vstack(singles))
         vertices = []
         for (model, summit), flips in zip(models_and_vertices, singles, strict=True):
             offsets = summit.outcome.offsets
             heights = [
                 trial.worst_error_of_limit(model.limit)
-                for trial in self._outcomes.simulate_without_keeping(flips)
+                for trial in self._outcomes.simulate_as_cached_trials(flips)
             ]
             gains = np.array(heights) - summit.outcome.worst_error_of_limit(model.limit)
             moves = flips[np.argsort(-gains, kind="stable")] - offsets
@@ -531,12 +534,12 @@ class GradientSearch:
         """Simulate the `vertices` and `extra_offsets`, and keep those that raise an error."""
         rows = [*merge_compatible_vertices(vertices), *extra_offsets]
         if rows:
-            self._keep_worse_trials(np.array(rows))
+            self._simulate_and_keep_near_worst(np.array(rows))
 
-    def _keep_worse_trials(self, trial_offsets: Floats) -> None:
+    def _simulate_and_keep_near_worst(self, trial_offsets: Floats) -> None:
         """Simulate the trial offsets, and keep those that are a new worst case or close to one."""
         outcomes = self._outcomes
-        tried = outcomes.simulate_without_keeping(trial_offsets)
+        tried = outcomes.simulate_as_cached_trials(trial_offsets)
         for model in self._well_fitting_linear_models():
             limit = model.limit
             heights = np.array([trial.worst_error_of_limit(limit) for trial in tried])

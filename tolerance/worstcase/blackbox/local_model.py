@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.peaks.ripple import SampledCurve
+from design.peaks.ripple import SampledErrorCurve
 
 # A few points show only some of the curvature, and that of two parameters may cancel. So an inner
 # point is taken to rise up to this many times as far above the vertices as any was seen to.
@@ -40,9 +40,9 @@ class InteriorErrorRiseEstimate(NamedTuple):
     @np.errstate(invalid="ignore")
     def from_vertex_and_inner_curves(
         vertices: Floats,
-        vertex_curves: Sequence[SampledCurve],
+        vertex_curves: Sequence[SampledErrorCurve],
         interior_offsets: Floats,
-        interior_curves: Sequence[SampledCurve],
+        interior_curves: Sequence[SampledErrorCurve],
     ) -> InteriorErrorRiseEstimate:
         """Estimate the rise from how far inner points depart from the vertices' interpolant.
 
@@ -58,7 +58,7 @@ class InteriorErrorRiseEstimate(NamedTuple):
         height = _MARGIN * np.fmin(np.abs(at_probes - expected), np.inf).max(axis=0)
         return InteriorErrorRiseEstimate(frequency, at_vertices.mean(axis=0), height)
 
-    def interior_error_may_reach(self, error: float) -> bool:
+    def interior_error_may_exceed(self, error: float) -> bool:
         """Say whether a maximum in the box's interior could be larger than `error`."""
         with np.errstate(invalid="ignore"):
             return not np.all(self.mean + self.height <= error)
@@ -68,7 +68,7 @@ class InteriorErrorRiseEstimate(NamedTuple):
         return float(np.fmin(np.interp(frequency, self.frequency, self.height), np.inf))
 
 
-def _interpolate_errors(frequency: Floats, curves: Sequence[SampledCurve]) -> Floats:
+def _interpolate_errors(frequency: Floats, curves: Sequence[SampledErrorCurve]) -> Floats:
     return np.array([np.interp(frequency, curve.frequency, curve.error) for curve in curves])
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import ValuesAndDerivatives
-from design.peaks.ripple import SampledCurve
+from design.peaks.ripple import SampledErrorCurve
 from design.specs.domains import Band
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import ErrorCurveSampler, adjustable_parameter_mask
@@ -32,7 +32,7 @@ class OutcomeErrorCurves:
     """One simulated point of the tolerance box, with each limit's error against frequency."""
 
     offsets: Floats
-    curves: list[SampledCurve]  # one for each limit
+    curves: list[SampledErrorCurve]  # one for each limit
     slopes: WorstCaseTable | None = (
         None  # at rising frequencies over each limit, once it is measured
     )
@@ -47,7 +47,7 @@ class OutcomeErrorCurves:
         return self.curves[limit_index].largest_error
 
     @property
-    def interior_parameter_mask(self) -> Bools:
+    def neither_end_nor_middle_mask(self) -> Bools:
         """A mask of the parameters that are neither at an end of their range nor at its middle."""
         return (np.abs(self.offsets) < 1) & (self.offsets != 0)
 
@@ -57,14 +57,14 @@ class OutcomeErrorCurves:
 
         A parameter with an offset of exactly 0 does not prevent that, as it may have no tolerance.
         """
-        return bool(self.offsets.any() and not self.interior_parameter_mask.any())
+        return bool(self.offsets.any() and not self.neither_end_nor_middle_mask.any())
 
     def errors_at(self, frequency_grids: list[Floats]) -> Floats:
         """Return the errors, interpolated on each limit's frequency grid, as one array."""
         pairs = zip(frequency_grids, self.curves, strict=True)
         return np.concatenate([np.interp(at, curve.frequency, curve.error) for at, curve in pairs])
 
-    def error_curve_with_peaks(self, limit_index: int) -> SampledCurve:
+    def error_curve_with_peaks(self, limit_index: int) -> SampledErrorCurve:
         """Return one limit's error curve, with its peaks inserted as extra samples."""
         curve = self.curves[limit_index]
         peaks = curve.peak_candidates
@@ -123,7 +123,7 @@ class SimulatedOutcomeStore:
         return iter(self._by_offsets.values())
 
     @property
-    def has_failed_outcome(self) -> bool:
+    def has_infinite_error(self) -> bool:
         """Whether some simulated outcome has an infinite error, so that none can be worse."""
         return any(outcome.worst_error == np.inf for outcome in self)
 
@@ -137,7 +137,7 @@ class SimulatedOutcomeStore:
             self._tried.values(), key=lambda outcome: outcome.worst_error_of_limit(limit_index)
         )
 
-    def gradient_by_offset(self, gradient: Floats) -> Floats:
+    def scale_gradient_by_half_ranges(self, gradient: Floats) -> Floats:
         """Convert a gradient to the change in error as each parameter moves over half its range.
 
         The result is zero for a condition that spans decades, as a slope says nothing about such a
@@ -155,11 +155,11 @@ class SimulatedOutcomeStore:
         Each new outcome costs one call of the model. If `with_gradients` is true, the points for
         their finite differences are simulated in the same batch.
         """
-        outcomes = self.simulate_without_keeping(offsets, with_gradients)
+        outcomes = self.simulate_as_cached_trials(offsets, with_gradients)
         self._by_offsets.update((outcome.offsets.tobytes(), outcome) for outcome in outcomes)
         return outcomes
 
-    def simulate_without_keeping(
+    def simulate_as_cached_trials(
         self, offsets: Floats, with_gradients: bool = False
     ) -> list[OutcomeErrorCurves]:
         """Simulate and cache outcomes as trials, without adding them to the kept outcomes."""
@@ -194,7 +194,7 @@ class SimulatedOutcomeStore:
         ):
             outcome.slopes = slopes
 
-    def cases_of_outcome(self, outcome: OutcomeErrorCurves) -> WorstCaseTable:
+    def worst_case_candidates_of(self, outcome: OutcomeErrorCurves) -> WorstCaseTable:
         """Return an outcome's errors and gradients at the frequencies that may be its worst.
 
         Those are its peaks, the band edges and a few fixed frequencies. The model is not called.
@@ -231,7 +231,7 @@ class SimulatedOutcomeStore:
 
         If `frequency` is NaN, return its worst case for that limit.
         """
-        cases = self.cases_of_outcome(outcome)
+        cases = self.worst_case_candidates_of(outcome)
         if np.isnan(frequency):
             return cases[np.array([cases.worst_case_index_of_limit(limit_index)])]
         distance = np.where(cases.limit == limit_index, np.abs(cases.frequency - frequency), np.inf)
@@ -318,7 +318,7 @@ class SimulatedOutcomeStore:
         swept = order[alike[order]][:_FITTED_VALUES]
         measured = [row for row in order if others[row].slopes][:_FITTED_GRADIENTS]
         slopes = [
-            box.gradient_by_parameter_value(others[i].offsets, others[i].gradients_at(grids))
+            box.nominal_to_value_gradient(others[i].offsets, others[i].gradients_at(grids))
             for i in measured
         ]
         estimate = slopes[0]
@@ -363,7 +363,7 @@ def interpolate_table_by_frequency(
     return np.where(share == 0, table[left], table[left] + share * (table[right] - table[left]))
 
 
-def _peak_and_fixed_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
+def _peak_and_fixed_frequencies(curve: SampledErrorCurve) -> tuple[Floats, Bools]:
     """Return the frequencies of a curve's peaks, edges and fixed points, and which are peaks."""
     frequency, error, peak = curve.peak_candidates
     rows = np.sort(np.argsort(-error, kind="stable")[:_MOST_CANDIDATES])
@@ -376,7 +376,7 @@ def _peak_and_fixed_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
     return np.concatenate([frequency[rows], guards]), np.pad(peak[rows], (0, len(guards)))
 
 
-def _frequencies_for_gradients(curve: SampledCurve) -> Floats:
+def _frequencies_for_gradients(curve: SampledErrorCurve) -> Floats:
     """Return the frequencies at which to compute gradients, densely enough to interpolate."""
     if not curve.continuous:
         return curve.frequency

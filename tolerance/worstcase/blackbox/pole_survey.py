@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tolerance.worstcase.blackbox.basins import vertices_by_part_type
+from tolerance.worstcase.blackbox.basins import vertices_moving_like_parts_together
 from tolerance.worstcase.blackbox.exploration import BlackBoxExplorer
 from tolerance.worstcase.blackbox.outcomes import OutcomeErrorCurves, SimulatedOutcomeStore
 from tolerance.worstcase.flips import offsets_with_one_sign_flipped
@@ -26,7 +26,7 @@ def search_least_damped_vertices(
     box = outcome_store.box
     drawn = box.corner_offsets_from_signs(rng.random((_RANDOM_PAIRS, len(box.nominal))) - 0.5)
     outcome_store.simulate_and_keep(
-        np.vstack([drawn, -drawn, vertices_by_part_type(outcome_store)])
+        np.vstack([drawn, -drawn, vertices_moving_like_parts_together(outcome_store)])
     )
     explorer.search_worst_conditions(try_other_part_values=False)
     for _ in range(_ROUNDS):

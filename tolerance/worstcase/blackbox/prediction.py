@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints, distinct_row_indices
-from design.peaks.ripple import SampledCurve
+from design.peaks.ripple import SampledErrorCurve
 from tolerance.worstcase.blackbox.outcomes import (
     OutcomeErrorCurves,
     SimulatedOutcomeStore,
@@ -72,7 +72,7 @@ class LinearizedError:
             self._conditions, outcome.offsets, [[-1.0], [1.0]] * box.varying_parameter_mask
         )
         low, high = box.values_at_offsets(ends)
-        by_parameter = box.gradient_by_parameter_value(outcome.offsets, cases.gradient)
+        by_parameter = box.nominal_to_value_gradient(outcome.offsets, cases.gradient)
         self.pull = np.where(self._conditions, 0.0, by_parameter) * (high - low) / 2  # (F, n)
         self.spread = np.abs(self.pull).sum(axis=1)  # from the centre to the worst vertex
         self.ceiling = self.error + self.spread - self.pull @ outcome.offsets  # at that vertex
@@ -92,7 +92,7 @@ class LinearizedError:
         above = np.maximum(moves, 0) ** 2 @ self._bends[1].T
         return self.error + moves @ self.pull.T + below + above
 
-    def interpolate_curves_on_grid(self, curves: Sequence[SampledCurve]) -> Floats:
+    def interpolate_curves_on_grid(self, curves: Sequence[SampledErrorCurve]) -> Floats:
         """Interpolate simulated error curves at this model's frequencies, one curve to a row."""
         errors = [np.interp(self.frequency, curve.frequency, curve.error) for curve in curves]
         return np.reshape(errors, (len(curves), len(self.frequency)))
@@ -109,7 +109,7 @@ class LinearizedError:
 
     @np.errstate(invalid="ignore")
     def fit_quadratic_terms(
-        self, extreme_offsets: Floats, simulated_curves: Sequence[SampledCurve]
+        self, extreme_offsets: Floats, simulated_curves: Sequence[SampledErrorCurve]
     ) -> None:
         """Add a quadratic term for each dominant part, fitted to simulations at its extremes.
 

@@ -14,7 +14,7 @@ from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, choo
 from tolerance.worstcase.blackbox.curves import adjustable_parameter_mask
 from tolerance.worstcase.blackbox.exploration import BlackBoxExplorer
 from tolerance.worstcase.blackbox.following import (
-    error_change_relative_to_spread,
+    error_change_over_tolerance_spread,
     ids_of_matching_previous_cases,
     reevaluate_cases,
 )
@@ -102,7 +102,7 @@ def _group_limits_by_simulation(request: SearchRequest) -> list[list[int]]:
         limit = request.problem.all_limits[index]
         model = limit.select_test_bench_model(request.problem.model)
         simulations = frozenset(
-            map(model.simulation_index_of, limit.spec.measurement.required_responses)
+            map(model.simulation_index_for_response, limit.spec.measurement.required_responses)
         )
         sets.setdefault(simulations, []).append(index)
     return list(sets.values())
@@ -184,22 +184,22 @@ class _SharedSimulationSearch:
             outcomes.derivatives = False
             cases = WorstCaseTable.concatenate(
                 [
-                    outcomes.cases_of_outcome(outcome)
+                    outcomes.worst_case_candidates_of(outcome)
                     for outcome in self._outcomes_for_solver(in_use)
                 ]
             )
             cases = replace(cases, gradient=np.zeros(cases.gradient.shape))
         else:
-            if len(outcomes.box.varying_parameter_indices) and not outcomes.has_failed_outcome:
+            if len(outcomes.box.varying_parameter_indices) and not outcomes.has_infinite_error:
                 if self._thorough:
                     self._explore_thoroughly(all_vertices_simulated)
                 else:
-                    self._explore_quickly(all_vertices_simulated, known, followed)
+                    self._search_near_previous_cases(all_vertices_simulated, known, followed)
             self._compute_needed_gradients(in_use)
             self._raise_if_call_failure_is_fatal()
             cases = WorstCaseTable.concatenate(
                 [
-                    outcomes.cases_of_outcome(outcome)
+                    outcomes.worst_case_candidates_of(outcome)
                     for outcome in self._outcomes_for_solver(in_use)
                 ]
             )
@@ -247,7 +247,7 @@ class _SharedSimulationSearch:
             return False
         return max(outcome.worst_error for outcome in self._outcomes) < -_WELL_DAMPED
 
-    def _explore_quickly(
+    def _search_near_previous_cases(
         self,
         all_vertices_simulated: bool,
         resimulated_outcomes: list[OutcomeErrorCurves],
@@ -259,9 +259,9 @@ class _SharedSimulationSearch:
         present design.
         """
         outcomes = self._outcomes
-        self._explorer.update_interior_worst_conditions()
-        changes = error_change_relative_to_spread(outcomes, resimulated_outcomes, previous_cases)
-        if self._may_reuse_fixed_part_gradients and not outcomes.has_failed_outcome:
+        self._explorer.redo_search_of_mid_range_conditions()
+        changes = error_change_over_tolerance_spread(outcomes, resimulated_outcomes, previous_cases)
+        if self._may_reuse_fixed_part_gradients and not outcomes.has_infinite_error:
             stale = np.flatnonzero(changes > _STALE)
             leaders = {limit: outcomes.worst_outcome_for_limit(limit) for limit in stale.tolist()}
             outcomes.compute_gradients(list(leaders.values()))
@@ -271,7 +271,7 @@ class _SharedSimulationSearch:
                     [previous_cases[~np.isin(previous_cases.limit, stale)], *fresh]
                 )
             )
-        self._explorer.refine_worst_cases(
+        self._explorer.climb_from_worst_cases(
             [] if all_vertices_simulated else np.flatnonzero(changes >= _SETTLED).tolist()
         )
 
@@ -279,22 +279,24 @@ class _SharedSimulationSearch:
         explorer = self._explorer
         if self._of_poles:
             # Most circuits are far from the edge of stability, or clearly beyond it.
-            explorer.refine_parts_and_conditions(
+            explorer.alternate_part_and_condition_search(
                 try_neighbouring_vertices=not all_vertices_simulated, try_other_part_values=False
             )
             if -_WELL_DAMPED < self._outcomes.worst_outcome_for_limit(0).worst_error <= 0:
-                explorer.refine_parts_and_conditions(
+                explorer.alternate_part_and_condition_search(
                     try_neighbouring_vertices=not all_vertices_simulated
                 )
-            if not self._worst_damping_is_halved():
+            if not self._is_stable_under_half_damping():
                 return
         if not all_vertices_simulated:
             explorer.simulate_predicted_worst_vertices()
             flip_search_from_local_maxima(self._outcomes)
         explorer.search_box_interior(all_vertices_simulated)
-        explorer.refine_parts_and_conditions(try_neighbouring_vertices=not all_vertices_simulated)
+        explorer.alternate_part_and_condition_search(
+            try_neighbouring_vertices=not all_vertices_simulated
+        )
 
-    def _worst_damping_is_halved(self) -> bool:
+    def _is_stable_under_half_damping(self) -> bool:
         """Say whether the worst outcome is stable, but with under half the nominal damping."""
         worst = self._outcomes.worst_outcome_for_limit(0)
         conditions = self._outcomes.box.tolerances.conditions
@@ -313,7 +315,7 @@ class _SharedSimulationSearch:
         if takes_one_call or (is_first and steers):
             outcomes.compute_gradients(shown)
         explorer.compute_gradients_of_near_worst()
-        if steers and not (takes_one_call or outcomes.has_failed_outcome):
+        if steers and not (takes_one_call or outcomes.has_infinite_error):
             active = [case.outcome for case in explorer.cases_worth_refining()]
             outcomes.compute_gradients(
                 [*active, *explorer.select_nearly_worst_outcomes(outcomes_used_by_solver)]
@@ -340,7 +342,7 @@ class _SharedSimulationSearch:
         """Choose which simulated outcomes to pass to the optimiser, as its worst cases."""
         outcomes = self._outcomes
         ranked = sorted(outcomes, key=lambda outcome: -outcome.worst_error)
-        if outcomes.has_failed_outcome:
+        if outcomes.has_infinite_error:
             outcomes.derivatives = False
             return ranked[:1]
         shown = dict.fromkeys(
@@ -353,7 +355,10 @@ class _SharedSimulationSearch:
         measured = [outcome for outcome in ranked if outcome.slopes]
         if measured:
             shown[
-                max(measured, key=lambda outcome: outcomes.cases_of_outcome(outcome).worst_error)
+                max(
+                    measured,
+                    key=lambda outcome: outcomes.worst_case_candidates_of(outcome).worst_error,
+                )
             ] = None
         size = len(self._request.nominal)
         if self._may_reuse_fixed_part_gradients:
@@ -390,7 +395,7 @@ class _LinearizationSearch(_SharedSimulationSearch):
     ) -> list[OutcomeErrorCurves]:
         box = self._outcomes.box
         if not len(box.condition_ranges.parameters):  # so the first gradients are at the centre
-            self._outcomes.simulate_without_keeping(
+            self._outcomes.simulate_as_cached_trials(
                 np.zeros((1, len(box.nominal))), with_gradients=True
             )
         return super()._simulate_starting_outcomes(previous_cases, all_vertices_simulated)
@@ -402,8 +407,8 @@ class _LinearizationSearch(_SharedSimulationSearch):
         gradients.run()
         for _ in range(_TURNS):
             refiner.pursued = [i for i in outcomes.places if i not in gradients.doubted]
-            refiner.refine_parts_and_conditions(try_neighbouring_vertices=False)
+            refiner.alternate_part_and_condition_search(try_neighbouring_vertices=False)
             if not gradients.climb_to_worst_vertices():
                 break
-        if not outcomes.has_failed_outcome:
+        if not outcomes.has_infinite_error:
             self._explorer.pursued = [i for i in outcomes.places if i not in gradients.doubted]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.peaks.ripple import SampledCurve
+from design.peaks.ripple import SampledErrorCurve
 from tolerance.worstcase.blackbox.outcomes import SimulatedOutcomeStore
 from tolerance.worstcase.board_climb import maximise_over_parts_and_conditions
 from tolerance.worstcase.conditions import COARSE
@@ -36,7 +36,7 @@ def maximise_error_over_conditions(
     box = outcome_store.box
 
     def errors(climbs: Ints, offsets: Floats) -> Floats:
-        pairs = zip(climbs, outcome_store.simulate_without_keeping(offsets), strict=True)
+        pairs = zip(climbs, outcome_store.simulate_as_cached_trials(offsets), strict=True)
         return np.array(
             [_error_at_start_frequency(starts[climb], trial.curves) for climb, trial in pairs]
         )
@@ -52,7 +52,9 @@ def maximise_error_over_conditions(
             )
             for climb, outcome in zip(climbs, swept, strict=True)
         ]
-        return outcome_store.gradient_by_offset(np.vstack([case.gradient for case in cases]))
+        return outcome_store.scale_gradient_by_half_ranges(
+            np.vstack([case.gradient for case in cases])
+        )
 
     noise = np.array([_simulator_noise_in_error(outcome_store, start.limit) for start in starts])
     offsets = np.array([start.offsets for start in starts])
@@ -65,7 +67,9 @@ def maximise_error_over_conditions(
     return ends
 
 
-def _error_at_start_frequency(start: ConditionSearchStart, curves: list[SampledCurve]) -> float:
+def _error_at_start_frequency(
+    start: ConditionSearchStart, curves: list[SampledErrorCurve]
+) -> float:
     curve = curves[start.limit]
     if np.isnan(start.frequency):
         return curve.largest_error

@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.circuits.enclosures.enclosure import SubboxViolationBounder
-from design.circuits.enclosures.errors import LimitViolationFunction, ProvableResponseKind
+from design.circuits.enclosures.errors import LimitViolationDefinition, ProvableResponseKind
 from design.model import Model, NoProvableBounds, ParameterRangesForProof
 from design.specs.limits import Limit
 from design.specs.masks import PiecewiseLinearLimit
@@ -39,7 +39,9 @@ class ProofObligation(NamedTuple):
     roots: Floats  # (K, 2, variables): cells that cover the patch and the frequencies
 
 
-def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[ProofObligation]:
+def proof_obligations_for_limit(
+    model: Model, box: ToleranceBox, limit: Limit
+) -> list[ProofObligation]:
     """Return the branch-and-bound problems that together bound one limit's error.
 
     Raise NoProvableBounds if a proof cannot cover the limit.
@@ -58,9 +60,11 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Pro
         system = system.with_output_scaled_and_shifted(measurement.thermal_resistance, ambient)
     centre = getattr(measurement, "centre", 0.0)
     edges = _initial_frequency_breakpoints(limit, centre, system)
-    references = [frequency or system.near_dc for frequency in measurement.reference_frequencies]
+    references = [
+        frequency or system.near_dc for frequency in measurement.extra_required_frequencies
+    ]
     readout, scale = _READOUTS[response_type.scale]
-    if response_type.is_loss:
+    if response_type.is_loss_in_db:
         scale = -scale
 
     # A limit that keeps |K| small is bounded through K, which is smoother than the response
@@ -76,7 +80,7 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Pro
         wave = 0.0
     levels = _limit_levels_at(limit.level, edges)
     centres = _limit_levels_at(centre, edges)
-    function = LimitViolationFunction(
+    function = LimitViolationDefinition(
         int(readout), scale, float(limit.signed_error_weight), wave, edges, levels, centres
     )
 
@@ -84,7 +88,7 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Pro
     for patch in split_box_at_drift_kink(box, system):
         ratio, *at_references = patch.systems_in_local_variables(system, *references)
         for reference in at_references:
-            ratio = reference.with_reciprocal_output().multiplied_by(ratio)
+            ratio = reference.with_reciprocal_output().cascaded_with(ratio)
         roots = _initial_subboxes(patch, edges, bool(limit.spec.domain.continuous_range))
         obligations.append(
             ProofObligation(
@@ -117,7 +121,7 @@ def _initial_frequency_breakpoints(
     return np.unique(kinks[(kinks >= edges[0]) & (kinks <= edges[-1])])
 
 
-def stability_obligations(model: Model, box: ToleranceBox) -> list[ProofObligation]:
+def proof_obligations_for_stability(model: Model, box: ToleranceBox) -> list[ProofObligation]:
     """Return branch-and-bound problems whose bounds, if all negative, prove stability.
 
     Raise NoProvableBounds if stability cannot be shown in that way.
@@ -128,7 +132,7 @@ def stability_obligations(model: Model, box: ToleranceBox) -> list[ProofObligati
     ):
         edges = np.array([start, end], float)
         zeros = np.zeros(2)
-        function = LimitViolationFunction(
+        function = LimitViolationDefinition(
             int(ProvableResponseKind.REGULARITY), 1.0, 1.0, 0.0, edges, zeros, zeros
         )
         for patch in split_box_at_drift_kink(box, system):

@@ -26,8 +26,8 @@ from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
 from tolerance.worstcase.proof.frontier import BoundingTask, BranchAndBoundState, run_bounding_task
 from tolerance.worstcase.proof.obligations import (
     ProofObligation,
-    limit_obligations,
-    stability_obligations,
+    proof_obligations_for_limit,
+    proof_obligations_for_stability,
 )
 
 # The default gaps, by the response's unit. Each is finer than a bench could measure.
@@ -105,7 +105,7 @@ class LimitProofState:
     def is_goal(self) -> bool:
         return bool(self.limit and not self.limit.spec.has_limit)
 
-    def bound_low_enough_to_stop(self, worst_error: float) -> float:
+    def target_bound_for_stopping(self, worst_error: float) -> float:
         """Return the upper bound at which the proof may stop, given the known `worst_error`.
 
         The bound must be within the allowed gap of that error. If the limit is met, it must also be
@@ -115,7 +115,7 @@ class LimitProofState:
         if (
             self.limit
             and not self.is_goal
-            and worst_error < -_LEAST_MARGIN * self.limit.weighted_limit_magnitude
+            and worst_error < -_LEAST_MARGIN * self.limit.largest_weighted_level
         ):
             return min(close, (1 - _AIM) * worst_error)
         return close
@@ -159,12 +159,12 @@ class Prover:
                 box.limit, worst, _allowed_bound_gap_as_error(box.limit, gap, worst)
             )
             _set_up_proof_obligations(
-                subject, partial(limit_obligations, problem.model, box, box.limit)
+                subject, partial(proof_obligations_for_limit, problem.model, box, box.limit)
             )
             self.limits.append(subject)
         self.stability = LimitProofState(None, -1.0)
         self.covers_stability = not problem.ignores_stability
-        obligations = partial(stability_obligations, problem.model, boxes[0])
+        obligations = partial(proof_obligations_for_stability, problem.model, boxes[0])
         _set_up_proof_obligations(self.stability, obligations if self.covers_stability else list)
         self.subjects = [*self.limits, self.stability]
         self._cost = max(
@@ -252,7 +252,7 @@ class Prover:
             + max(self.bounded_box_count, math.ceil(_SPARE_SECONDS / self._cost)),
         )
         while self._run_bounding_round(
-            backend, most, lambda subject: subject.bound_low_enough_to_stop(subject.worst)
+            backend, most, lambda subject: subject.target_bound_for_stopping(subject.worst)
         ):
             yield
 
@@ -273,7 +273,7 @@ class Prover:
         final = [f.settled for other in peers for f in other.frontiers if f.settled < math.inf]
         return max(
             [
-                limit_proof.bound_low_enough_to_stop(self._reference_error_for_gap(limit_proof)),
+                limit_proof.target_bound_for_stopping(self._reference_error_for_gap(limit_proof)),
                 *final,
             ]
         )
@@ -323,13 +323,13 @@ class Prover:
         for subject, index, kept, tasks in shares:
             frontier = BranchAndBoundState.join([kept, *(next(answers) for _ in tasks)])
             if subject.limit and frontier.reached > kept.reached:
-                self._evaluate_worst_point(subject, subject.obligations[index], frontier)
+                self._evaluate_and_record_worst_point(subject, subject.obligations[index], frontier)
             subject.frontiers[index] = frontier.prune_subboxes_below(
-                subject.bound_low_enough_to_stop(subject.worst)
+                subject.target_bound_for_stopping(subject.worst)
             )
         return True
 
-    def _evaluate_worst_point(
+    def _evaluate_and_record_worst_point(
         self,
         limit_proof: LimitProofState,
         obligation: ProofObligation,
@@ -406,7 +406,7 @@ def _allowed_bound_gap_as_error(
     gap = requested_gap or _GAPS.get(unit, _PLAIN_GAP)
     if not unit or unit in _GAPS:
         return gap * abs(limit.signed_error_weight)
-    if not limit.weighted_limit_magnitude:
+    if not limit.largest_weighted_level:
         return gap * (abs(worst_error) or spec.weight)
     return gap * spec.weight
 
@@ -420,7 +420,7 @@ def _distribute_subboxes_to_tasks(
 ) -> _BoundingRoundWork:
     """Divide the next open sub-boxes among worker tasks, which do at most `max_subboxes` in all."""
     enclosure = limit_proof.obligations[obligation_index].enclosure
-    enough = limit_proof.bound_low_enough_to_stop(limit_proof.worst)
+    enough = limit_proof.target_bound_for_stopping(limit_proof.worst)
     frontier = limit_proof.frontiers[obligation_index]
     depth_first = frontier.cells.size > _MOST_NUMBERS
     if depth_first:

@@ -134,7 +134,7 @@ class TunedBoardStore:
     def response_magnitude(self, error: float) -> float:
         """Return the magnitude of a response with this error, as a scale for comparisons."""
         return abs(error) + max(
-            self.problem.all_limits[index].weighted_limit_magnitude for index in self.setup.aims
+            self.problem.all_limits[index].largest_weighted_level for index in self.setup.aims
         )
 
     def is_significantly_larger(self, error: float, other: float) -> bool:

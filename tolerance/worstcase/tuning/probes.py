@@ -149,7 +149,7 @@ class TunedLimitEvaluator:
             offsets.reshape(-1, size), trimmer_settings.repeat(count, axis=0)
         )
         frequencies = frequencies.repeat(count, axis=0)
-        error, slope, gradient = self.limit.evaluate_errors(
+        error, slope, gradient = self.limit.evaluate_weighted_violations(
             self.box.model, points, frequencies, "all"
         )
         assert slope is not None and gradient is not None
@@ -198,7 +198,9 @@ class TunedLimitEvaluator:
                 part_offsets, np.tile(situation, (len(part_offsets), 1))
             )
             points = self.box.values_at_offsets(offsets, trimmer_settings)
-            errors = self.limit.evaluate_errors(self.box.model, points, plan.frequencies).value
+            errors = self.limit.evaluate_weighted_violations(
+                self.box.model, points, plan.frequencies
+            ).value
             columns.append(nan_to_infinity(errors).max(axis=1))
         return np.column_stack(columns)
 
@@ -219,7 +221,7 @@ class TunedLimitEvaluator:
         row, column = np.unravel_index(predicted.argmax(), predicted.shape)
         return np.concatenate([conditions[row], harmful[row, column]])
 
-    def find_worst_samples(
+    def search_worst_point_per_board(
         self,
         part_offsets: Floats,
         trimmer_settings: Floats,
@@ -265,7 +267,7 @@ class TunedLimitEvaluator:
             )
             return batches[-1].largest_errors_and_frequencies()[0][:, None]
 
-        noise = self.box.model.capabilities.noise * self.limit.weighted_limit_magnitude
+        noise = self.box.model.capabilities.noise * self.limit.largest_weighted_level
         worst = find_worst_conditions(
             errors, ranges, len(part_offsets), starts, plan.sweeps, noise=noise
         )
@@ -301,7 +303,9 @@ class TunedLimitEvaluator:
             error = np.array([values.value for [values] in rows])
             slopes = np.array([values.by_parameter for [values] in rows])
         else:
-            values = self.limit.evaluate_errors(self.box.model, points, plan.frequencies, "all")
+            values = self.limit.evaluate_weighted_violations(
+                self.box.model, points, plan.frequencies, "all"
+            )
             error = values.value
             slopes = np.asarray(values.by_parameter)
         return BoardErrorTable(

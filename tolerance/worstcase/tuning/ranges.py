@@ -11,7 +11,7 @@ import numpy as np
 
 from design.arrays import Floats
 from tolerance.worstcase.cases import NO_KEY, WorstCaseTable
-from tolerance.worstcase.conditions import condition_sweep_settings_for
+from tolerance.worstcase.conditions import sweep_settings_for_many_boards
 from tolerance.worstcase.tuning.population import TunedBoardStore, part_offsets_and_trimmer_settings
 from tolerance.worstcase.tuning.probes import TunedLimitEvaluator, TuningSamplePlan
 from tolerance.worstcase.tuning.setup import initial_frequency_grid
@@ -39,9 +39,9 @@ def worst_tuned_case_of_reported_spec(
     grid = initial_frequency_grid(problem, limit_index, nominal)
     plan = TuningSamplePlan(
         grid,
-        situations.initial_condition_corners(),
+        situations.all_low_and_all_high_conditions(),
         grid,
-        condition_sweep_settings_for(problem, [probe.limit]),
+        sweep_settings_for_many_boards(problem, [probe.limit]),
     )
     plan = plan.with_extra_samples(starting_cases.frequency, hinted_situations)
     tuned_boards.tune_new_boards(hinted_places)
@@ -70,7 +70,7 @@ def worst_tuned_case_of_reported_spec(
     suspect = probe.predict_worst_conditions_and_drift(
         place, probe.tabulate_errors(place, settings, plan)
     )
-    [sample] = probe.find_worst_samples(place[None], settings[None], plan, suspect[None])
+    [sample] = probe.search_worst_point_per_board(place[None], settings[None], plan, suspect[None])
     return WorstCaseTable(
         key=np.array([NO_KEY]),
         limit=np.array([limit_index]),

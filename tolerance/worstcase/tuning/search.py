@@ -30,7 +30,10 @@ from tolerance.worstcase.tuning.population import (
     part_offsets_and_trimmer_settings,
 )
 from tolerance.worstcase.tuning.ranges import worst_tuned_case_of_reported_spec
-from tolerance.worstcase.tuning.setup import limit_groups_by_priority, prepare_tuning
+from tolerance.worstcase.tuning.setup import (
+    build_tuning_setup_and_predictor,
+    limit_groups_by_priority,
+)
 from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
 from tolerance.worstcase.tuning.tasks import maximise_error_after_tuning, tune_boards
 from tolerance.worstcase.tuning.vertices import tune_vertices_that_may_be_worst
@@ -108,7 +111,7 @@ class _WorstTunedBoardSearch:
         # The cases without a key come from other searches, so their errors cannot be compared.
         is_hint = followed.key == NO_KEY
         suspects = [followed[rows].worst_case_per_limit(aims) for rows in (is_hint, ~is_hint)]
-        setup, predictor = prepare_tuning(
+        setup, predictor = build_tuning_setup_and_predictor(
             problem,
             request.nominal,
             aims,
@@ -121,7 +124,7 @@ class _WorstTunedBoardSearch:
     def run(self) -> bool:
         """Search for the worst tuned boards. Return whether every vertex was covered."""
         is_complete = self._search_worst_boards()
-        if self._is_thorough and self._condition_sweep_finds_worse():
+        if self._is_thorough and self._retune_with_full_condition_sweep():
             population = self._population
             population.setup = population.setup.with_condition_sweeps(population.problem)
             population.discard(population.boards)
@@ -308,7 +311,7 @@ class _WorstTunedBoardSearch:
                 population.run(tune_boards, len(starts), places, starts)
             )
 
-    def _condition_sweep_finds_worse(self) -> bool:
+    def _retune_with_full_condition_sweep(self) -> bool:
         """Retune the worst boards with a full sweep of conditions. Say whether an error rose."""
         population = self._population
         problem = population.problem

@@ -13,7 +13,7 @@ from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import LimitToleranceBox
 from tolerance.worstcase.cases import WorstCaseTable
-from tolerance.worstcase.conditions import UNSWEPT, condition_sweep_settings_for
+from tolerance.worstcase.conditions import UNSWEPT, sweep_settings_for_many_boards
 from tolerance.worstcase.tuning.prediction import TrimmerSettingPredictor
 from tolerance.worstcase.tuning.probes import TuningSamplePlan
 from tolerance.worstcase.tuning.situations import ConditionAndDriftSpace
@@ -41,7 +41,7 @@ class TuningSetup(NamedTuple):
         """Return a copy in which tuning searches the full range of every operating condition."""
         plans = {
             index: plan._replace(
-                sweeps=condition_sweep_settings_for(problem, [problem.all_limits[index]])
+                sweeps=sweep_settings_for_many_boards(problem, [problem.all_limits[index]])
             )
             for index, plan in self.plans.items()
         }
@@ -56,7 +56,7 @@ def limit_groups_by_priority(problem: ToleranceProblem) -> list[tuple[int, ...]]
     return [tuple(map(int, stage)) for stage in stages if len(stage)]
 
 
-def prepare_tuning(
+def build_tuning_setup_and_predictor(
     problem: ToleranceProblem,
     nominal: Floats,
     limits_to_minimise: tuple[int, ...],
@@ -79,8 +79,8 @@ def prepare_tuning(
     plans = {}
     for index in limits:
         grid = initial_frequency_grid(problem, index, nominal)
-        sweeps = condition_sweep_settings_for(problem, [problem.all_limits[index]])
-        plan = TuningSamplePlan(grid, situations.initial_condition_corners(), grid, sweeps)
+        sweeps = sweep_settings_for_many_boards(problem, [problem.all_limits[index]])
+        plan = TuningSamplePlan(grid, situations.all_low_and_all_high_conditions(), grid, sweeps)
         rows = known_worst_cases.limit == index
         plans[index] = plan.with_extra_samples(known_worst_cases.frequency[rows], suspected[rows])
     setup = TuningSetup(problem.parameters, nominal, plans, limits_to_minimise, precision)

@@ -50,7 +50,7 @@ class ConditionAndDriftSpace:
         """Whether anything can change after tuning: an operating condition, or a part's drift."""
         return bool(self._count or self.drifting.any())
 
-    def initial_condition_corners(self) -> Floats:
+    def all_low_and_all_high_conditions(self) -> Floats:
         """Return the first conditions to sample, with no drift: all low, and then all high."""
         ends = np.array([[-1.0], [1.0]] if self._count else [[0.0]])
         return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
@@ -67,7 +67,9 @@ class ConditionAndDriftSpace:
 
     def to_box_offsets(self, part_offsets: Floats, conditions_and_drifts: Floats) -> Floats:
         """Convert initial part values, conditions and drift to offsets in the tolerance box."""
-        boards, rows, conditions = self._build_board_batch(part_offsets, conditions_and_drifts)
+        boards, rows, conditions = self._boards_indices_and_conditions(
+            part_offsets, conditions_and_drifts
+        )
         offsets = boards.offsets_under_conditions(rows, conditions)
         return _snap_to_range_ends(offsets) if self._problem.tolerances.drift else offsets
 
@@ -75,7 +77,9 @@ class ConditionAndDriftSpace:
         self, part_offsets: Floats, conditions_and_drifts: Floats
     ) -> tuple[Floats, Floats]:
         """Return the derivatives of the part values by their initial offsets, and by drift."""
-        boards, rows, conditions = self._build_board_batch(part_offsets, conditions_and_drifts)
+        boards, rows, conditions = self._boards_indices_and_conditions(
+            part_offsets, conditions_and_drifts
+        )
         slopes = boards.value_slopes_by_range_position(rows, conditions)
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
 
@@ -97,7 +101,7 @@ class ConditionAndDriftSpace:
     @cached_property
     def _slopes_without_drift(self) -> Floats:
         return self.value_slopes_by_offset_and_drift(
-            np.zeros((1, len(self._nominal))), self.initial_condition_corners()[:1]
+            np.zeros((1, len(self._nominal))), self.all_low_and_all_high_conditions()[:1]
         )[0]
 
     def decompose_box_offsets(self, offsets: Floats) -> tuple[Floats, Floats]:
@@ -119,7 +123,7 @@ class ConditionAndDriftSpace:
             drift = np.where(fits, trial_drift, drift)
         return _snap_to_range_ends(places), _snap_to_range_ends(np.hstack([conditions, drift]))
 
-    def _build_board_batch(
+    def _boards_indices_and_conditions(
         self, part_offsets: Floats, conditions_and_drifts: Floats
     ) -> tuple[ManufacturedBoardBatch, Ints, Floats]:
         """Return a batch of boards with these part offsets and drifts, and two arguments for it.

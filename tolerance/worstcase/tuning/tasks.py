@@ -43,7 +43,7 @@ def tune_boards(
     ]
 
 
-def errors_at_fixed_settings(
+def worst_errors_at_fixed_trimmers(
     tuner: TrimmerTuner,
     part_offsets: Floats,
     trimmer_settings: Floats,
@@ -60,7 +60,7 @@ def errors_at_fixed_settings(
         sampled = probe.largest_sampled_errors(part_offsets, trimmer_settings, plan)
         errors[index] = sampled.max(axis=1)
         if search_between_samples:
-            worst = probe.find_worst_samples(
+            worst = probe.search_worst_point_per_board(
                 part_offsets, trimmer_settings, plan, plan.situations[sampled.argmax(axis=1)]
             )
             errors[index] = np.maximum(errors[index], [sample.error for sample in worst])

@@ -134,7 +134,7 @@ class TrimmerTuner:
         self.situations = ConditionAndDriftSpace(problem, nominal)
         self.probes = {i: TunedLimitEvaluator(problem, i, nominal, self.situations) for i in plans}
         # (n,) what a setting of 1 adds.
-        self.reach = trimmers.half_width * trimmers.adjustment_to_si_factors(nominal)
+        self.reach = trimmers.half_width * trimmers.si_factors_for_adjustments(nominal)
         self._precision = precision
         self._is_cheap = search_method_and_budgets_for(
             problem, [p.limit for p in self.probes.values()]
@@ -185,7 +185,9 @@ class TrimmerTuner:
                         for t in tunings
                     ]
                 )
-                samples = probe.find_worst_samples(places, settings, self.plans[index], suspects)
+                samples = probe.search_worst_point_per_board(
+                    places, settings, self.plans[index], suspects
+                )
             for tuning, top, sample in zip(tunings, tops, samples, strict=True):
                 tuning.worst[index] = sample if sample.error > top.error else top
                 if sample.error > top.error:
@@ -271,7 +273,7 @@ class TrimmerTuner:
         """Return the magnitude of a response with this error, as a scale for comparisons."""
         return (
             abs(error)
-            + max(self.probes[index].limit.weighted_limit_magnitude for index in limit_indices)
+            + max(self.probes[index].limit.largest_weighted_level for index in limit_indices)
             or 1.0
         )
 
@@ -287,7 +289,7 @@ class TrimmerTuner:
             for tuning, table in zip(tunings, tables, strict=True):
                 tuning.tables[index] = table
         for tuning in tunings:
-            self._record_trimmer_effects(tuning, limit_indices)
+            self._record_trimmers_affecting_limits(tuning, limit_indices)
 
     def _restore_feasible_settings(self, tuning: BoardTuningState, start: Floats) -> None:
         """If tuning broke a limit that must stay met, reset the trimmers to best meet those."""
@@ -336,7 +338,7 @@ class TrimmerTuner:
             boards_by_group = defaultdict(list)
             for tuning in tunings:
                 tuning.groups = []
-                for group in self._independent_trimmer_groups(tuning):
+                for group in self._split_into_limit_trimmer_groups(tuning):
                     boards_by_group[group].append(tuning)
             for group, boards in boards_by_group.items():
                 limits = list(group[0])
@@ -346,7 +348,11 @@ class TrimmerTuner:
                 for tuning in boards:
                     tuning.groups.append(self._optimise_trimmer_group(tuning, limits, trimmers))
             # A limit that the trimmers did not move at first may depend on them now.
-            tunings = [t for t in tunings if t.groups and self._record_trimmer_effects(t, t.tables)]
+            tunings = [
+                t
+                for t in tunings
+                if t.groups and self._record_trimmers_affecting_limits(t, t.tables)
+            ]
 
     def _optimise_trimmers_in_batch(
         self, tunings: list[BoardTuningState], limit_indices: list[int], trimmers: Ints
@@ -411,7 +417,7 @@ class TrimmerTuner:
             )
         return unfinished
 
-    def _record_trimmer_effects(
+    def _record_trimmers_affecting_limits(
         self, tuning: BoardTuningState, limit_indices: Iterable[int]
     ) -> bool:
         """Record which trimmers affect each limit. Return whether a new dependence was found."""
@@ -429,7 +435,7 @@ class TrimmerTuner:
             tuning.moved_by[index] = known | moves
         return is_new
 
-    def _independent_trimmer_groups(
+    def _split_into_limit_trimmer_groups(
         self, tuning: BoardTuningState
     ) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """Split the tuning into independent problems, each as (limit indices, trimmer indices)."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Floats
 from tolerance.worstcase.tuning.population import TunedBoardStore
-from tolerance.worstcase.tuning.tasks import errors_at_fixed_settings
+from tolerance.worstcase.tuning.tasks import worst_errors_at_fixed_trimmers
 
 # One look at all vertices may take this long, by the model's estimate of its cost. That is about
 # what the rest of a thorough search takes, and it allows some 16 parts in a small filter.
@@ -44,7 +44,7 @@ def tune_vertices_that_may_be_worst(
     settings = np.zeros(places.shape)
     located = np.zeros(len(places), dtype=bool)
     while vertex_policy == "all" or len(tuned_boards) < _MOST_TUNED:
-        bars = _errors_needed_to_be_worst(tuned_boards)
+        bars = _new_worst_case_error_thresholds(tuned_boards)
         if np.isinf(bars).all():
             return False
         bars = np.minimum(bars, np.finfo(float).max)
@@ -52,7 +52,7 @@ def tune_vertices_that_may_be_worst(
         if len(doubtful):
             guesses = tuned_boards.predict_trimmer_settings(places[doubtful])
             looks = tuned_boards.run(
-                errors_at_fixed_settings, _LOOKS_IN_TASK, places[doubtful], guesses, False
+                worst_errors_at_fixed_trimmers, _LOOKS_IN_TASK, places[doubtful], guesses, False
             )
             errors = np.array(looks)
             better = _largest_excess_over_thresholds(
@@ -76,13 +76,13 @@ def tune_vertices_that_may_be_worst(
             located[ranking[:_LOCATED]] = True
             rows = np.flatnonzero(located & (excess > -np.inf))
             exact = tuned_boards.run(
-                errors_at_fixed_settings, _LOCATED_IN_TASK, places[rows], settings[rows], True
+                worst_errors_at_fixed_trimmers, _LOCATED_IN_TASK, places[rows], settings[rows], True
             )
             bounds[rows] = np.reshape(exact, (-1, bounds.shape[1]))
     return False
 
 
-def _errors_needed_to_be_worst(tuned_boards: TunedBoardStore) -> Floats:
+def _new_worst_case_error_thresholds(tuned_boards: TunedBoardStore) -> Floats:
     """Return, for each limit, the error that a board must exceed to change the worst case."""
     boards = tuned_boards.boards
     worst = np.max([board.aims.error for board in boards], axis=0)

@@ -181,7 +181,7 @@ class FailureRateMinimizer(FailureRateOptimizer):
     def minimax_values_and_gradients(
         self, model: LocalFailureRateModel, design_vector: Floats
     ) -> tuple[Floats, Floats]:
-        slacks, gradients = model.limit_margins_at_target_rate(
+        slacks, gradients = model.room_to_tighten_limits_and_gradients(
             design_vector, model.clipped_current_log_rate()
         )
         return -slacks, -gradients

@@ -170,7 +170,9 @@ class LimitStateFunctions:
         points = box.values_at_offsets(offsets)
         if search_method_and_budgets_for(self.problem, [box.limit]).spare_evaluations:
             grid = box.frequency_grid_and_peaks(_CELLS)[0]
-            error, _, by_value = box.limit.evaluate_errors(box.model, points, grid, "all")
+            error, _, by_value = box.limit.evaluate_weighted_violations(
+                box.model, points, grid, "all"
+            )
             return list(zip(error, np.asarray(by_value), strict=True))
         sampler = ErrorCurveSampler(self.problem, box, [box.index])
         grids = [

@@ -75,7 +75,7 @@ class LocalFailureRateModel:
         """Return the log failure rate at the model's centre, clipped to its valid range."""
         return float(np.clip(self.log_failure_rate(self.y), _LEAST_LOG_RATE, _MOST_LOG_RATE))
 
-    def limit_margins_at_target_rate(
+    def room_to_tighten_limits_and_gradients(
         self, design_vector: Floats, target_log_rate: float
     ) -> tuple[Floats, Floats]:
         """Return how far the limits could tighten before the log failure rate hit its target.
@@ -113,7 +113,7 @@ class LocalFailureRateModel:
         )
         at = (
             self._levels
-            - self.limit_margins_at_target_rate(self.y, target_log_rate)[0][0] * self._units
+            - self.room_to_tighten_limits_and_gradients(self.y, target_log_rate)[0][0] * self._units
         )
         at = np.minimum(at, self._thresholds_for_log_rate(target_log_rate + _RARE_PLANE))
         pairs = zip(self._planes, at, strict=True)
@@ -190,7 +190,7 @@ def _linearize_limit_at(
     by_place, by_nominal = limit_states.gradients_by_position_and_nominal(sample)
     if not (np.isfinite(by_place).all() and np.isfinite(by_nominal).all() and by_place.any()):
         return None
-    curve, at_probe = tilt_family.tail_probability_curve(sample.point, by_place)
+    curve, at_probe = tilt_family.tail_curve_and_level_at_point(sample.point, by_place)
     box = ToleranceBox(limit_states.problem.tolerances, limit_states.nominal)
     by_scale = box.gradient_by_log_tolerance(sample.offsets, by_nominal, sample.settings)
     return _LinearizedLimit(

@@ -184,7 +184,7 @@ class ExponentialTiltFamily:
         tail = np.log(erfcx(tilt_spread / np.sqrt(2)) / 2)
         return tilt._replace(log_rate=min(float(tilt.log_rate + tail), 0.0))
 
-    def tail_probability_curve(
+    def tail_curve_and_level_at_point(
         self, normal_point: Floats, gradient_by_position: Floats
     ) -> tuple[TailProbabilityCurve, float]:
         """Tabulate the tail probability of an error that is linearised at `normal_point`.

@@ -8,7 +8,7 @@ import numpy as np
 
 from tolerance.results.wording import format_failure_rate
 from tolerance.yields.rare.limit_state import LimitStateFunctions
-from tolerance.yields.rare.sampler import ImportanceSample, sample_failures
+from tolerance.yields.rare.sampler import ImportanceSample, importance_sample_failure_regions
 from tolerance.yields.rare.search import FailureRegionSearch
 
 # The wide draws would have met a plane at six sigma, so this bounds a rate where nothing failed.
@@ -93,7 +93,7 @@ def estimate_rare_failure_rate(
     search = FailureRegionSearch(limit_states, _SEARCH_SHARE * max_evaluations)
     search.search_from_centre()
     search.search_from_worst_cases()
-    search.search_from_inflated_samples(_WIDE_DRAWS, rng)
+    search.search_from_widened_scatter(_WIDE_DRAWS, rng)
     return ImportanceSamplingEstimate(
-        search, sample_failures(search, accuracy, max_evaluations, rng), accuracy
+        search, importance_sample_failure_regions(search, accuracy, max_evaluations, rng), accuracy
     )

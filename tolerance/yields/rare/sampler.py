@@ -65,7 +65,7 @@ class ImportanceSample:
         return self.sums.largest_weight_fraction() > _HEAVIEST * accuracy
 
 
-def sample_failures(
+def importance_sample_failure_regions(
     region_search: FailureRegionSearch,
     accuracy: float,
     max_evaluations: int,
@@ -198,7 +198,7 @@ class _ImportanceSampler:
             normal_points, evaluated_batch, failed & is_heavy[:, None]
         )
         if sums.draws * sums.relative_error() ** 2 > _POOR_VARIANCE:
-            search.search_from_mean_failure(normal_points, weights, failed)
+            search.search_from_mean_of_failing_points(normal_points, weights, failed)
         search.is_cut_short = was_cut_short  # The weights themselves show what this has left open.
         added = [r for r in search.regions if not any(r is old for old in known)]
         return float(sum(np.exp(region.tilt.log_rate) for region in added))

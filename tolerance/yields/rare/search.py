@@ -20,7 +20,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.scheduler import run_generators_in_lockstep
-from tolerance.worstcase.boards import range_positions_for_offsets
+from tolerance.worstcase.boards import offsets_to_board_range_positions
 from tolerance.yields.distributions import BoardDistribution
 from tolerance.yields.evaluation import EvaluatedSampleBatch
 from tolerance.yields.rare.limit_state import LimitStateFunctions, LimitStateSample
@@ -112,11 +112,11 @@ class FailureRegionSearch:
         cases = cases.concatenate(
             [cases, state.evaluator.suspects.worst_case_per_limit(state.limits)]
         )
-        places = range_positions_for_offsets(state.problem, state.nominal, cases.offsets)
+        places = offsets_to_board_range_positions(state.problem, state.nominal, cases.offsets)
         points = state.distribution.range_positions_to_normal(places[:, state.distribution.ranges])
         self._evaluate_and_search_from(np.unique(points.clip(-REACH, REACH), axis=0))
 
-    def search_from_inflated_samples(self, count: int, rng: np.random.Generator) -> None:
+    def search_from_widened_scatter(self, count: int, rng: np.random.Generator) -> None:
         """Search for failure regions from random boards with exaggerated scatter.
 
         The mirror images of the known regions are tried as well.
@@ -158,7 +158,7 @@ class FailureRegionSearch:
             if len(self.regions) <= before:
                 return
 
-    def search_from_mean_failure(
+    def search_from_mean_of_failing_points(
         self, normal_points: Floats, weights: Floats, failed: Bools
     ) -> None:
         """Search for a failure region from the weighted mean of each limit's failing points.

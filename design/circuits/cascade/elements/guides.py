@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction
 from design.circuits.cascade.elements.lines import (
     LOSS,
     PERMITTIVITY,
@@ -161,7 +161,7 @@ def microstrip(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 
 @element(*_MICROSTRIP_FIELDS, connects=True)
-def microstrip_open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+def microstrip_open_stub(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
     """A microstrip line whose far end is open."""
     chain = _microstrip_chain_matrix(fields, excitation)
-    return Immittance(chain.a, chain.c)
+    return ImpedanceFraction(chain.a, chain.c)

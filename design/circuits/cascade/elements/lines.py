@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction
 from design.circuits.cascade.elements.registry import (
     ElementFieldDefinition,
     Excitation,
@@ -62,21 +62,21 @@ def line(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 
 @element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
-def short_stub(fields: Fields, excitation: Excitation) -> Immittance:
+def short_stub(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
     """A transmission line whose far end is shorted."""
     chain = uniform_line_chain_matrix(
         fields["z0"], electrical_length_radians(fields, excitation), fields["loss"]
     )
-    return Immittance(chain.b, chain.d)
+    return ImpedanceFraction(chain.b, chain.d)
 
 
 @element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
-def open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+def open_stub(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
     """A transmission line whose far end is open."""
     chain = uniform_line_chain_matrix(
         fields["z0"], electrical_length_radians(fields, excitation), fields["loss"]
     )
-    return Immittance(chain.a, chain.c)
+    return ImpedanceFraction(chain.a, chain.c)
 
 
 @element(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction
 from design.circuits.cascade.elements.registry import (
     ElementFieldDefinition,
     Excitation,
@@ -17,18 +17,22 @@ _Q = ElementFieldDefinition("q", "", default=math.inf)
 
 
 @element(ElementFieldDefinition("value", "ohm"), connects=True)
-def resistor(fields: Fields, excitation: Excitation) -> Immittance:
-    return Immittance(Complex(fields["value"]), ONE)
+def resistor(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
+    return ImpedanceFraction(Complex(fields["value"]), ONE)
 
 
 @element(ElementFieldDefinition("value", "H"), _Q, connects=True)
-def inductor(fields: Fields, excitation: Excitation) -> Immittance:
-    return Immittance(Complex(1.0 / fields["q"], 1.0) * (excitation.omega * fields["value"]), ONE)
+def inductor(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
+    return ImpedanceFraction(
+        Complex(1.0 / fields["q"], 1.0) * (excitation.omega * fields["value"]), ONE
+    )
 
 
 @element(ElementFieldDefinition("value", "F"), _Q, connects=True)
-def capacitor(fields: Fields, excitation: Excitation) -> Immittance:
-    return Immittance(ONE, Complex(1.0 / fields["q"], 1.0) * (excitation.omega * fields["value"]))
+def capacitor(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
+    return ImpedanceFraction(
+        ONE, Complex(1.0 / fields["q"], 1.0) * (excitation.omega * fields["value"])
+    )
 
 
 def _resonator_immittance_as_ratio(
@@ -49,10 +53,10 @@ def _resonator_immittance_as_ratio(
     ElementFieldDefinition("slope", "ohm"),
     connects=True,
 )
-def resonator(fields: Fields, excitation: Excitation) -> Immittance:
+def resonator(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
     """A series tuned circuit, given by the slope of its reactance at resonance."""
     voltage, current = _resonator_immittance_as_ratio(fields, excitation)
-    return Immittance(voltage, current)
+    return ImpedanceFraction(voltage, current)
 
 
 @element(
@@ -61,10 +65,10 @@ def resonator(fields: Fields, excitation: Excitation) -> Immittance:
     ElementFieldDefinition("slope", "S"),
     connects=True,
 )
-def antiresonator(fields: Fields, excitation: Excitation) -> Immittance:
+def antiresonator(fields: Fields, excitation: Excitation) -> ImpedanceFraction:
     """A parallel tuned circuit, given by the slope of its susceptance at resonance."""
     current, voltage = _resonator_immittance_as_ratio(fields, excitation)
-    return Immittance(voltage, current)
+    return ImpedanceFraction(voltage, current)
 
 
 @element(ElementFieldDefinition("ratio", ""))

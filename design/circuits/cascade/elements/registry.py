@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.chain import ChainMatrix, ImpedanceFraction
 from design.symbolic.graph import Node, Real
 
 
@@ -36,7 +36,7 @@ class Excitation(NamedTuple):
 
 
 Fields = Mapping[str, Real]
-Formula = Callable[[Fields, Excitation], ChainMatrix | Immittance]
+Formula = Callable[[Fields, Excitation], ChainMatrix | ImpedanceFraction]
 
 
 @dataclass(frozen=True)

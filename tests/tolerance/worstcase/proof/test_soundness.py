@@ -16,7 +16,7 @@ from tests.random_circuits import random_problem
 from tolerance.worstcase.box import boxes_for_spec_limits
 from tolerance.worstcase.cases import WorstCaseTable
 from tolerance.worstcase.methods import WorstCaseSearcher
-from tolerance.worstcase.proof.obligations import limit_obligations
+from tolerance.worstcase.proof.obligations import proof_obligations_for_limit
 from tolerance.worstcase.proof.prover import Prover, evaluate_single_case
 
 SEEDS = range(int(os.environ.get("PROOF_CIRCUITS", "30")))
@@ -44,7 +44,9 @@ def brute_force(box, rng):
         *rng.uniform(-1, 1, (200, n)),
     ]
     grid = domain.sample_frequencies(150, box.kink_frequencies)
-    errors = box.limit.evaluate_errors(box.model, box.values_at_offsets(offsets), grid).value
+    errors = box.limit.evaluate_weighted_violations(
+        box.model, box.values_at_offsets(offsets), grid
+    ).value
     worst = errors.max()
     for row in np.argsort(-errors.max(axis=1))[:2]:
         at = grid[errors[row].argmax()]
@@ -54,7 +56,9 @@ def brute_force(box, rng):
             error, by_frequency, by_parameter = box.errors_and_derivatives(
                 x[None, :-1], x[-1:] * at
             )
-            return -error[0], -np.append(box.gradient_by_offset(by_parameter[0]), by_frequency * at)
+            return -error[0], -np.append(
+                box.scale_gradient_by_half_ranges(by_parameter[0]), by_frequency * at
+            )
 
         bounds = [(-1.0 * s, 1.0 * s) for s in box.varying_parameter_mask] + [(low, high)]
         start = np.append(offsets[row], 1)
@@ -113,7 +117,7 @@ def cells_against_samples(seed, count=40):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     excess, loss, near = -np.inf, -np.inf, 0
     for box in boxes_for_spec_limits(problem, problem.start):
-        for obligation in limit_obligations(problem.model, box, box.limit):
+        for obligation in proof_obligations_for_limit(problem.model, box, box.limit):
 
             def errors(points, box=box, patch=obligation.patch):
                 flat = points.reshape(-1, points.shape[-1])
@@ -182,7 +186,7 @@ def test_the_bound_allows_for_rounding_in_ill_conditioned_equations(seed):
     ohms = [1 / Fraction(1 / r) for r in (top, wire, bottom)]
     gain = 20 * np.log10(float(ohms[2] / sum(ohms)))
     for box in boxes_for_spec_limits(problem, problem.start):
-        [obligation] = limit_obligations(problem.model, box, box.limit)
+        [obligation] = proof_obligations_for_limit(problem.model, box, box.limit)
         exact = box.limit.signed_error_weight * (gain - box.limit.level)
         assert (
             exact <= obligation.enclosure.bound_violations(obligation.roots).bounds[0] < exact + 1
@@ -193,7 +197,9 @@ def test_the_circuits_reach_every_reading_and_the_characteristic_function():
     kinds = set()
     for problem in map(random_problem, SEEDS):
         for box in boxes_for_spec_limits(problem, problem.start):
-            function = limit_obligations(problem.model, box, box.limit)[0].enclosure.function
+            function = proof_obligations_for_limit(problem.model, box, box.limit)[
+                0
+            ].enclosure.function
             kinds |= {function.readout, (type(problem.model).__name__, function.characteristic)}
     assert kinds >= {0, 1, 2, 3, 4, ("Cascade", 1), ("Cascade", -1)}
 

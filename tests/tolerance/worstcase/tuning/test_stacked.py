@@ -6,7 +6,7 @@ import pytest
 import tolerance
 from tests.examples import example
 from tolerance.worstcase.cases import WorstCaseTable
-from tolerance.worstcase.tuning.setup import prepare_tuning
+from tolerance.worstcase.tuning.setup import build_tuning_setup_and_predictor
 from tolerance.worstcase.tuning.tasks import tune_boards
 
 
@@ -18,7 +18,7 @@ def test_the_tuned_errors_and_their_gradients_are_the_same(variant, monkeypatch)
         keys["conditions"] = {"RL": [45, 55]}
     problem = tolerance.Problem.from_dict(keys)
     size = len(problem.start)
-    setup, predictor = prepare_tuning(
+    setup, predictor = build_tuning_setup_and_predictor(
         problem, problem.start, (0, 1, 2), WorstCaseTable.empty(size), 1e-8
     )
     tuner = setup.build_tuner(problem)
