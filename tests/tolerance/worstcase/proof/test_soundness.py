@@ -56,9 +56,7 @@ def brute_force(box, rng):
             error, by_frequency, by_parameter = box.errors_and_derivatives(
                 x[None, :-1], x[-1:] * at
             )
-            return -error[0], -np.append(
-                box.scale_gradient_by_half_ranges(by_parameter[0]), by_frequency * at
-            )
+            return -error[0], -np.append(box.gradient_by_offset(by_parameter[0]), by_frequency * at)
 
         bounds = [(-1.0 * s, 1.0 * s) for s in box.varying_parameter_mask] + [(low, high)]
         start = np.append(offsets[row], 1)
