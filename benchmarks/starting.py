@@ -36,7 +36,13 @@ def cost(words, folder, **variables):
 
 def install(folder):
     source = folder / "source"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs"))
+    clutter = shutil.ignore_patterns(".*", "__pycache__")
+
+    def left_out(directory, names):
+        """Leave out stored runs too, but not the subpackage of the same name."""
+        return clutter(directory, names) | ({"runs"} if Path(directory) == ROOT else set())
+
+    shutil.copytree(ROOT, source, ignore=left_out)
     pins = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), str(ROOT / "constraints.txt"))
     words = ["-m", "pip", "install", "-q", "--no-deps", "--target", folder / "site", source]
     began = time.perf_counter()
