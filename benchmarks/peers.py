@@ -97,7 +97,7 @@ def plot(times: dict[str, dict[int, float]], path: str) -> None:
         panel.semilogy(list(seconds), list(seconds.values()), "o-", label=name, markersize=4)
     panel.set(xlabel="sections, with two tolerances each", ylabel="seconds")
     panel.grid(alpha=0.3)
-    panel.legend(frameon=False, loc="lower right")
+    panel.legend(frameon=False, loc="upper left")
     figure.savefig(path, dpi=110, metadata={"Software": None})
 
 
