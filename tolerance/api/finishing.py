@@ -157,12 +157,9 @@ def _add_margins(draft: ResultDraft) -> None:
 
 def _add_start_margin(draft: ResultDraft) -> None:
     """Add the smallest margin of the start, if the values have moved and the start was stable."""
-    has_moved = not np.array_equal(draft.start.nominal, draft.final.nominal)
-    section = (
-        smallest_margin_at_start(draft.problem, draft.start)
-        if has_moved and draft.start.stable
-        else None
-    )
+    if np.array_equal(draft.start.nominal, draft.final.nominal) or not draft.start.stable:
+        return
+    section = smallest_margin_at_start(draft.problem, draft.start)
     if section:
         draft.sections.append(section)
 

@@ -46,14 +46,10 @@ def limit_label(result: Result, margin: Margin) -> str:
 
 def describe_margin(result: Result, margin: Margin) -> str:
     """Return text that describes a limit's margin, like "0.3 dB on 'passband' at 70 MHz"."""
-    phrase = (
-        f"{format_with_unit(margin.margin or 0.0, margin.unit, 4)} on {limit_label(result, margin)}"
-    )
-    return (
-        f"{phrase} at {format_frequency_or_time(margin)}"
-        if format_frequency_or_time(margin)
-        else phrase
-    )
+    size = format_with_unit(margin.margin or 0.0, margin.unit, 4)
+    phrase = f"{size} on {limit_label(result, margin)}"
+    frequency_or_time = format_frequency_or_time(margin)
+    return f"{phrase} at {frequency_or_time}" if frequency_or_time else phrase
 
 
 def describe_error_as_margin(result: Result, error: float) -> str:
